@@ -1,0 +1,85 @@
+import * as Context from "effect/Context";
+import type { Definition } from "../1_definitions/definition.ts";
+import { quote } from "../1_definitions/describe.ts";
+import { dependenciesFirst, type Edges } from "./order.ts";
+
+export type Graph = ReadonlyMap<string, Definition>;
+
+/** What the check must know of a bean that is not in the graph: a parent's, or a service of the context. */
+export interface Outsider {
+  readonly shared: boolean;
+  /** The scoped bean that it is, or that it reaches through transients. */
+  readonly scopedBy: string | undefined;
+}
+
+// A dense graph has quadratically long cycles to print, and nobody reads past the first few.
+const MAX_CYCLES = 20;
+
+export function edgesOf(graph: Graph): Edges<Definition> {
+  return (bean) => {
+    const needs: Definition[] = [];
+    for (const { key } of bean.needs) {
+      const need = graph.get(key);
+      if (need) needs.push(need);
+    }
+    return needs;
+  };
+}
+
+/** Adds every fault of `graph` to `problems`, and returns the scoped bean that each bean is or leads to. */
+export function checkWiring(
+  graph: Graph,
+  outside: (name: string) => Outsider | undefined,
+  problems: string[],
+): ReadonlyMap<string, string> {
+  let cycles = 0;
+  const order = dependenciesFirst(graph.values(), edgesOf(graph), (path, target) => {
+    if (cycles++ >= MAX_CYCLES) return;
+    const names = [...path.slice(path.lastIndexOf(target)), target].map((bean) => bean.name).join(" -> ");
+    const problem = `there is a cycle: ${names}. Move what they share into a bean of its own`;
+    if (!problems.includes(problem)) problems.push(problem);
+  });
+  if (cycles > MAX_CYCLES) problems.push(`there are ${cycles - MAX_CYCLES} more cycles`);
+
+  const scopedBy = new Map<string, string>();
+  const missing = new Map<string, Set<string>>();
+  for (const bean of order) {
+    if (bean.lifetime === "scoped") scopedBy.set(bean.name, bean.name);
+    for (const key of bean.needs) {
+      const local = graph.get(key.key);
+      const outsider = local ? undefined : outside(key.key);
+      const need = local ?? outsider;
+      if (need === undefined) {
+        if (Context.isReference(key)) continue;
+        missing.set(key.key, (missing.get(key.key) ?? new Set<string>()).add(bean.name));
+        continue;
+      }
+      if (bean.shared && !need.shared) problems.push(notShared(bean.name, key.key));
+      const scoped = outsider ? outsider.scopedBy : scopedBy.get(key.key);
+      if (scoped === undefined) continue;
+      if (bean.lifetime === "transient") scopedBy.set(bean.name, scoped);
+      if (bean.lifetime === "singleton") {
+        problems.push(
+          `singleton ${quote(bean.name)} needs scoped ${quote(scoped)}` +
+            `${scoped === key.key ? "" : ` through ${quote(key.key)}`}, and would outlive it. ` +
+            `Make it scoped too, or resolve ${quote(scoped)} from app.currentScope() when it is used`,
+        );
+      }
+    }
+  }
+  for (const [name, users] of missing) problems.push(notProvided(name, [...users]));
+  return scopedBy;
+}
+
+export const notProvided = (name: string, users: readonly string[]): string =>
+  `${quote(name)} is missing, and is needed by ${users.map(quote).join(", ")}. Provide a bean for it`;
+
+export const notShared = (name: string, need: string): string =>
+  `shared ${quote(name)} needs ${quote(need)}, which is not shared and would close with its app. ` +
+  `Wrap that one in Bean.shared too`;
+
+export const twoBeans = (name: string): string =>
+  `there are two different beans for ${quote(name)}. Keep one, give each its own key, or use "overrides"`;
+
+export const strayOverride = (name: string): string =>
+  `the override for ${quote(name)} matches no bean. Check its key, or add it to the list instead`;

@@ -1,0 +1,127 @@
+import * as Cause from "effect/Cause";
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
+import { ClosedError, type Failure, WiringError } from "../1_definitions/errors.ts";
+import { outsideScopes } from "./ambient.ts";
+import { Attempt } from "./attempt.ts";
+import { chore, type Outcome } from "./call.ts";
+import { type Claim, claim, isAbandoned } from "./claim.ts";
+import type { Container, Slot } from "./container.ts";
+import { Setback, type Trouble } from "./failures.ts";
+import { spawn } from "./fibers.ts";
+import type { Instance } from "./instance.ts";
+import { construct, release } from "./steps.ts";
+import { walk } from "./walk.ts";
+
+/** Builds `slots` and what they need. The instances are good unless `attempt` ends up cancelled. */
+export function build(
+  slots: readonly Slot[],
+  attempt: Attempt,
+  asker: Container = attempt.container,
+): Effect.Effect<readonly Instance[]> {
+  if (attempt.cancelled) return Effect.succeed([]);
+  let claimed: Claim;
+  try {
+    claimed = claim(slots, attempt, asker);
+  } catch (error) {
+    if (!(error instanceof ClosedError || error instanceof WiringError)) throw error;
+    attempt.refuse(error);
+    return Effect.succeed([]);
+  }
+  if (claimed.blocked) {
+    return Effect.flatMap(unblock(claimed, attempt, asker), () => build(slots, attempt, asker));
+  }
+
+  const { fresh, roots } = claimed;
+  const { app } = attempt.container;
+  const finish = (): readonly Instance[] => {
+    for (const instance of fresh) {
+      instance.attempt = undefined;
+      instance.changed();
+    }
+    return roots;
+  };
+  return Effect.flatMap(
+    walk(fresh, "up", app.settings.concurrency, (instance) => construct(instance, attempt)),
+    // A failed boot is left as it is, to take the same way down as a close.
+    () =>
+      attempt.cancelled && attempt !== app.boot
+        ? Effect.map(rollBack(fresh, attempt), finish)
+        : Effect.succeed(finish()),
+  );
+}
+
+/** Builds on demand, in an attempt of its own. */
+export function obtain(
+  container: Container,
+  slots: readonly Slot[],
+  asker: Container = container,
+): Effect.Effect<readonly Instance[], Trouble> {
+  return Effect.suspend(() => {
+    const attempt = new Attempt(container, "demand");
+    return Effect.flatMap(build(slots, attempt, asker), (roots) => {
+      attempt.end();
+      return attempt.cancelled ? Effect.fail(attempt.trouble) : Effect.succeed(roots);
+    });
+  });
+}
+
+export function releaseAll(
+  instances: readonly Instance[],
+  limit: number,
+  exit: Outcome,
+  failures: Failure[],
+): Effect.Effect<unknown> {
+  return walk(
+    instances,
+    "down",
+    limit,
+    (instance) => release(instance, instance.container.exit ?? exit, failures),
+  );
+}
+
+/** Releases what is not ready, with its transients. A lazy bean that did get ready stays: others may have it. */
+function rollBack(fresh: readonly Instance[], attempt: Attempt): Effect.Effect<unknown> {
+  const { trouble } = attempt;
+  if (trouble instanceof Setback) {
+    for (const instance of attempt.dependentsOfCulprit()) instance.setback = trouble;
+  }
+  const doomed = fresh.filter(({ owner }) => owner.state !== "ready");
+  const exit = Exit.die(attempt.refusal ?? attempt.failures[0].cause);
+  return walk(
+    doomed,
+    "down",
+    attempt.container.app.settings.concurrency,
+    (instance) => release(instance, exit, attempt.failures),
+  );
+}
+
+function unblock(
+  { inFlight = [], foreign, swap }: Claim,
+  attempt: Attempt,
+  asker: Container,
+): Effect.Effect<void> {
+  const waits = inFlight.map((instance): Effect.Effect<unknown, Trouble> =>
+    Effect.flatMap(
+      instance.until(() => instance.state === "ready" || isAbandoned(instance)),
+      // Those who waited share a failure. If it was only cancelled for another's sake, they try it themselves.
+      () => instance.setback ? Effect.fail(instance.setback) : Effect.void,
+    )
+  );
+  if (swap) waits.push(swap.until(() => !swap.blocks(asker) || swap.stage === "over"));
+  else if (foreign) {
+    const { home } = foreign[0];
+    const slots = foreign.filter((slot) => slot.home === home);
+    waits.push(Fiber.join(outsideScopes(home, () => spawn(obtain(home, slots, asker)))));
+  }
+  return Effect.map(
+    chore(attempt.container, "app", "boot", attempt, () => Effect.all(waits, { discard: true })),
+    (outcome) => {
+      if (outcome._tag === "Success" || attempt.cancelled) return;
+      const trouble = Cause.squash(outcome.cause) as Trouble;
+      if (trouble instanceof Setback) attempt.fail(trouble.failures);
+      else attempt.refuse(trouble);
+    },
+  );
+}

@@ -1,0 +1,185 @@
+import * as Context from "effect/Context";
+import * as Duration from "effect/Duration";
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import type * as Fiber from "effect/Fiber";
+import * as Scope from "effect/Scope";
+import * as Tracer from "effect/Tracer";
+import type { Step } from "../1_definitions/errors.ts";
+import { stopTimeoutOf } from "../1_definitions/settings.ts";
+import { Attempt } from "./attempt.ts";
+import { Budget } from "./budget.ts";
+import type { Container } from "./container.ts";
+import { echoes, failuresOf, timeoutError } from "./failures.ts";
+import { spawn } from "./fibers.ts";
+import { Actor } from "./instance.ts";
+import { emit } from "./observe.ts";
+
+export type Outcome = Exit.Exit<unknown, unknown>;
+
+/** What may cut a call short: an attempt on the way up, a budget on the way down. Nothing waits for one without. */
+export type Guard = Attempt | Budget | undefined;
+
+export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";
+
+const SETTLED = Promise.resolve();
+
+/** One run of one hook, whether it returns a value, a promise or an Effect. */
+export class Call {
+  /** Gets the value, if it arrives after the call was given up on. */
+  onLate: ((value: unknown) => void) | undefined;
+  ranEffect = false;
+  #resume: ((outcome: Effect.Effect<Outcome>) => void) | undefined;
+  #controller: AbortController | undefined;
+  #abort: { readonly reason: unknown } | undefined;
+  #fiber: Fiber.Fiber<unknown, unknown> | undefined;
+  #timer: Fiber.Fiber<void> | undefined;
+
+  constructor(
+    readonly actor: Actor,
+    readonly step: Step,
+    readonly guard: Guard,
+    readonly group?: { readonly scope: Scope.Scope },
+  ) {}
+
+  get signal(): AbortSignal {
+    if (this.#controller === undefined) {
+      this.#controller = new AbortController();
+      if (this.#abort) this.#controller.abort(this.#abort.reason);
+    }
+    return this.#controller.signal;
+  }
+
+  /** Never fails, and never outlasts a deadline. */
+  run(hook: (call: Call) => unknown): Effect.Effect<Outcome> {
+    return Effect.callback((resume) => {
+      const { guard } = this;
+      if (guard instanceof Attempt && guard.cancelled) return resume(Effect.succeed(Exit.die(guard.reason)));
+      const budget = guard instanceof Budget ? guard : undefined;
+      this.#resume = resume;
+      if (guard) this.actor.call = this;
+      if (budget && this.#isOverdue(budget)) this.abort(this.#timeout(budget));
+      try {
+        const result = hook(this);
+        if (Effect.isEffect(result)) this.#fork(result);
+        else if (!isThenable(result)) return this.#settle(Exit.succeed(result));
+        else {result.then((value) =>
+            this.#settle(Exit.succeed(value)), (cause) =>
+            this.#settle(Exit.die(cause)));}
+      } catch (cause) {
+        return this.#settle(Exit.die(cause));
+      }
+      // Most cleanups are over by the next microtask, and then cost no timer.
+      if (budget) SETTLED.then(() => this.#limit(budget));
+    });
+  }
+
+  abort(reason: unknown): void {
+    if (this.#abort) return;
+    this.#abort = { reason };
+    this.#controller?.abort(reason);
+    this.#fiber?.interruptUnsafe();
+  }
+
+  /** Aborts a step on the way up, which then has as long to end as its undoing would have. */
+  cancel(reason: unknown): void {
+    this.abort(reason);
+    const { settings } = this.actor.container.app;
+    this.#limit(
+      this.step === "start"
+        ? new Budget(stopTimeoutOf(settings, this.actor.phase), "stopTimeout")
+        : new Budget(settings.releaseTimeout, "releaseTimeout"),
+    );
+  }
+
+  giveUp(budget?: Budget): void {
+    const resume = this.#detach();
+    if (resume === undefined) return;
+    const error = this.#timeout(budget);
+    this.abort(error);
+    resume(Effect.succeed(Exit.die(error)));
+  }
+
+  #fork(effect: Effect.Effect<unknown, unknown, unknown>): void {
+    let services = this.actor.services();
+    if (this.group) services = Context.add(services, Scope.Scope, this.group.scope);
+    if (this.actor.span) services = Context.add(services, Tracer.ParentSpan, this.actor.span);
+    this.ranEffect = true;
+    this.#fiber = Effect.runForkWith(services)(effect as Effect.Effect<unknown, unknown>);
+    // An overdue cleanup is left to run, as a promise would be.
+    if (this.#abort && !(this.guard instanceof Budget)) this.#fiber.interruptUnsafe();
+    this.#fiber.addObserver((exit) => this.#settle(exit));
+  }
+
+  #settle(outcome: Outcome): void {
+    const resume = this.#detach();
+    if (resume) return resume(Effect.succeed(outcome));
+    if (outcome._tag === "Success") return this.onLate?.(outcome.value);
+    for (const failure of failuresOf(this.actor.name, this.step, outcome.cause)) {
+      if (!echoes(failure.cause, this.#abort?.reason)) {
+        emit(this.actor.container.app, { type: "error", ...failure });
+      }
+    }
+  }
+
+  #detach(): ((outcome: Effect.Effect<Outcome>) => void) | undefined {
+    const resume = this.#resume;
+    this.#resume = undefined;
+    this.#timer?.interruptUnsafe();
+    if (this.actor.call === this) this.actor.call = undefined;
+    return resume;
+  }
+
+  #isOverdue(budget: Budget): boolean {
+    return budget.overdue || this.actor.container.app.expired;
+  }
+
+  #limit(budget: Budget): void {
+    if (this.#resume === undefined || (budget.millis === Infinity && !this.#isOverdue(budget))) return;
+    const { app } = this.actor.container;
+    const { left, lapse } = budget.next(app.now());
+    // An overdue cleanup still gets one turn of the event loop, so a prompt one is not reported.
+    const wait = this.#isOverdue(budget) || left === 0
+      ? Effect.yieldNow
+      : app.clock.sleep(Duration.millis(left));
+    this.#timer = spawn(wait);
+    this.#timer.addObserver((exit) => {
+      if (exit._tag === "Failure") return;
+      if (!app.expired && this.actor.delegates?.some(({ call }) => call && call.#timer)) {
+        return this.#limit(new Budget(Math.max(1, budget.millis), budget.option));
+      }
+      lapse();
+      this.giveUp(budget);
+    });
+  }
+
+  #timeout(budget: Budget | undefined): Error {
+    const { expired, settings } = this.actor.container.app;
+    const limit = budget && !expired
+      ? `${budget.option} (${budget.millis} ms)`
+      : `closeTimeout (${settings.closeTimeout} ms)`;
+    return timeoutError(
+      `it outlasted ${limit} and was left behind. Make it heed its signal, or allow it longer`,
+    );
+  }
+}
+
+/** Runs a listener or a wait under the same rules as a hook. */
+export function chore(
+  container: Container,
+  name: string,
+  step: Step,
+  guard: Attempt | Budget,
+  hook: (call: Call) => unknown,
+): Effect.Effect<Outcome> {
+  return Effect.suspend(() => {
+    const actor = new Actor(name, container);
+    container.app.chores.add(actor);
+    if (guard instanceof Attempt) guard.actors.push(actor);
+    return Effect.map(new Call(actor, step, guard).run(hook), (outcome) => {
+      container.app.chores.delete(actor);
+      return outcome;
+    });
+  });
+}

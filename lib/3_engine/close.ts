@@ -1,0 +1,251 @@
+// The one way down, for apps, children, scopes and failed boots.
+
+import * as Duration from "effect/Duration";
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
+import * as Context from "effect/Context";
+import * as Tracer from "effect/Tracer";
+import type { ShutdownRequest } from "../1_definitions/app_types.ts";
+import { ClosedError, type Failure } from "../1_definitions/errors.ts";
+import { outsideScopes } from "./ambient.ts";
+import type { Attempt } from "./attempt.ts";
+import { Budget } from "./budget.ts";
+import { releaseAll } from "./build.ts";
+import { chore, type Outcome } from "./call.ts";
+import { tooLate } from "./claim.ts";
+import type { AppContainer, Container, ScopeContainer } from "./container.ts";
+import { failuresOf } from "./failures.ts";
+import { hop, inOrder, spawn } from "./fibers.ts";
+import { Instance } from "./instance.ts";
+import { announce } from "./listeners.ts";
+import { beginTransition, endTransition } from "./observe.ts";
+import { closedFor, stopWhere } from "./running.ts";
+import { walk } from "./walk.ts";
+
+/** A stage returns nothing when it has nothing to do. */
+type Stage<C> = (container: C) => Effect.Effect<unknown> | undefined;
+
+const APP_STAGES: readonly Stage<AppContainer>[] = [
+  (app) => void beginTransition(app, "close"),
+  (app) => awaitAttempts(app, (attempt) => attempt.cancelled),
+  (app) => announce(app, "closing", app.failures),
+  closeChildren,
+  stopAll,
+  (app) => endScopes(app),
+  endJobs,
+  seal,
+  (app) => releaseWhere(app, (instance) => !isPlainLayer(instance)),
+  // A tracer that came in a plain layer is about to go with it.
+  (app) =>
+    app.context !== app.baseContext && !Context.getOrUndefined(app.baseContext, Tracer.Tracer)
+      ? endSpan(app)
+      : undefined,
+  (app) => releaseWhere(app, isPlainLayer),
+  endJobs,
+  endSpan,
+  (app) => {
+    app.state = "closed";
+    return announce(app, "closed", app.failures);
+  },
+  forget,
+];
+
+const SCOPE_STAGES: readonly Stage<ScopeContainer>[] = [
+  seal,
+  stopAll,
+  (scope) => releaseWhere(scope, () => true),
+  (scope) => {
+    scope.state = "closed";
+    scope.live.clear();
+    scope.borrowed = undefined;
+    scope.app.scopes.delete(scope);
+    scope.changed();
+    return undefined;
+  },
+];
+
+/** Begins the container's only teardown, unless it has begun, and returns it. */
+function tearDown(container: Container, exit: Outcome, body: () => Effect.Effect<void>): Fiber.Fiber<void> {
+  return container.teardown ?? spawn(Effect.withFiber((fiber) => {
+    container.teardown = fiber as Fiber.Fiber<void>;
+    container.state = "closing";
+    container.exit = exit;
+    return body();
+  }));
+}
+
+export function closeScope(scope: ScopeContainer, exit: Outcome): Fiber.Fiber<void> {
+  return tearDown(scope, exit, () => {
+    if (scope.use === "working") scope.use = "done";
+    scope.changed();
+    return inOrder(SCOPE_STAGES, (stage) => stage(scope));
+  });
+}
+
+/** Ends a scope under whoever is using it. Its beans see an interruption, so a transaction rolls back. */
+export function cutScope(scope: ScopeContainer): Fiber.Fiber<void> {
+  if (scope.teardown === undefined) scope.use = "cut";
+  return closeScope(scope, Exit.interrupt());
+}
+
+export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fiber<void> {
+  return outsideScopes(app, () =>
+    tearDown(app, exit, () => {
+      const { closeTimeout } = app.settings;
+      const timer = closeTimeout === Infinity
+        ? undefined
+        : spawn(Effect.map(app.clock.sleep(Duration.millis(closeTimeout)), () => expire(app)));
+      // The turn is taken now, ahead of whatever the cancelled steps go on to ask for.
+      const turn = spawn(
+        app.transitions.take(Effect.andThen(hop, inOrder(APP_STAGES, (stage) => stage(app)))),
+      );
+      cancelTransitions(app);
+      app.changed();
+      return Effect.map(Fiber.join(turn), () => timer?.interruptUnsafe());
+    }));
+}
+
+export function shutdown(app: AppContainer, request: ShutdownRequest): void {
+  if (app.state === "closed") return;
+  const { exitCode, cause } = request;
+  // The first code and the first cause stand.
+  app.request = {
+    ...exitCode !== undefined && { exitCode },
+    ...cause !== undefined && { cause },
+    ...app.request,
+  };
+  closeApp(app, cause === undefined ? Exit.void : Exit.die(cause));
+}
+
+export function cancelTransitions(app: AppContainer): void {
+  for (const member of app.family()) {
+    member.boot?.abort(app.request.cause ?? closedFor("finish booting"));
+    for (const attempt of [...member.attempts]) {
+      // A bean that is starting holds up its phase, whoever asked for it.
+      const starting = attempt.kind === "transition" ||
+        attempt.actors.some(({ call }) => call?.step === "start");
+      if (starting) attempt.refuse(closedFor("go on starting"));
+    }
+  }
+}
+
+/** Gives up on everything that is pending, and waits for nothing from now on. */
+export function expire(app: AppContainer): void {
+  const family = app.family();
+  for (const member of family) member.expired = true;
+  const actors = [
+    ...family.flatMap((member) => [...member.chores]),
+    ...app.containers().flatMap((each) => [...each.instances]),
+  ];
+  for (const call of actors.map((actor) => actor.call)) call?.giveUp();
+}
+
+function awaitAttempts(
+  container: Container,
+  chosen: (attempt: Attempt) => boolean,
+): Effect.Effect<void> | undefined {
+  if (container.attempts.size === 0) return;
+  return inOrder([...container.attempts].filter(chosen), (attempt) => attempt.until(() => attempt.over));
+}
+
+function closeChildren(app: AppContainer): Effect.Effect<unknown> {
+  const children = [...app.children].map((child, rank) => ({ child, rank, needs: [] }));
+  return walk(
+    children,
+    "down",
+    app.settings.concurrency,
+    ({ child }) =>
+      Effect.map(Fiber.join(closeApp(child, app.exit)), () => app.failures.push(...child.failures)),
+  );
+}
+
+function stopAll(container: Container): Effect.Effect<void> | undefined {
+  container.wanted = "none";
+  container.exceptions = undefined;
+  return stopWhere(container, () => true, container.exit!, container.failures);
+}
+
+/** Waits for `work` within `releaseTimeout`, and reports to `failures` if that is not enough. */
+export function awaitWork(
+  app: AppContainer,
+  failures: Failure[],
+  work: Effect.Effect<unknown>,
+): Effect.Effect<void> {
+  const budget = new Budget(app.settings.releaseTimeout, "releaseTimeout");
+  return Effect.map(chore(app, "app", "scope", budget, () => work), (outcome) => {
+    if (outcome._tag === "Failure") failures.push(...failuresOf("app", "scope", outcome.cause));
+  });
+}
+
+const endScopes = Effect.fnUntraced(function* (app: AppContainer) {
+  const working = (): ScopeContainer[] => [...app.scopes].filter((scope) => scope.use === "working");
+  // New work is let in while the work that was in flight finishes, but a steady stream cannot hold the close up.
+  const drain: Effect.Effect<void> = Effect.suspend(() => {
+    const scopes = working();
+    if (scopes.length === 0) return Effect.void;
+    return Effect.flatMap(inOrder(scopes, (scope) => scope.until(() => scope.use !== "working")), () => {
+      if (app.admits === "all") app.admits = "nested";
+      return drain;
+    });
+  });
+  if (working().length > 0) yield* awaitWork(app, app.failures, drain);
+  app.admits = "nested";
+  while (app.scopes.size > 0) {
+    const scopes = [...app.scopes].map((scope, rank) => ({ scope, rank, needs: [] }));
+    yield* walk(scopes, "down", app.settings.concurrency, ({ scope }) => {
+      // One that was already closing reports to whoever closed it.
+      const ours = scope.teardown === undefined;
+      return Effect.map(Fiber.join(cutScope(scope)), () => ours && app.failures.push(...scope.failures));
+    });
+  }
+});
+
+function endJobs(app: AppContainer): Effect.Effect<void> | undefined {
+  if (app.jobs.size === 0) return;
+  const jobs = [...app.jobs];
+  app.jobs.clear();
+  for (const job of jobs) job.interruptUnsafe();
+  return awaitWork(app, app.failures, Fiber.awaitAll(jobs));
+}
+
+/** Builds nothing from here on, and sees the builds in flight rolled back. */
+function seal(container: Container): Effect.Effect<void> | undefined {
+  container.admits = "nothing";
+  if (container.attempts.size === 0) return;
+  for (const attempt of [...container.attempts]) {
+    const wanted = attempt.actors.find((actor) => actor instanceof Instance);
+    attempt.refuse(
+      wanted
+        ? tooLate(container, wanted.name)
+        : new ClosedError("Cannot go on waiting for a bean: the app or scope has begun to release its beans"),
+    );
+  }
+  return awaitAttempts(container, () => true);
+}
+
+const isPlainLayer = (instance: Instance): boolean => instance.rank < 0;
+
+function releaseWhere(container: Container, chosen: (instance: Instance) => boolean): Effect.Effect<unknown> {
+  const instances: Instance[] = [];
+  for (const instance of container.instances) {
+    if (!instance.guestContext && chosen(instance)) instances.push(instance);
+  }
+  return releaseAll(instances, container.app.settings.concurrency, container.exit!, container.failures);
+}
+
+function endSpan(app: AppContainer): undefined {
+  endTransition(app, app.failures.length === 0 ? Exit.void : Exit.fail(app.failures[0].cause));
+  app.traced = false;
+}
+
+/** Lets go of everything that could keep a bean alive, since the handle may be kept for ever. */
+function forget(app: AppContainer): undefined {
+  app.parent?.children.delete(app);
+  app.slots.clear();
+  app.live.clear();
+  app.listeners.clear();
+  app.services = undefined;
+  app.baseContext = app.context = Context.empty();
+  app.settings = { ...app.settings, processors: [], phaseOf: undefined };
+}

@@ -1,0 +1,116 @@
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Scope from "effect/Scope";
+import type { Failure } from "../1_definitions/errors.ts";
+import type { Budget } from "./budget.ts";
+import { Call, type Outcome } from "./call.ts";
+import { abortError, failuresOf } from "./failures.ts";
+import { spawn } from "./fibers.ts";
+import type { Actor } from "./instance.ts";
+import { emit } from "./observe.ts";
+
+/** An Effect finalizer is one of these too. */
+export type Cleanup = (exit: Outcome, call: Call) => unknown;
+
+/**
+ * The cleanups that end together, with one bean's stop or its release. Hooks that are Effects see it as their
+ * `Scope`.
+ *
+ * It is never closed with `Scope.close`, which cannot leave a hung finalizer behind and go on to the next. Its
+ * finalizers are moved to a stack instead, in their order, and each is run under the deadline.
+ */
+export class Group {
+  readonly #stack: Cleanup[] = [];
+  #scope: Scope.Scope | undefined;
+  /** How to abort each forked task that is still running. */
+  #tasks: Set<() => void> | undefined;
+  state: "open" | "ending" | "ended" = "open";
+  exit: Outcome = Exit.void;
+
+  constructor(readonly actor: Actor, readonly step: "stop" | "release") {}
+
+  get scope(): Scope.Scope {
+    if (this.#scope === undefined) {
+      this.#scope = Scope.makeUnsafe();
+      if (this.state === "ended") this.#scope.state = { _tag: "Closed", exit: this.exit };
+    }
+    return this.#scope;
+  }
+
+  add(cleanup: Cleanup): void {
+    if (this.state === "ended") return this.#runLate(cleanup);
+    this.#collect();
+    this.#stack.push(cleanup);
+  }
+
+  /** Adds a task that is aborted when the group begins to end and awaited in its place. Returns its removal. */
+  addTask(call: Call, finished: Effect.Effect<unknown>): () => void {
+    const abort = (): void => call.abort(abortError(`the bean's ${this.step} has begun`));
+    const join: Cleanup = () => finished;
+    if (this.state === "open") (this.#tasks ??= new Set()).add(abort);
+    else abort();
+    this.add(join);
+    return () => {
+      this.#tasks?.delete(abort);
+      const index = this.#stack.lastIndexOf(join);
+      if (index >= 0) this.#stack.splice(index, 1);
+    };
+  }
+
+  get isEmpty(): boolean {
+    this.#collect();
+    return this.#stack.length === 0;
+  }
+
+  /** Runs every cleanup, last in first out, and adds to `failures`. The outcome is the first failure, if any. */
+  unwind(exit: Outcome, budget: Budget, failures: Failure[]): Effect.Effect<Outcome> {
+    let result: Outcome = Exit.void;
+    const next = (outcome?: Outcome): Effect.Effect<Outcome> => {
+      if (outcome === undefined) {
+        this.exit = exit;
+        this.state = "ending";
+        this.#tasks?.forEach((abort) => abort());
+      } else if (outcome._tag === "Failure") {
+        failures.push(...failuresOf(this.actor.name, this.step, outcome.cause));
+        if (result._tag === "Success") result = outcome;
+      }
+      this.#collect();
+      const cleanup = this.#stack.pop();
+      if (cleanup) {
+        return Effect.flatMap(
+          new Call(this.actor, this.step, budget, this).run((call) => cleanup(exit, call)),
+          next,
+        );
+      }
+      this.end(exit);
+      return Effect.succeed(result);
+    };
+    return Effect.suspend(next);
+  }
+
+  /** From now on, whatever is registered is cleaned up at once. */
+  end(exit: Outcome): void {
+    this.exit = exit;
+    this.state = "ended";
+    if (this.#scope) this.#scope.state = { _tag: "Closed", exit };
+  }
+
+  #collect(): void {
+    const scope = this.#scope;
+    if (scope?.state._tag !== "Open") return;
+    const { finalizer, finalizers } = scope.state;
+    for (const each of finalizer ? [finalizer] : finalizers!.values()) this.#stack.push(each);
+    scope.state = { _tag: "Empty" };
+  }
+
+  #runLate(cleanup: Cleanup): void {
+    const { name, container } = this.actor;
+    const late = new Call(this.actor, this.step, undefined, this).run((call) => cleanup(this.exit, call));
+    spawn(Effect.map(late, (outcome) => {
+      if (outcome._tag === "Success") return;
+      for (const failure of failuresOf(name, this.step, outcome.cause)) {
+        emit(container.app, { type: "error", ...failure });
+      }
+    }));
+  }
+}

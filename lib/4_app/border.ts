@@ -1,0 +1,36 @@
+// Where the engine's fibers become promises, and its failures become errors.
+
+import * as Cause from "effect/Cause";
+import type * as Exit from "effect/Exit";
+import type * as Fiber from "effect/Fiber";
+import { ClosedError, CloseError, WiringError } from "../1_definitions/errors.ts";
+import type { Container } from "../3_engine/container.ts";
+import { Setback } from "../3_engine/failures.ts";
+
+export function exitOf<A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>> {
+  return new Promise((resolve) => fiber.addObserver(resolve));
+}
+
+/** Errors get their stack here, after an await, where it leads to the user's call and not into a fiber. */
+export async function outcomeOf<A, E>(fiber: Fiber.Fiber<A, E>, action: () => string): Promise<A> {
+  const exit = fiber.pollUnsafe() ?? await exitOf(fiber);
+  if (exit._tag === "Success") return exit.value;
+  const error = Cause.squash(exit.cause);
+  if (error instanceof Setback) throw error.toError(action());
+  if (error instanceof ClosedError || error instanceof WiringError) Error.captureStackTrace(error);
+  throw error;
+}
+
+const closeErrors = new WeakMap<Container, CloseError>();
+
+/** Waits for a teardown. Every caller gets the same error. */
+export async function closed(container: Container, teardown: Fiber.Fiber<void>): Promise<void> {
+  const exit = teardown.pollUnsafe() ?? await exitOf(teardown);
+  if (exit._tag === "Failure") throw Cause.squash(exit.cause);
+  if (container.failures.length === 0) return;
+  if (!closeErrors.has(container)) {
+    const action = container === container.app ? "close the app" : "close the scope";
+    closeErrors.set(container, new CloseError(action, [...container.failures]));
+  }
+  throw closeErrors.get(container);
+}

@@ -1,0 +1,62 @@
+import * as Context from "effect/Context";
+import type * as Layer from "effect/Layer";
+import type { App as AppType, AppOptions } from "../1_definitions/app_types.ts";
+import type { BeanList, NoneMissing, Provided, Unmet } from "../1_definitions/bean_types.ts";
+import type { StartError, WiringError } from "../1_definitions/errors.ts";
+import type { Plan } from "../1_definitions/report_types.ts";
+import { DEFAULTS, toSettings } from "../1_definitions/settings.ts";
+import { draft } from "../2_graph/blueprint.ts";
+import { planOf } from "../2_graph/plan.ts";
+import { outsideOf } from "../3_engine/slots.ts";
+import { start } from "../4_app/handle.ts";
+import { appLayer } from "../4_app/layers.ts";
+
+/** A booted app. `Keys` is the union of the keys that it provides. */
+export type App<Keys> = AppType<Keys>;
+
+/**
+ * The ways to turn a list of beans, in any order, into an app.
+ *
+ * @example
+ * ```ts
+ * import * as Context from "effect/Context";
+ * import { App, Bean } from "@beanpole/core";
+ *
+ * class Ticks extends Context.Service<Ticks, { count: number }>()("Ticks") {}
+ *
+ * const ticks = Bean.make(Ticks, {
+ *   acquire: () => ({ count: 0 }),
+ *   start(self, _, { defer }) {
+ *     const timer = setInterval(() => self.count++, 10);
+ *     defer(() => clearInterval(timer));
+ *   },
+ * });
+ * await using app = await App.start([ticks]);
+ * console.log(app.get(Ticks).count);
+ * ```
+ */
+export const App: {
+  /** Boots the beans. If that fails, it rejects once everything has been rolled back. */
+  start<List extends BeanList>(
+    beans: List & NoneMissing<Unmet<List>>,
+    options?: AppOptions,
+  ): Promise<App<Provided<List>>>;
+  /** The app as a layer, which requires what the list does not provide. Lazy singletons are built at once. */
+  layer<List extends BeanList>(
+    beans: List,
+    options?: AppOptions,
+  ): Layer.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
+  /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
+  plan<List extends BeanList>(beans: List & NoneMissing<Unmet<List>>, options?: AppOptions): Plan;
+} = {
+  start: (beans, options) => start(beans, options),
+  layer: (beans, options) => appLayer(beans, options) as never,
+  plan(beans, options = {}) {
+    const action = "plan the app";
+    const settings = toSettings(action, options, DEFAULTS);
+    return planOf(
+      draft(action, beans, options, outsideOf(undefined, options.context ?? Context.empty())).graph,
+      settings,
+    );
+  },
+};
