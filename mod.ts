@@ -36,3 +36,4 @@ export type { BeanList, BeanSpec, HookContext } from "./lib/1_definitions/bean_t
 export type { Failure, Step } from "./lib/1_definitions/errors.ts";
 export type { Plan, Report } from "./lib/1_definitions/report_types.ts";
 export type { MethodCall } from "./lib/4_app/processor.ts";
+export type { RunOptions } from "./lib/5_edges/process/run.ts";

@@ -2,9 +2,19 @@ import { describeCause, quote, userFrame } from "./describe.ts";
 
 /**
  * Where something happened: one of a bean's five hooks, a task from `ctx.fork`, an `app.on` listener, the
- * wait for work in scopes, or a boot that was cancelled between steps.
+ * wait for work in scopes, an HTTP handler, or a boot that was cancelled between steps.
  */
-export type Step = "acquire" | "init" | "start" | "stop" | "release" | "fork" | "listener" | "scope" | "boot";
+export type Step =
+  | "acquire"
+  | "init"
+  | "start"
+  | "stop"
+  | "release"
+  | "fork"
+  | "listener"
+  | "scope"
+  | "request"
+  | "boot";
 
 /** One thing that went wrong. */
 export interface Failure {
@@ -16,16 +26,15 @@ export interface Failure {
   readonly cause: unknown;
 }
 
-export function describeFailure({ bean, step, cause }: Failure): string {
-  const subject = step === "listener"
-    ? `a ${quote(bean)} listener failed`
-    : step === "scope"
-    ? "work in a scope did not finish"
-    : step === "boot"
-    ? "it was cancelled"
-    : `${quote(bean)} failed in ${step}`;
-  return `${subject}: ${describeCause(cause)}`;
+export function subjectOf({ bean, step }: Pick<Failure, "bean" | "step">): string {
+  if (step === "listener") return `a ${quote(bean)} listener failed`;
+  if (step === "scope") return "work in a scope did not finish";
+  if (step === "boot") return "it was cancelled";
+  return `${quote(bean)} failed in ${step === "request" ? "a request" : step}`;
 }
+
+export const describeFailure = (failure: Failure): string =>
+  `${subjectOf(failure)}: ${describeCause(failure.cause)}`;
 
 // Deno prints the stack of one cause only, so each entry of a list brings its own frame.
 function listFailures(failures: readonly Failure[]): string {

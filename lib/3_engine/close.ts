@@ -120,7 +120,9 @@ export function shutdown(app: AppContainer, request: ShutdownRequest): void {
 
 export function cancelTransitions(app: AppContainer): void {
   for (const member of app.family()) {
-    member.boot?.abort(app.request.cause ?? closedFor("finish booting"));
+    if (member.boot?.cancelled === false) {
+      member.boot.abort(member.bootCutBy = app.request.cause ?? closedFor("finish booting"));
+    }
     for (const attempt of [...member.attempts]) {
       // A bean that is starting holds up its phase, whoever asked for it.
       const starting = attempt.kind === "transition" ||
@@ -132,13 +134,8 @@ export function cancelTransitions(app: AppContainer): void {
 
 /** Gives up on everything that is pending, and waits for nothing from now on. */
 export function expire(app: AppContainer): void {
-  const family = app.family();
-  for (const member of family) member.expired = true;
-  const actors = [
-    ...family.flatMap((member) => [...member.chores]),
-    ...app.containers().flatMap((each) => [...each.instances]),
-  ];
-  for (const call of actors.map((actor) => actor.call)) call?.giveUp();
+  for (const member of app.family()) member.expired = true;
+  for (const call of app.pendingCalls()) call.giveUp();
 }
 
 function awaitAttempts(

@@ -8,6 +8,7 @@ import type { Definition } from "../1_definitions/definition.ts";
 import type { Failure } from "../1_definitions/errors.ts";
 import type { Settings } from "../1_definitions/settings.ts";
 import type { Attempt } from "./attempt.ts";
+import type { Call } from "./call.ts";
 import { Turns, Watched } from "./fibers.ts";
 import type { Actor, Instance } from "./instance.ts";
 import type { History } from "./observe.ts";
@@ -77,6 +78,8 @@ export class AppContainer extends Container {
   /** On the root: the replacement in progress. */
   swap: Swap | undefined;
   boot: Attempt | undefined;
+  /** The cause with which a request to close cancelled the boot, if one did. */
+  bootCutBy: unknown;
   request: ShutdownRequest = {};
   /** Set once `closeTimeout` has passed. */
   expired = false;
@@ -138,6 +141,13 @@ export class AppContainer extends Container {
     const apps: AppContainer[] = [this];
     for (const app of apps) for (const child of app.children) apps.push(child);
     return apps;
+  }
+
+  /** The hooks, listeners and waits that are in progress in its family. */
+  pendingCalls(): Call[] {
+    const chores = this.family().flatMap((app) => [...app.chores]);
+    const instances = this.containers().flatMap((container) => [...container.instances]);
+    return [...chores, ...instances].flatMap(({ call }) => call ?? []);
   }
 
   /** Its family with their scopes, each before whatever may depend on it. */

@@ -29,7 +29,7 @@ import { outsideOf } from "../3_engine/slots.ts";
 import { get, resolve, runPromise, slotFor } from "./access.ts";
 import { closed, outcomeOf } from "./border.ts";
 import { reportOf } from "./report.ts";
-import { openScope, withScope } from "./scope.ts";
+import { openScopeWith, withScope } from "./scope.ts";
 
 export const START = "start the app";
 
@@ -133,7 +133,7 @@ export function handleOf(app: AppContainer): App<unknown> {
       return { [Symbol.dispose]: () => void app.listeners.delete(listener) };
     },
     report: () => reportOf(app),
-    scope: (values) => openScope(app, values).handle,
+    scope: (values) => openScopeWith(app, values).handle,
     withScope: (work, values) => withScope(app, work, values),
     currentScope: () => currentScope(app)?.handle,
     child: (beans, options) => start(beans, options, app),

@@ -14,7 +14,7 @@ import { closed, exitOf } from "./border.ts";
 
 const OPEN = "open a scope";
 
-class Handle implements AppScope<unknown> {
+export class ScopeHandle implements AppScope<unknown> {
   readonly resolve: AppScope<unknown>["resolve"];
   readonly close: AppScope<unknown>["close"];
 
@@ -45,24 +45,38 @@ export function supply(scope: ScopeContainer, name: string, value: unknown): voi
   scope.live.set(slot, given(slot, scope, value));
 }
 
-export function openScope(app: AppContainer, values?: readonly unknown[]): ScopeContainer {
+export function openScope(
+  app: AppContainer,
+  expose: (scope: ScopeContainer) => AppScope<unknown>,
+): ScopeContainer {
   if (app.admits === "nothing" || (app.admits === "nested" && !currentScope(app))) {
     throw new ClosedError(
       `Cannot ${OPEN}: the app has ended its scopes. Do the work in "stop", or before the close`,
     );
   }
   const scope = new ScopeContainer(app);
-  if (values !== undefined) {
+  scope.handle = expose(scope);
+  app.scopes.add(scope);
+  return scope;
+}
+
+const handleOf = (scope: ScopeContainer): ScopeHandle => new ScopeHandle(scope);
+
+export function openScopeWith(app: AppContainer, values: readonly unknown[] | undefined): ScopeContainer {
+  const scope = openScope(app, handleOf);
+  if (values === undefined) return scope;
+  try {
     check(OPEN, "the values", values, anArray);
     for (const [index, value] of values.entries()) {
       const bean = definitionsOf(value)?.[0];
       if (bean?.kind !== "value") refuse(OPEN, `the value at index ${index} must be made by Bean.value`);
       supply(scope, bean.name, bean.value);
     }
+    return scope;
+  } catch (error) {
+    closeScope(scope, Exit.void);
+    throw error;
   }
-  scope.handle = new Handle(scope);
-  app.scopes.add(scope);
-  return scope;
 }
 
 export async function withScope<A>(
@@ -71,7 +85,7 @@ export async function withScope<A>(
   values?: readonly unknown[],
 ): Promise<A> {
   check(OPEN, "the work", work, aFunction);
-  const scope = openScope(app, values);
+  const scope = openScopeWith(app, values);
   scope.use = "working";
   let exit: Exit.Exit<unknown, unknown>;
   try {

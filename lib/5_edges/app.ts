@@ -10,6 +10,7 @@ import { planOf } from "../2_graph/plan.ts";
 import { outsideOf } from "../3_engine/slots.ts";
 import { start } from "../4_app/handle.ts";
 import { appLayer } from "../4_app/layers.ts";
+import { run, type RunOptions } from "./process/run.ts";
 
 /** A booted app. `Keys` is the union of the keys that it provides. */
 export type App<Keys> = AppType<Keys>;
@@ -46,10 +47,19 @@ export const App: {
     beans: List,
     options?: AppOptions,
   ): Layer.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
+  /**
+   * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
+   * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
+   */
+  run<List extends BeanList>(
+    beans: List & NoneMissing<Unmet<List>>,
+    options?: RunOptions<NoInfer<Provided<List>>>,
+  ): Promise<never>;
   /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
   plan<List extends BeanList>(beans: List & NoneMissing<Unmet<List>>, options?: AppOptions): Plan;
 } = {
   start: (beans, options) => start(beans, options),
+  run: (beans, options) => run(beans, options),
   layer: (beans, options) => appLayer(beans, options) as never,
   plan(beans, options = {}) {
     const action = "plan the app";

@@ -1,0 +1,129 @@
+import * as Context from "effect/Context";
+import type * as Duration from "effect/Duration";
+import type * as Effect from "effect/Effect";
+import type { AppScope } from "../../1_definitions/app_types.ts";
+import type { Bean, BeanSpec, Deps, Needs } from "../../1_definitions/bean_types.ts";
+import { definition, fromSpec, SPEC_RULES } from "../../1_definitions/definition.ts";
+import { quote } from "../../1_definitions/describe.ts";
+import {
+  aBoolean,
+  aDuration,
+  aFunction,
+  checkFields,
+  checkKey,
+  rule,
+  toMillis,
+} from "../../1_definitions/fields.ts";
+import { Phase } from "../../1_definitions/phase.ts";
+import { Ctx } from "../../3_engine/hook_context.ts";
+import { toBean } from "../../4_app/bean.ts";
+import { REQUEST } from "./exchange.ts";
+import { Listener } from "./listener.ts";
+
+/** The value of a `serve` bean. */
+export interface Server {
+  /** Where it listens, while it runs. */
+  readonly addr: Deno.NetAddr | undefined;
+}
+
+/** The scope of one request. */
+export interface RequestScope extends AppScope<unknown> {
+  /** Aborts when the server wants long-lived work to end. A long poll or an endless stream should heed it. */
+  readonly draining: AbortSignal;
+}
+
+/** What `serve` takes. */
+export interface ServeSpec<N extends Needs> {
+  /** The singletons that the handler gets as `deps`. */
+  readonly needs?: N;
+  /** Answers a request. If it throws, the client gets a bare 500 and `onEvent` gets the error. */
+  readonly handler: (
+    request: Request,
+    deps: Deps<N>,
+    scope: RequestScope,
+  ) => Response | PromiseLike<Response> | Effect.Effect<Response, unknown, NoInfer<N[keyof N]["Identifier"]>>;
+  /** 8000 by default. 0 picks a free port at each start. */
+  readonly port?: number;
+  /** `"0.0.0.0"` by default. */
+  readonly hostname?: string;
+  /** Answers `/livez` and `/readyz`. */
+  readonly probes?: boolean;
+  /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
+  readonly preStopDelay?: Duration.Input;
+}
+
+/** What the key `CurrentRequest` stands for in a list of requirements. */
+export interface CurrentRequest {
+  /** The key's name. */
+  readonly key: "CurrentRequest";
+}
+
+/** The request that a scope belongs to. A `serve` bean declares it as an input, so scoped beans can need it. */
+export const CurrentRequest: Context.Service<CurrentRequest, Request> = Context.Service(REQUEST);
+
+const RULES = {
+  needs: SPEC_RULES.needs,
+  handler: aFunction,
+  port: rule(
+    "an integer from 0 to 65535",
+    (port) => Number.isInteger(port) && (port as number) >= 0 && (port as number) < 65536,
+  ),
+  hostname: rule("a string", (hostname) => typeof hostname === "string"),
+  probes: aBoolean,
+  preStopDelay: aDuration,
+};
+
+/**
+ * A bean in `Phase.server` around `Deno.serve`. Each request has a scope, which ends when its response does.
+ *
+ * To stop, it fails readiness, keeps serving for `preStopDelay`, lets requests in flight finish, ends event
+ * streams and WebSockets, and cuts what is left at `stopTimeout`.
+ *
+ * @example
+ * ```ts
+ * import * as Context from "effect/Context";
+ * import { App } from "@beanpole/core";
+ * import { serve, type Server } from "@beanpole/core/http";
+ *
+ * class Http extends Context.Service<Http, Server>()("Http") {}
+ *
+ * const http = serve(Http, { hostname: "127.0.0.1", port: 0, handler: () => new Response("hello") });
+ * await using app = await App.start([http]);
+ * const response = await fetch(`http://127.0.0.1:${app.get(Http).addr?.port}`);
+ * console.log(await response.text());
+ * ```
+ */
+export function serve<Id, N extends Needs = Record<never, never>>(
+  key: Context.Key<Id, Partial<Server>>,
+  spec: ServeSpec<N>,
+): Bean<Id | CurrentRequest, never, N[keyof N]["Identifier"]> {
+  checkFields(`define server ${quote(checkKey("define a server", key).key)}`, spec, RULES, ["handler"]);
+  const { needs, handler, port = 8000, hostname = "0.0.0.0", probes = false, preStopDelay = 0 } = spec;
+  const listeners = new WeakMap<Server, Listener>();
+  const hooks: BeanSpec<Server, N> = {
+    needs,
+    phase: Phase.server,
+    acquire() {
+      const server: Server = {
+        get addr() {
+          return listeners.get(server)?.addr;
+        },
+      };
+      return server;
+    },
+    start(self, deps, ctx) {
+      const listener = new Listener(
+        Ctx.instanceOf(ctx),
+        { port, hostname, probes },
+        (request, scope) => handler(request, deps, scope),
+      );
+      listeners.set(self, listener);
+      ctx.defer(() => {
+        listeners.delete(self);
+        return listener.finished;
+      });
+    },
+    stop: (self, _, { signal }): unknown => listeners.get(self)!.drain(toMillis(preStopDelay), signal),
+  };
+  return toBean([fromSpec(key, hooks), definition(REQUEST, { kind: "input", lifetime: "scoped" })]);
+}

@@ -1,0 +1,193 @@
+import * as Effect from "effect/Effect";
+import type * as Logger from "effect/Logger";
+import type { App, AppOptions, StepEvent } from "../../1_definitions/app_types.ts";
+import { describeCause } from "../../1_definitions/describe.ts";
+import { ClosedError, StartError, subjectOf } from "../../1_definitions/errors.ts";
+import { aFunction, checkFields, isRecord, rule } from "../../1_definitions/fields.ts";
+import { OPTION_RULES } from "../../1_definitions/settings.ts";
+import { Actor } from "../../3_engine/instance.ts";
+import { Call } from "../../3_engine/call.ts";
+import { shutdown } from "../../3_engine/close.ts";
+import type { AppContainer } from "../../3_engine/container.ts";
+import { abortError, echoes, failuresOf } from "../../3_engine/failures.ts";
+import { spawn } from "../../3_engine/fibers.ts";
+import { servicesOf } from "../../3_engine/slots.ts";
+import { exitOf, outcomeOf } from "../../4_app/border.ts";
+import { prepare, START } from "../../4_app/handle.ts";
+import { millis } from "../../4_app/report.ts";
+import { type Log, logTo } from "./log.ts";
+import { describePending, watchSlowSteps } from "./pending.ts";
+
+/** The options of `App.run`. */
+export interface RunOptions<Keys> extends AppOptions {
+  /**
+   * Runs once the app has booted, and may return a promise or an Effect. The app closes when it ends. If a close
+   * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
+   */
+  readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
+  /** Where progress goes: standard error by default, an Effect logger, or with `false` nowhere, failures apart. */
+  readonly logger?: Logger.Logger<unknown, unknown> | false;
+}
+
+const RULES = {
+  ...OPTION_RULES,
+  main: aFunction,
+  logger: rule(
+    "an Effect logger or false",
+    (value) => value === false || (isRecord(value) && typeof value.log === "function"),
+  ),
+};
+const SIGNALS = { SIGINT: 2, SIGTERM: 15 };
+const MAIN_GRACE = 2000;
+
+export async function run(beans: unknown, options: RunOptions<unknown> = {}): Promise<never> {
+  let log = logTo(undefined);
+  let status: number;
+  try {
+    checkFields("run the app", options, RULES);
+    log = logTo(options.logger);
+    status = await new Run(beans, options, log).toEnd();
+  } catch (error) {
+    log.error("failed", error);
+    status = 1;
+  }
+  // Pipes are asynchronous on some platforms, and what is still queued at the exit would be lost.
+  const queued = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
+  const flushed = Promise.all(queued.map((stream) => new Promise((resolve) => stream.write("", resolve))));
+  if (queued.length > 0) await Promise.race([flushed, new Promise((resolve) => setTimeout(resolve, 1000))]);
+  return process.exit(status);
+}
+
+/** One app, from its boot to the status that the process should end with. */
+class Run {
+  readonly #app: AppContainer;
+  readonly #launch: ReturnType<typeof prepare>["launch"];
+  readonly #undo: (() => void)[] = [];
+  /** What has been printed, so that a failure which arrives by two routes is told once. */
+  readonly #told = new Set<unknown>();
+  #why: string | undefined;
+  #failed = false;
+
+  constructor(beans: unknown, readonly options: RunOptions<unknown>, readonly log: Log) {
+    const { main: _main, logger: _logger, ...rest } = options;
+    const onEvent = (event: StepEvent): unknown => {
+      if (event.type === "error") log.error(subjectOf(event), event.cause);
+      return options.onEvent?.(event);
+    };
+    ({ app: this.#app, launch: this.#launch } = prepare(beans, { ...rest, onEvent }));
+  }
+
+  async toEnd(): Promise<number> {
+    const app = this.#app;
+    const { log } = this;
+    this.#listen();
+    const closing = exitOf(spawn(app.until(() => app.teardown !== undefined))).then(() => {
+      const { cause } = app.request;
+      const asked = cause === undefined ? "shutdown was requested" : describeCause(cause);
+      log.info(
+        `closing: ${
+          this.#why ?? (app.exit?._tag === "Failure" && cause === undefined ? "the boot failed" : asked)
+        }`,
+      );
+      return app.now();
+    });
+
+    const bootError = await outcomeOf(this.#launch(), () => START).then(
+      () => undefined,
+      (error) => error as Error,
+    );
+    if (bootError === undefined) {
+      log.info(`ready in ${millis(app.bootTime!)}`);
+      if (this.options.main && !app.teardown) this.#runMain(this.options.main, closing);
+    }
+    const since = await closing;
+    const closeError = await app.handle.close().then(() => undefined, (error) => error as Error);
+
+    // A boot that was cut short by a request to close has not failed for that alone.
+    const cutShort = bootError instanceof StartError &&
+      bootError.cause === app.bootCutBy;
+    if (bootError && !cutShort) this.#fail("failed", bootError);
+    else if (closeError) this.#fail("failed", closeError);
+    const { cause, exitCode } = app.request;
+    const inCloseError = app.failures.some((failure) => failure.cause === cause);
+    if (cause !== undefined && !inCloseError) this.#fail("shut down because of", cause);
+    log.info(`closed in ${millis(app.now() - since)}`);
+    for (const undo of this.#undo) undo();
+    return exitCode || (this.#failed ? 1 : exitCode ?? Number(process.exitCode ?? 0));
+  }
+
+  #fail(message: string, cause: unknown): void {
+    this.#failed = true;
+    if (!this.#told.has(cause)) this.log.error(message, cause ?? String(cause));
+    this.#told.add(cause);
+  }
+
+  #close(why: string, cause?: unknown): void {
+    if (!this.#app.teardown) this.#why = why;
+    shutdown(this.#app, { cause });
+  }
+
+  #listen(): void {
+    const on = (event: string, listener: (value: unknown) => void): void => {
+      process.on(event, listener);
+      this.#undo.push(() => process.off(event, listener));
+    };
+    let signalled = false;
+    for (const [signal, number] of Object.entries(SIGNALS)) {
+      try {
+        on(signal, () => {
+          if (signalled) {
+            this.log.error(
+              `second ${signal}: exiting now, without ${
+                describePending(this.#app.pendingCalls()) || "the rest of the close"
+              }`,
+            );
+            process.exit(128 + number);
+          }
+          signalled = true;
+          this.#close(signal);
+        });
+      } catch {
+        // This platform has no such signal.
+      }
+    }
+    for (const event of ["uncaughtException", "unhandledRejection"]) {
+      on(event, (error) => {
+        this.#fail("uncaught error", error);
+        this.#close("an error went uncaught", error);
+      });
+    }
+    this.#undo.push(watchSlowSteps(this.#app, this.log));
+  }
+
+  #runMain(main: NonNullable<RunOptions<unknown>["main"]>, closing: Promise<unknown>): void {
+    const app = this.#app;
+    const actor = Object.assign(new Actor("main", app), { services: () => servicesOf(app) });
+    const call = new Call(actor, "fork", undefined);
+    const { signal } = call;
+    const finished = Effect.asVoid(actor.until(() => over));
+    let over = false;
+    closing.then(() => over || call.abort(abortError("the app is closing")));
+    // The wait is kept well inside a listener's deadline, so a main that ignores its signal fails nothing.
+    const { stopTimeout, releaseTimeout, closeTimeout } = app.settings;
+    const grace = Math.min(
+      MAIN_GRACE,
+      Math.min(typeof stopTimeout === "number" ? stopTimeout : Infinity, releaseTimeout, closeTimeout) / 2,
+    );
+    const leave = Effect.map(
+      Effect.sleep(grace),
+      () => this.log.warn("main has not heeded its signal, and is left behind"),
+    );
+    app.handle.on("closing", () => Effect.raceFirst(finished, leave));
+
+    spawn(Effect.map(call.run(() => main(app.handle, signal)), (outcome) => {
+      over = true;
+      actor.changed();
+      if (outcome._tag === "Success") return this.#close("main returned");
+      const [{ cause }] = failuresOf("main", "fork", outcome.cause);
+      if (app.teardown && (echoes(cause, signal.reason) || cause instanceof ClosedError)) return;
+      this.#fail("main failed", cause);
+      this.#close("main failed", cause);
+    }));
+  }
+}

@@ -1,0 +1,159 @@
+/**
+ * Finds leaks in your own beans, by failing each of their steps in turn under Deno's sanitizers. For Deno only.
+ *
+ * @module
+ */
+
+import * as Context from "effect/Context";
+import type { App, AppOptions } from "../1_definitions/app_types.ts";
+import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "../1_definitions/bean_types.ts";
+import { aBean, type Definition, definitionsOf, isStartable } from "../1_definitions/definition.ts";
+import { quote } from "../1_definitions/describe.ts";
+import { CloseError, StartError } from "../1_definitions/errors.ts";
+import { aFunction, checkFields, listOf } from "../1_definitions/fields.ts";
+import { OPTION_RULES } from "../1_definitions/settings.ts";
+import { draft } from "../2_graph/blueprint.ts";
+import { reaching } from "../2_graph/order.ts";
+import { edgesOf } from "../2_graph/wiring.ts";
+import { outsideOf } from "../3_engine/slots.ts";
+import { toBean } from "../4_app/bean.ts";
+import { start } from "../4_app/handle.ts";
+
+/** The options of `testLifecycle`: those of the app, and three more. */
+export interface LifecycleOptions<Keys> extends AppOptions {
+  /** `Bean.value`s for the app's inputs. The tests of a bean that needs an input without one are ignored. */
+  readonly values?: readonly Bean<never>[];
+  /** Uses the app whenever it is running, so that what real use opens is looked for too. */
+  readonly exercise?: (app: App<Keys>) => unknown;
+  /** Runs after each test's app has closed. Throw to fail the test, for leaks that the sanitizers cannot see. */
+  readonly check?: () => unknown;
+}
+
+/**
+ * Registers a `Deno.test`, with both sanitizers on, for a clean run, for a stop and restart, and for a failure
+ * injected at each step of each bean. A test fails if anything leaks, or if anything else fails too.
+ *
+ * @example
+ * ```ts
+ * import * as Context from "effect/Context";
+ * import { Bean } from "@beanpole/core";
+ * import { testLifecycle } from "@beanpole/core/testing";
+ *
+ * class Socket extends Context.Service<Socket, Deno.TcpListener>()("Socket") {}
+ *
+ * testLifecycle("my service", [Bean.make(Socket, { acquire: () => Deno.listen({ hostname: "127.0.0.1", port: 0 }) })]);
+ * ```
+ */
+export function testLifecycle<List extends BeanList>(
+  name: string,
+  beans: List & NoneMissing<Unmet<List>>,
+  options: LifecycleOptions<NoInfer<Provided<List>>> = {},
+): void {
+  const action = `test the lifecycle of ${quote(name)}`;
+  checkFields(action, options, {
+    ...OPTION_RULES,
+    values: listOf(aBean),
+    exercise: aFunction,
+    check: aFunction,
+  });
+  const { values = [], exercise, check, ...appOptions } = options;
+  const { graph, overrides } = draft(
+    action,
+    beans,
+    appOptions,
+    outsideOf(undefined, options.context ?? Context.empty()),
+  );
+  const supplied = new Set(values.map((value) => definitionsOf(value)![0].name));
+  const starved = reaching(
+    graph.values(),
+    edgesOf(graph),
+    (bean) => bean.kind === "input" && !supplied.has(bean.name),
+  );
+
+  const use = async (app: App<unknown>): Promise<void> => {
+    await app.start();
+    await app.withScope(async (scope) => {
+      for (const bean of graph.values()) {
+        if (!starved.has(bean)) await scope.resolve(Context.Service(bean.name));
+      }
+    }, values);
+    await exercise?.(app);
+  };
+
+  const register = (title: string, { restart = false, ignore = false, fault }: Case): void =>
+    Deno.test({
+      name: `${name}: ${title}`,
+      ignore,
+      sanitizeOps: true,
+      sanitizeResources: true,
+      async fn() {
+        const injected = new Error("injected by testLifecycle");
+        const changed = new Map(overrides);
+        if (fault) changed.set(fault.bean.name, failing(fault.bean, fault.step, injected));
+        const errors: unknown[] = [];
+        const note = (error: unknown): void => void errors.push(error);
+        const app = await start(beans, {
+          ...appOptions,
+          overrides: [...changed.values()].map((bean) => toBean([bean])),
+        }).catch(note);
+        if (app) {
+          await use(app).then(() => restart ? app.stop().then(() => use(app)) : undefined).catch(note);
+          await app.close().catch(note);
+        }
+        await Promise.resolve().then(check).catch(note);
+
+        const others = errors.filter((error) => causesOf(error).some((cause) => cause !== injected));
+        if (others.length > 0) {
+          throw others.length === 1 ? others[0] : new AggregateError(others, "Several things failed");
+        }
+        if (fault && errors.length === 0) {
+          throw new Error(`Cannot fail ${quote(fault.bean.name)} in ${fault.step}: the run never got there`);
+        }
+      },
+    });
+
+  register("a clean run", {});
+  register("stop and restart", { restart: true });
+  for (const bean of graph.values()) {
+    if (bean.kind === "value" || bean.kind === "input") continue;
+    const ignore = starved.has(bean);
+    const neverStarts = !isStartable(bean) || (!bean.autoStart && bean.lifetime !== "singleton");
+    for (const step of STEPS) {
+      if (neverStarts && (step === "start" || step === "stop")) continue;
+      register(`${bean.name} fails in ${step}${ignore ? ` (needs an input in "values")` : ""}`, {
+        ignore,
+        fault: { bean, step },
+      });
+    }
+  }
+}
+
+const STEPS = ["acquire", "init", "start", "stop", "release"] as const;
+
+interface Case {
+  readonly restart?: boolean;
+  readonly ignore?: boolean;
+  readonly fault?: { readonly bean: Definition; readonly step: typeof STEPS[number] };
+}
+
+/** On the way up a step fails instead of running. On the way down it fails afterwards, or it would itself leak. */
+function failing(bean: Definition, step: typeof STEPS[number], error: Error): Definition {
+  const fail = (): never => {
+    throw error;
+  };
+  if (step === "stop") {
+    return { ...bean, start: (self, deps, ctx) => (ctx.defer(fail), bean.start?.(self, deps, ctx)) };
+  }
+  if (step === "release") {
+    return { ...bean, acquire: (deps, ctx) => (ctx.defer(fail), bean.acquire!(deps, ctx)) };
+  }
+  return { ...bean, [step]: fail };
+}
+
+function causesOf(error: unknown): unknown[] {
+  if (error instanceof StartError) {
+    return [error, ...error.suppressed].flatMap(({ cause }) => causesOf(cause));
+  }
+  if (error instanceof CloseError) return [error, ...error.errors].flatMap(({ cause }) => causesOf(cause));
+  return [error];
+}
