@@ -21,7 +21,7 @@
 
 export { App } from "./lib/5_edges/app.ts";
 export { Bean } from "./lib/4_app/bean.ts";
-export { Processor } from "./lib/4_app/processor.ts";
+export { Processor } from "./lib/1_definitions/processor.ts";
 export { Phase } from "./lib/1_definitions/phase.ts";
 export { ClosedError, CloseError, StartError, WiringError } from "./lib/1_definitions/errors.ts";
 
@@ -35,5 +35,5 @@ export type {
 export type { BeanList, BeanSpec, HookContext } from "./lib/1_definitions/bean_types.ts";
 export type { Failure, Step } from "./lib/1_definitions/errors.ts";
 export type { Plan, Report } from "./lib/1_definitions/report_types.ts";
-export type { MethodCall } from "./lib/4_app/processor.ts";
+export type { MethodCall } from "./lib/1_definitions/processor.ts";
 export type { RunOptions } from "./lib/5_edges/process/run.ts";

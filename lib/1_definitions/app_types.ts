@@ -1,27 +1,29 @@
-import type * as Context from "effect/Context";
-import type * as Duration from "effect/Duration";
-import type * as Effect from "effect/Effect";
-import type * as Exit from "effect/Exit";
 import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "./bean_types.ts";
+import type * as Fx from "./effect_types.ts";
 import type { Failure, Step } from "./errors.ts";
+import type { Processor } from "./processor.ts";
 import type { Report } from "./report_types.ts";
 
-/** A booted app. `Keys` is the union of the keys that it provides. */
+/**
+ * A booted app. It is exported under the same name as the `App` functions.
+ *
+ * @internal
+ */
 export interface App<in Keys> extends AsyncDisposable {
   /** Where the app as a whole stands. Starting or stopping one bean does not change it. */
   readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
   /** The value of a singleton that has been built. */
-  readonly get: <Value>(key: Context.Key<Keys, Value>) => Value;
+  readonly get: <Value>(key: Fx.Key<Keys, Value>) => Value;
   /** The value, building a lazy bean once however many ask. A failed build can be retried. */
-  readonly resolve: <Value>(key: Context.Key<Keys, Value>) => Promise<Value>;
+  readonly resolve: <Value>(key: Fx.Key<Keys, Value>) => Promise<Value>;
   /** Runs an Effect with the built singletons as its services. It is interrupted before they are released. */
-  readonly runPromise: <A, E>(effect: Effect.Effect<A, E, Keys>) => Promise<A>;
+  readonly runPromise: <A, E>(effect: Fx.Effect<A, E, Keys>) => Promise<A>;
   /** Starts everything, or one bean and what it needs. If that fails, what it had started is stopped. */
-  readonly start: (key?: Context.Key<Keys, unknown>) => Promise<void>;
+  readonly start: (key?: Fx.Key<Keys, unknown>) => Promise<void>;
   /** Stops everything, or one bean and what needs it. Nothing is released. */
-  readonly stop: (key?: Context.Key<Keys, unknown>) => Promise<void>;
+  readonly stop: (key?: Fx.Key<Keys, unknown>) => Promise<void>;
   /** Whether that bean is running or, without a key, all that the last whole-app start covered. */
-  readonly isRunning: (key?: Context.Key<Keys, unknown>) => boolean;
+  readonly isRunning: (key?: Fx.Key<Keys, unknown>) => boolean;
   /** Stops and releases everything. There is one teardown, and every caller gets its outcome. */
   readonly close: () => Promise<void>;
   /** Asks for a close and returns at once, so it is safe in any hook. `App.run` exits with `exitCode`. */
@@ -37,13 +39,13 @@ export interface App<in Keys> extends AsyncDisposable {
   readonly scope: (values?: readonly Bean<never>[]) => AppScope<Keys>;
   /** Runs `work` in a new scope, and ends the scope with its outcome. A close waits for such work. */
   readonly withScope: <A>(
-    work: (scope: AppScope<Keys>) => Effect.Effect<A, unknown, Keys> | PromiseLike<A> | A,
+    work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
     values?: readonly Bean<never>[],
   ) => Promise<A>;
   /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
   readonly currentScope: () => AppScope<Keys> | undefined;
   /** Boots an app that sees this one's beans and may shadow them. It closes before this one. */
-  readonly child: <List extends BeanList>(
+  readonly child: <const List extends BeanList>(
     beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,
     options?: AppOptions,
   ) => Promise<App<Keys | Provided<List>>>;
@@ -54,9 +56,9 @@ export interface App<in Keys> extends AsyncDisposable {
 /** A unit of work, such as a request, with its own instance of each scoped bean. */
 export interface AppScope<in Keys> extends AsyncDisposable {
   /** The value of any bean. Scoped ones are built on demand, once for this scope. */
-  readonly resolve: <Value>(key: Context.Key<Keys, Value>) => Promise<Value>;
+  readonly resolve: <Value>(key: Fx.Key<Keys, Value>) => Promise<Value>;
   /** Releases the scope's beans, which see `exit` (a success by default) as `ctx.exit`. */
-  readonly close: (exit?: Exit.Exit<unknown, unknown>) => Promise<void>;
+  readonly close: (exit?: Fx.Exit) => Promise<void>;
 }
 
 /** Why an app is asked to close. */
@@ -84,30 +86,18 @@ export type StepEvent =
     | { readonly type: "error"; readonly cause: unknown }
   );
 
-/** Acts on every bean that it matches. Each function but `matches` may return a promise or an Effect. */
-export interface Processor {
-  /** Chooses the beans. By default, all. */
-  matches?(value: unknown, bean: { readonly name: string }): boolean;
-  /** Runs before the bean's `init`. */
-  beforeInit?(value: unknown, bean: { readonly name: string }): unknown;
-  /** Runs after `init`. What it returns, if anything, is what dependents and `get` see. */
-  afterInit?(value: unknown, bean: { readonly name: string }): unknown;
-  /** Runs just before the bean's `release`, with the raw value. */
-  beforeRelease?(value: unknown, bean: { readonly name: string }): unknown;
-}
-
 /** The options of an app. A duration is milliseconds or any Effect `Duration.Input`. */
 export interface AppOptions {
   /** Cancels the boot. It has no effect afterwards. */
   readonly signal?: AbortSignal;
   /** Cancels a boot that takes longer. None by default. */
-  readonly startTimeout?: Duration.Input;
+  readonly startTimeout?: Fx.DurationInput;
   /** The time that each phase has to stop. 30 s by default. */
-  readonly stopTimeout?: Duration.Input | ((phase: number) => Duration.Input);
+  readonly stopTimeout?: Fx.DurationInput | ((phase: number) => Fx.DurationInput);
   /** The time that each bean has to be released. 30 s by default. */
-  readonly releaseTimeout?: Duration.Input;
+  readonly releaseTimeout?: Fx.DurationInput;
   /** The time for the whole close. Past it, cleanups are called but not waited for. None by default. */
-  readonly closeTimeout?: Duration.Input;
+  readonly closeTimeout?: Fx.DurationInput;
   /** How many beans may be in a step at once. 1 gives a repeatable order. Unbounded by default. */
   readonly concurrency?: number | "unbounded";
   /** A policy for phases. Returning nothing keeps the bean's own. */
@@ -115,11 +105,11 @@ export interface AppOptions {
   /** Beans that replace those with the same key. The originals never run. */
   readonly overrides?: readonly Bean<never, unknown, unknown>[];
   /** Keeps just these keys and what they need. */
-  readonly only?: readonly Context.Key<unknown, unknown>[];
+  readonly only?: readonly Fx.Key<unknown, unknown>[];
   /** Applied to each bean, in this order. */
   readonly processors?: readonly Processor[];
   /** Observes every step. What it throws is ignored. */
   readonly onEvent?: (event: StepEvent) => unknown;
   /** Effect services for the engine and for Effect hooks, such as a tracer, a logger or a test clock. */
-  readonly context?: Context.Context<never>;
+  readonly context?: Fx.Context;
 }

@@ -1,24 +1,31 @@
-import type * as Context from "effect/Context";
 import type * as Effect from "effect/Effect";
-import type * as Exit from "effect/Exit";
 import type * as Layer from "effect/Layer";
-import type * as Scope from "effect/Scope";
 import type { App } from "./app_types.ts";
+import type * as Fx from "./effect_types.ts";
 
 /**
- * A part of an application. It is an Effect layer that provides `Provides`, can fail with `E` and requires
- * `Requires`.
+ * A layer that carries its definitions. It is exported under the same name as the `Bean` functions.
+ *
+ * @internal
  */
 export interface Bean<in Provides, out E = never, out Requires = never>
-  extends Layer.Layer<Provides, E, Requires> {
+  extends Fx.Layer<Provides, E, Requires> {
   /** Tells a bean from a plain layer. Opaque. */
   readonly "~beanpole/definitions": unknown;
 }
 
-/** A bean's dependencies, each under the name by which its hooks know it. */
-export type Needs = { readonly [name: string]: Context.Key<unknown, unknown> };
+/**
+ * A bean's dependencies, each under the name by which its hooks know it.
+ *
+ * @internal
+ */
+export type Needs = { readonly [name: string]: Fx.Key<unknown, unknown> };
 
-/** The values of `N`, which every hook gets as `deps`. */
+/**
+ * The values of `N`, which every hook gets as `deps`.
+ *
+ * @internal
+ */
 export type Deps<N extends Needs> = { readonly [Name in keyof N]: N[Name]["Service"] };
 
 /** The last argument of every hook. Its members may be destructured. */
@@ -34,23 +41,27 @@ export interface HookContext<R = never> {
    * before anything registered earlier is cleaned up. Any other failure shuts the app down.
    */
   readonly fork: (
-    task: ((signal: AbortSignal) => unknown) | Effect.Effect<unknown, unknown, R | Scope.Scope>,
+    task: ((signal: AbortSignal) => unknown) | Fx.Effect<unknown, unknown, R | Fx.Scope>,
   ) => void;
   /** The app that owns the bean. Call `shutdown` on it, since `close` would wait for the calling hook. */
   readonly app: App<unknown>;
   /** In `release`, how the bean's scope or app ended, so that a transaction can commit or roll back. */
-  readonly exit: Exit.Exit<unknown, unknown>;
+  readonly exit: Fx.Exit;
 }
 
-/** Any result of a hook, except an Effect that uses a service which is not among `N`. */
+/**
+ * Any result of a hook, except an Effect that uses a service which is not among `N`.
+ *
+ * @internal
+ */
 export type HookResult<Result, N extends Needs> =
   & Result
   & (
-    [Exclude<Effect.Services<Result>, N[keyof N]["Identifier"] | Scope.Scope>] extends [never] ? unknown
+    [Exclude<Effect.Services<Result>, N[keyof N]["Identifier"] | Fx.Scope>] extends [never] ? unknown
       : {
         readonly "missing from needs": Exclude<
           Effect.Services<Result>,
-          N[keyof N]["Identifier"] | Scope.Scope
+          N[keyof N]["Identifier"] | Fx.Scope
         >;
       }
   );
@@ -74,7 +85,7 @@ export interface BeanSpec<
   readonly acquire: (
     deps: Deps<N>,
     ctx: HookContext<N[keyof N]["Identifier"]>,
-  ) => Self | PromiseLike<Self> | Effect.Effect<Self, E, NoInfer<N[keyof N]["Identifier"]> | Scope.Scope>;
+  ) => Self | PromiseLike<Self> | Fx.Effect<Self, E, NoInfer<N[keyof N]["Identifier"]> | Fx.Scope>;
   /** Prepares the value before any dependent sees it. If it fails, `release` still runs. */
   readonly init?: (
     self: Self,
@@ -110,14 +121,29 @@ export interface BeanSpec<
   readonly lifetime?: "singleton" | "scoped" | "transient";
 }
 
-/** Makes the compiler refuse an argument, naming the keys in `Missing`, unless there are none. */
-export type NoneMissing<Missing> = [Missing] extends [never] ? unknown : { readonly "missing bean": Missing };
+/**
+ * Makes the compiler refuse an argument, naming the keys in `Missing`, unless there are none. A list whose
+ * items are not known, as in the compiler's first look at inline calls, is left to the check at boot.
+ *
+ * @internal
+ */
+export type NoneMissing<Missing> = [Missing] extends [never] ? unknown
+  : unknown extends Missing ? unknown
+  : { readonly "missing bean": Missing };
 
 /** A list of beans, and of plain layers that require nothing. */
-export type BeanList = readonly (Bean<never, unknown, unknown> | Layer.Layer<never, unknown>)[];
+export type BeanList = readonly (Bean<never, unknown, unknown> | Fx.Layer<never, unknown>)[];
 
-/** The keys that `List` provides. */
+/**
+ * The keys that `List` provides.
+ *
+ * @internal
+ */
 export type Provided<List extends BeanList> = Layer.Success<List[number]>;
 
-/** The keys that `List` needs and does not provide. */
+/**
+ * The keys that `List` needs and does not provide.
+ *
+ * @internal
+ */
 export type Unmet<List extends BeanList> = Exclude<Layer.Services<List[number]>, Provided<List>>;

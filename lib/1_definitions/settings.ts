@@ -1,5 +1,5 @@
 import * as Context from "effect/Context";
-import type { AppOptions, Processor, StepEvent } from "./app_types.ts";
+import type { AppOptions, StepEvent } from "./app_types.ts";
 import { aBean, type Definition } from "./definition.ts";
 import { quote } from "./describe.ts";
 import {
@@ -15,6 +15,7 @@ import {
   rule,
   toMillis,
 } from "./fields.ts";
+import type { Processor } from "./processor.ts";
 
 /** The options that outlast a boot, with durations in milliseconds. A child inherits them. */
 export interface Settings {

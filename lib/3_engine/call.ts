@@ -64,9 +64,7 @@ export class Call {
         const result = hook(this);
         if (Effect.isEffect(result)) this.#fork(result);
         else if (!isThenable(result)) return this.#settle(Exit.succeed(result));
-        else {result.then((value) =>
-            this.#settle(Exit.succeed(value)), (cause) =>
-            this.#settle(Exit.die(cause)));}
+        else this.#follow(result);
       } catch (cause) {
         return this.#settle(Exit.die(cause));
       }
@@ -84,6 +82,7 @@ export class Call {
 
   /** Aborts a step on the way up, which then has as long to end as its undoing would have. */
   cancel(reason: unknown): void {
+    if (this.#abort) return;
     this.abort(reason);
     const { settings } = this.actor.container.app;
     this.#limit(
@@ -99,6 +98,10 @@ export class Call {
     const error = this.#timeout(budget);
     this.abort(error);
     resume(Effect.succeed(Exit.die(error)));
+  }
+
+  #follow(promise: PromiseLike<unknown>): void {
+    promise.then((value) => this.#settle(Exit.succeed(value)), (cause) => this.#settle(Exit.die(cause)));
   }
 
   #fork(effect: Effect.Effect<unknown, unknown, unknown>): void {

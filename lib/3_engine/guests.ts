@@ -108,7 +108,8 @@ export function layerCause(trouble: Trouble, action: string): Cause.Cause<unknow
   const [first, ...others] = trouble.failures;
   if (!isTyped(first)) return Cause.die(trouble.toError(action));
   const typed = Cause.fail(first.cause);
-  return others.length === 0 ? typed : Cause.combine(typed, Cause.die(new CloseError("roll back", others)));
+  // Effect recovers from the first failure of a cause, but from none that has a defect beside it.
+  return others.length === 0 ? typed : Cause.combine(typed, Cause.fail(new CloseError("roll back", others)));
 }
 
 /** Builds a bean that a layer has reached. The layer's scope releases it, and the app starts and stops it. */

@@ -2,9 +2,9 @@
 
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
-import type { Processor } from "../1_definitions/app_types.ts";
 import type { Hook } from "../1_definitions/definition.ts";
 import type { Failure } from "../1_definitions/errors.ts";
+import type { Processor } from "../1_definitions/processor.ts";
 import { stopTimeoutOf } from "../1_definitions/settings.ts";
 import type { Attempt } from "./attempt.ts";
 import { Budget } from "./budget.ts";

@@ -13,6 +13,7 @@ import {
   fromSpec,
 } from "../1_definitions/definition.ts";
 import { quote } from "../1_definitions/describe.ts";
+import type * as Fx from "../1_definitions/effect_types.ts";
 import { aKey, check, checkFields, checkKey, listOf, refuse, rule } from "../1_definitions/fields.ts";
 import { buildLayer } from "../3_engine/guests.ts";
 import { leaseOn } from "../3_engine/shared.ts";
@@ -107,25 +108,25 @@ export const Bean: {
     Stop = void,
     Release = void,
   >(
-    key: Context.Key<Id, Self>,
+    key: Fx.Key<Id, Self>,
     spec: BeanSpec<NoInfer<Self>, N, E, Init, Start, Stop, Release>,
-  ): Bean<Id, E | Effect.Error<Init | Start | Stop | Release>, N[keyof N]["Identifier"]>;
+  ): Bean<Id, E | Fx.ErrorOf<Init | Start | Stop | Release>, N[keyof N]["Identifier"]>;
   /** A value that its caller owns. It is never released. */
-  value<Id, Self>(key: Context.Key<Id, Self>, value: NoInfer<Self>): Bean<Id>;
+  value<Id, Self>(key: Fx.Key<Id, Self>, value: NoInfer<Self>): Bean<Id>;
   /** A scoped value that whoever opens a scope supplies, as a `Bean.value`. */
-  input<Id, Self>(key: Context.Key<Id, Self>): Bean<Id>;
+  input<Id, Self>(key: Fx.Key<Id, Self>): Bean<Id>;
   /** Any Effect layer, with the keys that it provides and needs. The compiler checks both lists. */
   fromLayer<
     Out,
     E,
     In,
-    const Provides extends readonly Context.Key<NoInfer<Out>, unknown>[],
-    const Needed extends readonly Context.Key<unknown, unknown>[] = [],
+    const Provides extends readonly Fx.Key<NoInfer<Out>, unknown>[],
+    const Needed extends readonly Fx.Key<unknown, unknown>[] = [],
   >(
-    layer: Layer.Layer<Out, E, In>,
+    layer: Fx.Layer<Out, E, In>,
     keys:
       & { readonly provides: Provides; readonly needs?: Needed }
-      & NoneMissing<Exclude<NoInfer<In>, Needed[number]["Identifier"]>>,
+      & NoInfer<NoneMissing<Exclude<In, Needed[number]["Identifier"]>>>,
   ): Bean<Provides[number]["Identifier"], E, Needed[number]["Identifier"]>;
   /**
    * One instance for the whole process, released when the last app that uses it closes. It may need only other

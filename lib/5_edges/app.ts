@@ -1,7 +1,7 @@
 import * as Context from "effect/Context";
-import type * as Layer from "effect/Layer";
 import type { App as AppType, AppOptions } from "../1_definitions/app_types.ts";
 import type { BeanList, NoneMissing, Provided, Unmet } from "../1_definitions/bean_types.ts";
+import type * as Fx from "../1_definitions/effect_types.ts";
 import type { StartError, WiringError } from "../1_definitions/errors.ts";
 import type { Plan } from "../1_definitions/report_types.ts";
 import { DEFAULTS, toSettings } from "../1_definitions/settings.ts";
@@ -12,7 +12,13 @@ import { start } from "../4_app/handle.ts";
 import { appLayer } from "../4_app/layers.ts";
 import { run, type RunOptions } from "./process/run.ts";
 
-/** A booted app. `Keys` is the union of the keys that it provides. */
+/**
+ * A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that it provides.
+ *
+ * - Beans: `get`, `resolve`, `runPromise`, `replace`.
+ * - Lifecycle: `state`, `isRunning`, `start`, `stop`, `close`, `shutdown`, `on`, `report`.
+ * - Shorter lives: `scope`, `withScope`, `currentScope`, `child`.
+ */
 export type App<Keys> = AppType<Keys>;
 
 /**
@@ -38,25 +44,25 @@ export type App<Keys> = AppType<Keys>;
  */
 export const App: {
   /** Boots the beans. If that fails, it rejects once everything has been rolled back. */
-  start<List extends BeanList>(
+  start<const List extends BeanList>(
     beans: List & NoneMissing<Unmet<List>>,
     options?: AppOptions,
   ): Promise<App<Provided<List>>>;
   /** The app as a layer, which requires what the list does not provide. Lazy singletons are built at once. */
-  layer<List extends BeanList>(
+  layer<const List extends BeanList>(
     beans: List,
     options?: AppOptions,
-  ): Layer.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
+  ): Fx.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
   /**
    * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
    * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
    */
-  run<List extends BeanList>(
+  run<const List extends BeanList>(
     beans: List & NoneMissing<Unmet<List>>,
     options?: RunOptions<NoInfer<Provided<List>>>,
   ): Promise<never>;
   /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
-  plan<List extends BeanList>(beans: List & NoneMissing<Unmet<List>>, options?: AppOptions): Plan;
+  plan<const List extends BeanList>(beans: List & NoneMissing<Unmet<List>>, options?: AppOptions): Plan;
 } = {
   start: (beans, options) => start(beans, options),
   run: (beans, options) => run(beans, options),

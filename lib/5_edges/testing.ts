@@ -44,7 +44,7 @@ export interface LifecycleOptions<Keys> extends AppOptions {
  * testLifecycle("my service", [Bean.make(Socket, { acquire: () => Deno.listen({ hostname: "127.0.0.1", port: 0 }) })]);
  * ```
  */
-export function testLifecycle<List extends BeanList>(
+export function testLifecycle<const List extends BeanList>(
   name: string,
   beans: List & NoneMissing<Unmet<List>>,
   options: LifecycleOptions<NoInfer<Provided<List>>> = {},

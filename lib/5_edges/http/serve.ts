@@ -1,10 +1,9 @@
 import * as Context from "effect/Context";
-import type * as Duration from "effect/Duration";
-import type * as Effect from "effect/Effect";
 import type { AppScope } from "../../1_definitions/app_types.ts";
 import type { Bean, BeanSpec, Deps, Needs } from "../../1_definitions/bean_types.ts";
 import { definition, fromSpec, SPEC_RULES } from "../../1_definitions/definition.ts";
 import { quote } from "../../1_definitions/describe.ts";
+import type * as Fx from "../../1_definitions/effect_types.ts";
 import {
   aBoolean,
   aDuration,
@@ -41,7 +40,7 @@ export interface ServeSpec<N extends Needs> {
     request: Request,
     deps: Deps<N>,
     scope: RequestScope,
-  ) => Response | PromiseLike<Response> | Effect.Effect<Response, unknown, NoInfer<N[keyof N]["Identifier"]>>;
+  ) => Response | PromiseLike<Response> | Fx.Effect<Response, unknown, NoInfer<N[keyof N]["Identifier"]>>;
   /** 8000 by default. 0 picks a free port at each start. */
   readonly port?: number;
   /** `"0.0.0.0"` by default. */
@@ -49,7 +48,7 @@ export interface ServeSpec<N extends Needs> {
   /** Answers `/livez` and `/readyz`. */
   readonly probes?: boolean;
   /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
-  readonly preStopDelay?: Duration.Input;
+  readonly preStopDelay?: Fx.DurationInput;
 }
 
 /** What the key `CurrentRequest` stands for in a list of requirements. */
@@ -59,7 +58,7 @@ export interface CurrentRequest {
 }
 
 /** The request that a scope belongs to. A `serve` bean declares it as an input, so scoped beans can need it. */
-export const CurrentRequest: Context.Service<CurrentRequest, Request> = Context.Service(REQUEST);
+export const CurrentRequest: Fx.Service<CurrentRequest, Request> = Context.Service(REQUEST);
 
 const RULES = {
   needs: SPEC_RULES.needs,
@@ -94,7 +93,7 @@ const RULES = {
  * ```
  */
 export function serve<Id, N extends Needs = Record<never, never>>(
-  key: Context.Key<Id, Partial<Server>>,
+  key: Fx.Key<Id, Partial<Server>>,
   spec: ServeSpec<N>,
 ): Bean<Id | CurrentRequest, never, N[keyof N]["Identifier"]> {
   checkFields(`define server ${quote(checkKey("define a server", key).key)}`, spec, RULES, ["handler"]);

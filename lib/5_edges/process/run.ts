@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect";
-import type * as Logger from "effect/Logger";
 import type { App, AppOptions, StepEvent } from "../../1_definitions/app_types.ts";
 import { describeCause } from "../../1_definitions/describe.ts";
+import type * as Fx from "../../1_definitions/effect_types.ts";
 import { ClosedError, StartError, subjectOf } from "../../1_definitions/errors.ts";
 import { aFunction, checkFields, isRecord, rule } from "../../1_definitions/fields.ts";
 import { OPTION_RULES } from "../../1_definitions/settings.ts";
@@ -26,7 +26,7 @@ export interface RunOptions<Keys> extends AppOptions {
    */
   readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
   /** Where progress goes: standard error by default, an Effect logger, or with `false` nowhere, failures apart. */
-  readonly logger?: Logger.Logger<unknown, unknown> | false;
+  readonly logger?: Fx.Logger | false;
 }
 
 const RULES = {

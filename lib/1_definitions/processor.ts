@@ -1,8 +1,16 @@
-import type { Processor as ProcessorType } from "../1_definitions/app_types.ts";
-import { aFunction, checkFields } from "../1_definitions/fields.ts";
+import { aFunction, checkFields } from "./fields.ts";
 
-/** Acts on every bean that it matches: before and after its `init`, and before its `release`. */
-export type Processor = ProcessorType;
+/** Acts on every bean that it matches. Each function but `matches` may return a promise or an Effect. */
+export interface Processor {
+  /** Chooses the beans. By default, all. */
+  matches?(value: unknown, bean: { readonly name: string }): boolean;
+  /** Runs before the bean's `init`. */
+  beforeInit?(value: unknown, bean: { readonly name: string }): unknown;
+  /** Runs after `init`. What it returns, if anything, is what dependents and `get` see. */
+  afterInit?(value: unknown, bean: { readonly name: string }): unknown;
+  /** Runs just before the bean's `release`, with the raw value. */
+  beforeRelease?(value: unknown, bean: { readonly name: string }): unknown;
+}
 
 /** One intercepted method call. */
 export interface MethodCall {
