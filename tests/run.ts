@@ -1,0 +1,29 @@
+// `deno task test`: the suite on the real @std if Deno has it cached, and on stand-ins if not. Arguments go to
+// `deno test`.
+
+import config from "../deno.json" with { type: "json" };
+
+const probe = new Deno.Command(Deno.execPath(), {
+  args: ["run", "--cached-only", "--no-lock", "-"],
+  stdin: "piped",
+  stdout: "null",
+  stderr: "null",
+}).spawn();
+const { "@std/assert": assert, "@std/async": async } = config.imports;
+await ReadableStream.from([new TextEncoder().encode(`import "${assert}"; import "${async}";`)]).pipeTo(
+  probe.stdin,
+);
+
+const flags = ["test", "-A"];
+if (!(await probe.status).success) {
+  console.error("@std is not in Deno's cache, so the tests use the stand-ins in tests/std.");
+  const imports = {
+    ...config.imports,
+    "@std/assert": import.meta.resolve("./std/assert.ts"),
+    "@std/async": import.meta.resolve("./std/async.ts"),
+    "effect/": `${config.imports.effect.replace("npm:", "npm:/")}/`,
+  };
+  flags.push(`--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`);
+}
+const { code } = await new Deno.Command(Deno.execPath(), { args: [...flags, ...Deno.args] }).spawn().status;
+Deno.exit(code);

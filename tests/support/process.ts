@@ -1,0 +1,46 @@
+export const fixture = (name: string) => new URL(`../fixtures/${name}`, import.meta.url).href;
+export const project = (path: string) => new URL(`../../${path}`, import.meta.url).href;
+
+/** Runs Deno as a child, and collects what it prints. Disposing of it kills it if it is still there. */
+export function deno(args: string[], env: Record<string, string> = {}) {
+  const child = new Deno.Command(Deno.execPath(), {
+    args,
+    cwd: new URL("../..", import.meta.url),
+    env: { NO_COLOR: "1", RUST_BACKTRACE: "0", ...env },
+    stdin: "null",
+    stdout: "piped",
+    stderr: "piped",
+  }).spawn();
+  const text = { stdout: "", stderr: "" };
+  let more = Promise.withResolvers<void>();
+  let over = false;
+  const read = async (name: keyof typeof text) => {
+    for await (const chunk of child[name].pipeThrough(new TextDecoderStream())) {
+      text[name] += chunk;
+      more.resolve();
+    }
+  };
+  const done = Promise.all([child.status, read("stdout"), read("stderr")]).then(([{ code }]) => {
+    over = true;
+    more.resolve();
+    return { code, ...text };
+  });
+  return {
+    done,
+    kill: (signal: Deno.Signal) => child.kill(signal),
+    /** Waits until the child has printed a match, on either stream. */
+    async printed(pattern: RegExp) {
+      for (;; more = Promise.withResolvers(), await more.promise) {
+        const match = pattern.exec(text.stdout) ?? pattern.exec(text.stderr);
+        if (match) return match;
+        if (over) {
+          throw new Error(`The child ended without printing ${pattern}:\n${text.stdout}${text.stderr}`);
+        }
+      }
+    },
+    async [Symbol.asyncDispose]() {
+      if (!over) child.kill("SIGKILL");
+      await done;
+    },
+  };
+}
