@@ -96,12 +96,12 @@ export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fi
       const timer = closeTimeout === Infinity
         ? undefined
         : spawn(Effect.map(app.clock.sleep(Duration.millis(closeTimeout)), () => expire(app)));
+      app.changed();
       // The turn is taken now, ahead of whatever the cancelled steps go on to ask for.
       const turn = spawn(
         app.transitions.take(Effect.andThen(hop, inOrder(APP_STAGES, (stage) => stage(app)))),
       );
       cancelTransitions(app);
-      app.changed();
       return Effect.map(Fiber.join(turn), () => timer?.interruptUnsafe());
     }));
 }

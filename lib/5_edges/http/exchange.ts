@@ -10,7 +10,7 @@ import type { Instance } from "../../3_engine/instance.ts";
 import { emit } from "../../3_engine/observe.ts";
 import { jobError, runJob } from "../../4_app/access.ts";
 import { openScope, ScopeHandle, supply } from "../../4_app/scope.ts";
-import { isBuffered, socketOf } from "./response.ts";
+import { bodyOf, socketOf } from "./response.ts";
 import type { RequestScope } from "./serve.ts";
 
 export const REQUEST = "CurrentRequest";
@@ -103,7 +103,7 @@ export class Exchange {
   }
 
   #send(response: unknown): Response {
-    if (!(response instanceof Response) || response.bodyUsed) {
+    if (!(response instanceof Response) || bodyOf(response) === "used") {
       const found = response instanceof Response ? "one whose body has been read" : describeValue(response);
       return this.#fail(
         new TypeError(`Cannot answer the request: the handler must return a Response, but returned ${found}`),
@@ -119,7 +119,7 @@ export class Exchange {
     }
     let sent = response;
     try {
-      if (!isBuffered(response)) sent = new Response(this.#relay(response), response);
+      if (bodyOf(response) === "stream") sent = new Response(this.#relay(response), response);
     } catch (cause) {
       return this.#fail(cause);
     }

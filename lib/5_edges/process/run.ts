@@ -58,6 +58,11 @@ export async function run(beans: unknown, options: RunOptions<unknown> = {}): Pr
   return process.exit(status);
 }
 
+function reasonToClose({ request: { cause }, exit }: AppContainer): string {
+  if (cause !== undefined) return describeCause(cause);
+  return exit?._tag === "Failure" ? "the boot failed" : "shutdown was requested";
+}
+
 /** One app, from its boot to the status that the process should end with. */
 class Run {
   readonly #app: AppContainer;
@@ -81,16 +86,11 @@ class Run {
     const app = this.#app;
     const { log } = this;
     this.#listen();
-    const closing = exitOf(spawn(app.until(() => app.teardown !== undefined))).then(() => {
-      const { cause } = app.request;
-      const asked = cause === undefined ? "shutdown was requested" : describeCause(cause);
-      log.info(
-        `closing: ${
-          this.#why ?? (app.exit?._tag === "Failure" && cause === undefined ? "the boot failed" : asked)
-        }`,
-      );
-      return app.now();
-    });
+    let since = 0;
+    const closing = exitOf(spawn(Effect.map(app.until(() => app.teardown !== undefined), () => {
+      since = app.now();
+      log.info(`closing: ${this.#why ?? reasonToClose(app)}`);
+    })));
 
     const bootError = await outcomeOf(this.#launch(), () => START).then(
       () => undefined,
@@ -100,7 +100,7 @@ class Run {
       log.info(`ready in ${millis(app.bootTime!)}`);
       if (this.options.main && !app.teardown) this.#runMain(this.options.main, closing);
     }
-    const since = await closing;
+    await closing;
     const closeError = await app.handle.close().then(() => undefined, (error) => error as Error);
 
     // A boot that was cut short by a request to close has not failed for that alone.

@@ -1,0 +1,47 @@
+// A background worker that counts the words of new notes.
+
+import type { DatabaseSync } from "node:sqlite";
+import { setTimeout as sleep } from "node:timers/promises";
+import * as Context from "effect/Context";
+import { Bean } from "@beanpole/core";
+import { Db, Log } from "./storage.ts";
+
+export class Counter extends Context.Service<Counter, { catchUp(): void }>()("Counter") {}
+
+function inTransaction(db: DatabaseSync, work: () => void): void {
+  db.exec("SAVEPOINT work");
+  try {
+    work();
+  } catch (error) {
+    db.exec("ROLLBACK TO work");
+    throw error;
+  } finally {
+    db.exec("RELEASE work");
+  }
+}
+
+export const counter = Bean.make(Counter, {
+  needs: { db: Db, log: Log },
+  acquire({ db }) {
+    const uncounted = db.prepare("SELECT id, text FROM notes WHERE words IS NULL");
+    const record = db.prepare("UPDATE notes SET words = ? WHERE id = ?");
+    return {
+      catchUp: () =>
+        inTransaction(db, () => {
+          for (const { id, text } of uncounted.all()) record.run(String(text).match(/\S+/g)?.length ?? 0, id);
+        }),
+    };
+  },
+  start: (counter, _, { fork }) =>
+    fork(async (signal) => {
+      for (;; await sleep(100, undefined, { signal })) counter.catchUp();
+    }),
+  // The server has drained by now, and the database is still open: nothing is released until all have stopped.
+  stop(counter, { db, log }) {
+    inTransaction(db, () => {
+      counter.catchUp();
+      db.exec("INSERT INTO checkpoints SELECT count(*), total(words) FROM notes");
+    });
+    log("committed a checkpoint");
+  },
+});
