@@ -1,7 +1,7 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { App, Bean, ClosedError, StartError } from "@beanpole/core";
-import { aborted, gate, isPending, key, type LooseApp, Trace } from "./support/beans.ts";
-import { idle } from "./support/clock.ts";
+import { App, Bean, ClosedError, CloseError, StartError } from "@beanpole/core";
+import { aborted, gate, hang, isPending, key, type LooseApp, throws, Trace } from "./support/beans.ts";
+import { idle, ManualClock } from "./support/clock.ts";
 
 Deno.test("a lazy build that a close overtakes is aborted, and released before what it needs", async () => {
   const t = new Trace();
@@ -84,6 +84,72 @@ Deno.test("an app that starts while a shared bean is being released gets a new o
   release.open();
   await Promise.all([closing, (await next).close()]);
   assertEquals(t.of("release"), ["Pool", "Pool"]);
+});
+
+Deno.test("work that was waiting for a bean keeps it when a replace is queued behind the boot", async () => {
+  const t = new Trace();
+  const [init, work] = [gate(), gate()];
+  let app!: LooseApp;
+  const boot = App.start([t.bean("Db", { init: (_self, _deps, ctx) => (app = ctx.app, init.wait()) })]);
+  const calls = Promise.all([
+    app.replace(t.bean("Db")),
+    app.withScope((scope) => scope.resolve(key("Db")).then(work.wait)),
+  ]);
+  init.open();
+  await boot;
+  assertEquals([await isPending(calls), t.of("release")], [true, []]);
+  work.open();
+  await calls;
+  await app.close();
+});
+
+Deno.test("a build that fails after its only asker has gone is told to onEvent", async () => {
+  const t = new Trace();
+  const init = gate();
+  const causes: unknown[] = [];
+  await using app = await App.start([t.bean("Lazy", { lazy: true, init: init.wait })], {
+    onEvent: (event) => event.type === "error" && causes.push(event.cause),
+  });
+  const scope = app.scope();
+  await Promise.all([assertRejects(() => scope.resolve(key("Lazy")), ClosedError), scope.close()]);
+  init.fail("unheard");
+  await idle();
+  assertEquals([causes, t.of("release")], [["unheard"], ["Lazy"]]);
+});
+
+Deno.test("a failure inside a layer is reported, even if the boot is aborted during its rollback", async () => {
+  const release = gate();
+  const controller = new AbortController();
+  const inner = new Trace().bean("Inner", { init: throws("first"), release: release.wait });
+  const boot = App.start([Bean.fromLayer(inner, { provides: [key("Inner")] })], {
+    signal: controller.signal,
+  });
+  await release.reached;
+  controller.abort();
+  release.open();
+  assertEquals((await assertRejects(() => boot, StartError)).suppressed, [{
+    bean: "Inner",
+    step: "init",
+    cause: "first",
+  }]);
+});
+
+Deno.test("a shared bean is held to its app's deadlines, in a rollback and past closeTimeout", async () => {
+  const t = new Trace();
+  const clock = new ManualClock();
+  const { context } = clock;
+  const broken = Bean.shared(t.bean("Broken", { init: throws("no"), release: hang }));
+  await assertRejects(
+    () => clock.through(App.start([broken], { context, releaseTimeout: 5 })),
+    StartError,
+    "(5 ms)",
+  );
+  const app = await App.start([Bean.shared(t.service("Stuck", { stop: hang }))], {
+    context,
+    closeTimeout: 20,
+  });
+  await assertRejects(() => clock.through(app.close()), CloseError);
+  assertEquals([t.of("release"), clock.now, clock.timers.size], [["Broken", "Stuck"], 25, 0]);
 });
 
 /** Each of its hooks takes one turn of the event loop, and checks that the bean's needs are alive throughout. */

@@ -2,15 +2,16 @@ import * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
-import { ClosedError, type Failure, WiringError } from "../1_definitions/errors.ts";
+import type { Failure } from "../1_definitions/errors.ts";
 import { outsideScopes } from "./ambient.ts";
 import { Attempt } from "./attempt.ts";
 import { chore, type Outcome } from "./call.ts";
-import { type Claim, claim, isAbandoned } from "./claim.ts";
-import type { Container, Slot } from "./container.ts";
-import { Setback, type Trouble } from "./failures.ts";
+import { type Claim, claim, isAbandoned, tooLateToWait } from "./claim.ts";
+import type { AppContainer, Container, Slot } from "./container.ts";
+import { isRefusal, Setback, type Trouble } from "./failures.ts";
 import { spawn } from "./fibers.ts";
 import type { Instance } from "./instance.ts";
+import { emitFailures } from "./observe.ts";
 import { construct, release } from "./steps.ts";
 import { walk } from "./walk.ts";
 
@@ -25,7 +26,7 @@ export function build(
   try {
     claimed = claim(slots, attempt, asker);
   } catch (error) {
-    if (!(error instanceof ClosedError || error instanceof WiringError)) throw error;
+    if (!isRefusal(error)) throw error;
     attempt.refuse(error);
     return Effect.succeed([]);
   }
@@ -65,6 +66,21 @@ export function obtain(
       return attempt.cancelled ? Effect.fail(attempt.trouble) : Effect.succeed(roots);
     });
   });
+}
+
+/**
+ * Begins work in another app, and returns the wait for it. The work goes on if the wait is given up, and then
+ * what fails in it is told to that app's `onEvent`.
+ */
+export function commission<A>(app: AppContainer, work: Effect.Effect<A, Trouble>): Effect.Effect<A, Trouble> {
+  const fiber = spawn(work);
+  return Effect.onInterrupt(Fiber.join(fiber), () =>
+    Effect.sync(() =>
+      fiber.addObserver((exit) => {
+        const trouble = exit._tag === "Failure" && Cause.squash(exit.cause);
+        if (trouble instanceof Setback) emitFailures(app, trouble.failures);
+      })
+    ));
 }
 
 export function releaseAll(
@@ -113,15 +129,15 @@ function unblock(
   else if (foreign) {
     const { home } = foreign[0];
     const slots = foreign.filter((slot) => slot.home === home);
-    waits.push(Fiber.join(outsideScopes(home, () => spawn(obtain(home, slots, asker)))));
+    waits.unshift(outsideScopes(home, () => commission(home, obtain(home, slots, asker))));
   }
   return Effect.map(
     chore(attempt.container, "app", "boot", attempt, () => Effect.all(waits, { discard: true })),
     (outcome) => {
       if (outcome._tag === "Success" || attempt.cancelled) return;
-      const trouble = Cause.squash(outcome.cause) as Trouble;
+      const trouble = Cause.squash(outcome.cause);
       if (trouble instanceof Setback) attempt.fail(trouble.failures);
-      else attempt.refuse(trouble);
+      else attempt.refuse(isRefusal(trouble) ? trouble : tooLateToWait());
     },
   );
 }

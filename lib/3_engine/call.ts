@@ -13,7 +13,7 @@ import type { Container } from "./container.ts";
 import { echoes, failuresOf, timeoutError } from "./failures.ts";
 import { spawn } from "./fibers.ts";
 import { Actor } from "./instance.ts";
-import { emit } from "./observe.ts";
+import { emitFailures } from "./observe.ts";
 
 export type Outcome = Exit.Exit<unknown, unknown>;
 
@@ -119,11 +119,11 @@ export class Call {
     const resume = this.#detach();
     if (resume) return resume(Effect.succeed(outcome));
     if (outcome._tag === "Success") return this.onLate?.(outcome.value);
-    for (const failure of failuresOf(this.actor.name, this.step, outcome.cause)) {
-      if (!echoes(failure.cause, this.#abort?.reason)) {
-        emit(this.actor.container.app, { type: "error", ...failure });
-      }
-    }
+    const failures = failuresOf(this.actor.name, this.step, outcome.cause);
+    emitFailures(
+      this.actor.container.app,
+      failures.filter(({ cause }) => !echoes(cause, this.#abort?.reason)),
+    );
   }
 
   #detach(): ((outcome: Effect.Effect<Outcome>) => void) | undefined {
@@ -138,6 +138,14 @@ export class Call {
     return budget.overdue || this.actor.container.app.expired;
   }
 
+  /** Whether a cleanup inside this one is under a deadline of its own, which must be let run out first. */
+  #awaitsDelegate(): boolean {
+    const { expired } = this.actor.container.app;
+    return (this.actor.delegates ?? []).some(({ call, container }) =>
+      call && (call.#timer || call.guard instanceof Budget) && (!expired || container.app.expired)
+    );
+  }
+
   #limit(budget: Budget): void {
     if (this.#resume === undefined || (budget.millis === Infinity && !this.#isOverdue(budget))) return;
     const { app } = this.actor.container;
@@ -149,7 +157,7 @@ export class Call {
     this.#timer = spawn(wait);
     this.#timer.addObserver((exit) => {
       if (exit._tag === "Failure") return;
-      if (!app.expired && this.actor.delegates?.some(({ call }) => call && call.#timer)) {
+      if (this.#awaitsDelegate()) {
         return this.#limit(new Budget(Math.max(1, budget.millis), budget.option));
       }
       lapse();

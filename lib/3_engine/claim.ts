@@ -37,6 +37,11 @@ export function tooLate(container: Container, name: string): ClosedError {
   );
 }
 
+export const tooLateToWait = (): ClosedError =>
+  new ClosedError(
+    "Cannot go on waiting for a bean: the app or scope is closing. Finish using beans before it closes",
+  );
+
 /**
  * Works out what building `slots` takes, and claims all of it or none. So attempts only ever wait for earlier
  * claims, and cannot deadlock. It throws what refuses the request.

@@ -7,13 +7,13 @@ import * as Fiber from "effect/Fiber";
 import * as Context from "effect/Context";
 import * as Tracer from "effect/Tracer";
 import type { ShutdownRequest } from "../1_definitions/app_types.ts";
-import { ClosedError, type Failure } from "../1_definitions/errors.ts";
+import type { Failure } from "../1_definitions/errors.ts";
 import { outsideScopes } from "./ambient.ts";
 import type { Attempt } from "./attempt.ts";
 import { Budget } from "./budget.ts";
 import { releaseAll } from "./build.ts";
 import { chore, type Outcome } from "./call.ts";
-import { tooLate } from "./claim.ts";
+import { tooLate, tooLateToWait } from "./claim.ts";
 import type { AppContainer, Container, ScopeContainer } from "./container.ts";
 import { failuresOf } from "./failures.ts";
 import { hop, inOrder, spawn } from "./fibers.ts";
@@ -213,9 +213,7 @@ function seal(container: Container): Effect.Effect<void> | undefined {
   for (const attempt of [...container.attempts]) {
     const wanted = attempt.actors.find((actor) => actor instanceof Instance);
     attempt.refuse(
-      wanted
-        ? tooLate(container, wanted.name)
-        : new ClosedError("Cannot go on waiting for a bean: the app or scope has begun to release its beans"),
+      wanted ? tooLate(container, wanted.name) : tooLateToWait(),
     );
   }
   return awaitAttempts(container, () => true);

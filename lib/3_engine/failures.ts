@@ -1,12 +1,12 @@
 import type * as Cause from "effect/Cause";
 import { quote } from "../1_definitions/describe.ts";
 import {
-  type ClosedError,
+  ClosedError,
   describeFailure,
   type Failure,
   StartError,
   type Step,
-  type WiringError,
+  WiringError,
 } from "../1_definitions/errors.ts";
 
 /**
@@ -27,6 +27,9 @@ export class Setback {
 
 /** Why something was not built or started. */
 export type Trouble = Setback | ClosedError | WiringError;
+
+export const isRefusal = (value: unknown): value is ClosedError | WiringError =>
+  value instanceof ClosedError || value instanceof WiringError;
 
 const typed = new WeakSet<Failure>();
 

@@ -7,7 +7,7 @@ import { Call, type Outcome } from "./call.ts";
 import { abortError, failuresOf } from "./failures.ts";
 import { spawn } from "./fibers.ts";
 import type { Actor } from "./instance.ts";
-import { emit } from "./observe.ts";
+import { emitFailures } from "./observe.ts";
 
 /** An Effect finalizer is one of these too. */
 export type Cleanup = (exit: Outcome, call: Call) => unknown;
@@ -107,10 +107,7 @@ export class Group {
     const { name, container } = this.actor;
     const late = new Call(this.actor, this.step, undefined, this).run((call) => cleanup(this.exit, call));
     spawn(Effect.map(late, (outcome) => {
-      if (outcome._tag === "Success") return;
-      for (const failure of failuresOf(name, this.step, outcome.cause)) {
-        emit(container.app, { type: "error", ...failure });
-      }
+      if (outcome._tag === "Failure") emitFailures(container.app, failuresOf(name, this.step, outcome.cause));
     }));
   }
 }

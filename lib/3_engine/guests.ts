@@ -11,10 +11,12 @@ import { quote } from "../1_definitions/describe.ts";
 import { CloseError, type Failure, WiringError } from "../1_definitions/errors.ts";
 import { type Graph, notProvided } from "../2_graph/wiring.ts";
 import { Attempt } from "./attempt.ts";
+import type { Outcome } from "./call.ts";
 import { isTyped, Setback, type Trouble } from "./failures.ts";
 import { bridge, spawn } from "./fibers.ts";
 import { Ctx } from "./hook_context.ts";
 import { Instance } from "./instance.ts";
+import { emitFailures } from "./observe.ts";
 import { closedFor } from "./running.ts";
 import { install, ownSlot, service } from "./slots.ts";
 import { construct, release } from "./steps.ts";
@@ -46,7 +48,8 @@ interface Host {
   readonly lodging: Lodging;
   /** The setback behind each error that a guest gave to the layer, which may or may not recover from it. */
   readonly setbacks: Map<unknown, Setback>;
-  readonly failures: Failure[];
+  /** Takes the failures of guests' releases. They are the host's own until it has ended, and late after that. */
+  report: (failures: readonly Failure[]) => void;
 }
 
 // Found by memo map, because `Effect.provide` inside a layer forks it: a bean used that way stands alone.
@@ -64,17 +67,27 @@ export function buildLayer(
   lodging: Lodging = new Lodging(),
 ): Effect.Effect<Context.Context<never>, unknown, unknown> {
   const instance = Ctx.instanceOf(ctx);
-  const host: Host = { instance, lodging, setbacks: new Map(), failures: [] };
+  const failures: Failure[] = [];
+  const host: Host = { instance, lodging, setbacks: new Map(), report: (more) => failures.push(...more) };
   const memoMap = tracing(host);
   hosts.set(memoMap, host);
-  ctx.defer(() => host.failures.length > 0 ? Effect.die(new Setback(host.failures)) : undefined);
-  return Layer.buildWithMemoMap(layer, memoMap, instance.life!.scope).pipe(
-    Effect.map(Context.omit(Layer.CurrentMemoMap)),
-    Effect.catchCause((cause) => {
-      const setback = host.setbacks.get(Cause.squash(cause));
-      return setback ? Effect.die(setback) : Effect.failCause(cause);
-    }),
-    Effect.ensuring(Effect.sync(() => hosts.delete(memoMap))),
+  ctx.defer(() => {
+    host.report = (late) => emitFailures(instance.container.app, late);
+    return failures.length > 0 ? Effect.die(new Setback(failures)) : undefined;
+  });
+  const explain = (cause: Cause.Cause<unknown>): Effect.Effect<never, unknown> => {
+    // An interruption takes the place of a typed failure that was on its way out of the layer.
+    const setback = Cause.hasInterruptsOnly(cause)
+      ? [...host.setbacks.values()].at(-1)
+      : host.setbacks.get(Cause.squash(cause));
+    return setback ? Effect.die(setback) : Effect.failCause(cause);
+  };
+  return Effect.uninterruptibleMask((restore) =>
+    restore(Layer.buildWithMemoMap(layer, memoMap, instance.life!.scope)).pipe(
+      Effect.map(Context.omit(Layer.CurrentMemoMap)),
+      Effect.catchCause(explain),
+      Effect.ensuring(Effect.sync(() => hosts.delete(memoMap))),
+    )
   );
 }
 
@@ -110,6 +123,11 @@ export function layerCause(trouble: Trouble, action: string): Cause.Cause<unknow
   const typed = Cause.fail(first.cause);
   // Effect recovers from the first failure of a cause, but from none that has a defect beside it.
   return others.length === 0 ? typed : Cause.combine(typed, Cause.fail(new CloseError("roll back", others)));
+}
+
+function evict(host: Host, guest: Instance, exit: Outcome): Effect.Effect<void> {
+  const failures: Failure[] = [];
+  return Effect.map(Effect.suspend(() => release(guest, exit, failures)), () => host.report(failures));
 }
 
 /** Builds a bean that a layer has reached. The layer's scope releases it, and the app starts and stops it. */
@@ -151,11 +169,11 @@ export const lodge = Effect.fnUntraced(function* (
     if (host.instance.attempt?.cancelled !== false) attempt.refuse(closedFor("go on building"));
     const releasing = Scope.addFinalizerExit(
       scope,
-      (exit) => bridge(() => spawn(Effect.suspend(() => release(guest, exit, host.failures))), () => {}),
+      (exit) => bridge(() => spawn(evict(host, guest, exit)), () => {}),
     );
     return spawn(Effect.map(Effect.andThen(releasing, () => construct(guest, attempt)), () => {
       guest.attempt = undefined;
-      if (attempt.refusal) host.failures.push(...attempt.failures.splice(0));
+      if (attempt.refusal) host.report(attempt.failures.splice(0));
       attempt.end();
     }));
   }, () => attempt.refuse(closedFor("go on building")));

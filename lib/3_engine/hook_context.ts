@@ -10,7 +10,7 @@ import { echoes, failuresOf } from "./failures.ts";
 import { spawn, Watched } from "./fibers.ts";
 import type { Group } from "./group.ts";
 import type { Instance } from "./instance.ts";
-import { emit } from "./observe.ts";
+import { emitFailures } from "./observe.ts";
 
 type Methods = Partial<Record<PropertyKey, unknown>> | null | undefined;
 
@@ -118,7 +118,7 @@ function fork(instance: Instance, group: Group, task: unknown): void {
     const failures = failuresOf(instance.name, "fork", outcome.cause).filter(({ cause }) =>
       !(aborted && echoes(cause, reason)) && !(app.doomed && cause instanceof ClosedError)
     );
-    for (const failure of failures) emit(app, { type: "error", ...failure });
+    emitFailures(app, failures);
     if (failures.length > 0) crash(app, failures);
   }));
 }

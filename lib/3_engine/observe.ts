@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect";
 import type * as Exit from "effect/Exit";
 import type * as Tracer from "effect/Tracer";
 import type { StepEvent } from "../1_definitions/app_types.ts";
-import type { Step } from "../1_definitions/errors.ts";
+import type { Failure, Step } from "../1_definitions/errors.ts";
 import type { Report } from "../1_definitions/report_types.ts";
 import type { AppContainer } from "./container.ts";
 import { failuresOf } from "./failures.ts";
@@ -25,6 +25,11 @@ export function emit({ settings: { onEvent } }: AppContainer, event: StepEvent):
   } catch {
     // An observer cannot break the lifecycle.
   }
+}
+
+/** Tells of failures that no call is waiting for. */
+export function emitFailures(app: AppContainer, failures: readonly Failure[]): void {
+  for (const failure of failures) emit(app, { type: "error", ...failure });
 }
 
 function historyOf({ slot, container }: Instance): History | undefined {

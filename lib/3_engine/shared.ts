@@ -2,6 +2,7 @@
 
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
 import type { App } from "../1_definitions/app_types.ts";
 import type { HookContext } from "../1_definitions/bean_types.ts";
@@ -10,11 +11,10 @@ import { quote } from "../1_definitions/describe.ts";
 import { type Failure, WiringError } from "../1_definitions/errors.ts";
 import { DEFAULTS } from "../1_definitions/settings.ts";
 import { notShared } from "../2_graph/wiring.ts";
-import { obtain } from "./build.ts";
+import { commission, obtain } from "./build.ts";
 import { cancelTransitions, closeApp, expire } from "./close.ts";
 import { AppContainer, type Slot } from "./container.ts";
-import { Setback } from "./failures.ts";
-import { spawn } from "./fibers.ts";
+import { Setback, type Trouble } from "./failures.ts";
 import { crash, Ctx } from "./hook_context.ts";
 import type { Instance } from "./instance.ts";
 import { emit } from "./observe.ts";
@@ -63,10 +63,11 @@ class Tenancy {
 
   /** Its cleanups run under the deadlines of the tenant that sets them off. */
   obey(tenant: Instance): void {
-    const { settings: { stopTimeout, releaseTimeout }, clock } = tenant.container.app;
+    const { settings: { stopTimeout, releaseTimeout }, clock, expired } = tenant.container.app;
     const forPhase = typeof stopTimeout === "number" ? stopTimeout : () => stopTimeout(tenant.phase);
     this.app.settings = { ...this.app.settings, stopTimeout: forPhase, releaseTimeout };
     this.app.clock = clock;
+    this.app.expired = expired;
     tenant.delegates = [...this.app.instances];
   }
 
@@ -74,25 +75,35 @@ class Tenancy {
     return Effect.gen({ self: this }, function* () {
       const failures: Failure[] = [];
       const dropped: Tenancy[] = [this];
+      this.tenants.delete(tenant);
       for (const tenancy of dropped) {
         if (--tenancy.holds > 0) continue;
+        // The last one out hears of what fails late.
+        tenancy.tenants.add(tenant);
         tenancy.obey(tenant);
-        yield* Fiber.join(closeApp(tenancy.app, tenant.life!.exit));
+        const teardown = closeApp(tenancy.app, tenant.life!.exit);
+        if (tenancy.app.expired) expire(tenancy.app);
+        yield* Fiber.join(teardown);
         if (tenancies.get(tenancy.bean) === tenancy) tenancies.delete(tenancy.bean);
         failures.push(...tenancy.app.failures);
         dropped.push(...tenancy.needs);
       }
-      this.tenants.delete(tenant);
       return failures;
     });
   }
 }
 
-/** Waits for engine work that goes on even if the wait is given up, and fails with its failures. */
-function relay(work: Effect.Effect<readonly Failure[]>): Effect.Effect<void> {
-  return Effect.flatMap(
-    Fiber.join(spawn(work)),
-    (failures) => failures.length > 0 ? Effect.die(new Setback(failures)) : Effect.void,
+/** Commissions a way down, and fails with its failures. */
+function relay(
+  { container }: Instance,
+  work: Effect.Effect<readonly Failure[]>,
+): Effect.Effect<void, Trouble> {
+  return commission(
+    container.app,
+    Effect.flatMap(
+      work,
+      (failures) => failures.length > 0 ? Effect.fail(new Setback(failures)) : Effect.void,
+    ),
   );
 }
 
@@ -114,14 +125,18 @@ function join(bean: Definition, ctx: HookContext, expose: Expose): Effect.Effect
   const tenancy = known && !known.app.teardown ? known : new Tenancy(bean, needs, expose);
   tenancy.holds++;
   tenancy.tenants.add(tenant);
+  tenancy.obey(tenant);
   tenancyOf.set(tenant, tenancy);
   ctx.defer(() =>
     Effect.onInterrupt(
-      relay(tenancy.drop(tenant)),
+      relay(tenant, tenancy.drop(tenant)),
       () => Effect.sync(() => tenancy.holds === 0 && expire(tenancy.app)),
     )
   );
-  return Effect.map(Fiber.join(spawn(obtain(tenancy.app, [tenancy.slot]))), ([instance]) => instance.value);
+  return Effect.map(
+    commission(tenant.container.app, obtain(tenancy.app, [tenancy.slot])),
+    ([instance]) => instance.value,
+  );
 }
 
 const tenancyOf = new WeakMap<Instance, Tenancy>();
@@ -132,20 +147,18 @@ function run(ctx: HookContext): Effect.Effect<void, unknown> {
   const tenancy = tenancyOf.get(tenant)!;
   tenancy.obey(tenant);
   tenancy.runners++;
-  const starting = spawn(startApp(tenancy.app, tenancy.slot));
+  const starting = commission(tenant.container.app, startApp(tenancy.app, tenancy.slot));
   let heard = false;
   ctx.defer(() => {
     if (--tenancy.runners > 0) return;
     tenancy.obey(tenant);
     if (!heard) cancelTransitions(tenancy.app);
     return relay(
+      tenant,
       Effect.map(stopApp(tenancy.app), (failures) => [...tenancy.app.failures.splice(0), ...failures]),
     );
   });
-  return Effect.flatMap(Fiber.await(starting), (exit) => {
-    heard = true;
-    return exit;
-  });
+  return Effect.onExit(starting, (exit) => Effect.sync(() => heard = !Exit.hasInterrupts(exit)));
 }
 
 /** The definition of a lease on `bean`. There is one for each bean, so sharing it twice gives the same bean. */

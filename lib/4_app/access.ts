@@ -13,6 +13,7 @@ import { obtain } from "../3_engine/build.ts";
 import { liveIn, tooLate } from "../3_engine/claim.ts";
 import { type AppContainer, type Container, ScopeContainer, type Slot } from "../3_engine/container.ts";
 import { spawn } from "../3_engine/fibers.ts";
+import type { Instance } from "../3_engine/instance.ts";
 import { closedFor } from "../3_engine/running.ts";
 import { servicesOf } from "../3_engine/slots.ts";
 import { exitOf, outcomeOf } from "./border.ts";
@@ -28,10 +29,8 @@ export function slotFor(container: Container, key: AnyKey, verb: string): Slot {
 }
 
 /** Notes that the work in a scope is using a singleton, so that a replacement waits for it. */
-function borrow(container: Container, slot: Slot): void {
-  if (slot.definition.lifetime !== "singleton") return;
-  const scope = container instanceof ScopeContainer ? container : currentScope(container.app);
-  if (scope) (scope.borrowed ??= new Set()).add(slot);
+function borrow(scope: ScopeContainer | undefined, slot: Slot): void {
+  if (scope && slot.definition.lifetime === "singleton") (scope.borrowed ??= new Set()).add(slot);
 }
 
 function unbuilt(app: AppContainer, slot: Slot): Error {
@@ -55,25 +54,22 @@ export function get(app: AppContainer, key: AnyKey): unknown {
   const slot = slotFor(app, key, "get");
   const instance = liveIn(app, slot);
   if (!instance?.exposed) throw unbuilt(app, slot);
-  borrow(app, slot);
+  borrow(currentScope(app), slot);
   return instance.value;
 }
 
 export async function resolve(container: Container, key: AnyKey): Promise<unknown> {
   const slot = slotFor(container, key, "resolve");
-  let instance = liveIn(container, slot);
-  if (!instance?.exposed || slot.swap?.blocks(container)) {
-    const build = obtain(container, [slot]);
-    const fiber = container === container.app
-      ? outsideScopes(container.app, () => spawn(build))
-      : spawn(build);
-    const exit = fiber.pollUnsafe();
-    [instance] = exit?._tag === "Success"
-      ? exit.value
-      : await outcomeOf(fiber, () => `resolve ${quote(key.key)}`);
-  }
-  borrow(container, slot);
-  return instance.value;
+  const borrower = container instanceof ScopeContainer ? container : currentScope(container.app);
+  // It is borrowed the moment that it is ready: a replacement could slip in before the caller wakes.
+  const take = ([instance]: readonly Instance[]): unknown => (borrow(borrower, slot), instance.value);
+  const live = liveIn(container, slot);
+  if (live?.exposed && !slot.swap?.blocks(container)) return take([live]);
+
+  const build = Effect.map(obtain(container, [slot]), take);
+  const fiber = container === container.app ? outsideScopes(container.app, () => spawn(build)) : spawn(build);
+  const exit = fiber.pollUnsafe();
+  return exit?._tag === "Success" ? exit.value : await outcomeOf(fiber, () => `resolve ${quote(key.key)}`);
 }
 
 /** Runs a user's Effect on the app's services, as a job that ends before they are released. */

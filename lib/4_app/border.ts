@@ -3,9 +3,9 @@
 import * as Cause from "effect/Cause";
 import type * as Exit from "effect/Exit";
 import type * as Fiber from "effect/Fiber";
-import { ClosedError, CloseError, WiringError } from "../1_definitions/errors.ts";
+import { CloseError } from "../1_definitions/errors.ts";
 import type { Container } from "../3_engine/container.ts";
-import { Setback } from "../3_engine/failures.ts";
+import { isRefusal, Setback } from "../3_engine/failures.ts";
 
 export function exitOf<A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>> {
   return new Promise((resolve) => fiber.addObserver(resolve));
@@ -17,7 +17,7 @@ export async function outcomeOf<A, E>(fiber: Fiber.Fiber<A, E>, action: () => st
   if (exit._tag === "Success") return exit.value;
   const error = Cause.squash(exit.cause);
   if (error instanceof Setback) throw error.toError(action());
-  if (error instanceof ClosedError || error instanceof WiringError) Error.captureStackTrace(error);
+  if (isRefusal(error)) Error.captureStackTrace(error);
   throw error;
 }
 

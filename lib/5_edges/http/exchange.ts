@@ -7,7 +7,7 @@ import { closeScope, cutScope } from "../../3_engine/close.ts";
 import type { ScopeContainer } from "../../3_engine/container.ts";
 import { abortError } from "../../3_engine/failures.ts";
 import type { Instance } from "../../3_engine/instance.ts";
-import { emit } from "../../3_engine/observe.ts";
+import { emitFailures } from "../../3_engine/observe.ts";
 import { jobError, runJob } from "../../4_app/access.ts";
 import { openScope, ScopeHandle, supply } from "../../4_app/scope.ts";
 import { bodyOf, socketOf } from "./response.ts";
@@ -26,7 +26,7 @@ export interface Traffic {
 }
 
 export function serverError(bean: Instance, cause: unknown): Response {
-  emit(bean.container.app, { type: "error", bean: bean.name, step: "request", cause });
+  emitFailures(bean.container.app, [{ bean: bean.name, step: "request", cause }]);
   return new Response("Internal Server Error", { status: 500 });
 }
 
@@ -187,7 +187,7 @@ export class Exchange {
     teardown.addObserver(() => {
       const traffic = this.#traffic;
       if (!traffic.exchanges.delete(this)) return;
-      if (ours) { for (const failure of scope.failures) emit(scope.app, { type: "error", ...failure }); }
+      if (ours) emitFailures(scope.app, scope.failures);
       traffic.changed();
     });
   }

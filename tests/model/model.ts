@@ -1,0 +1,176 @@
+// The rules, stated over what the hooks themselves can see. It shares no code with the engine.
+
+import { type Step, TIMEOUT } from "./scenario.ts";
+
+export interface Definition {
+  readonly name: string;
+  readonly phase: number;
+  /** A singleton that an app itself builds at boot, and so starts and stops by phase. */
+  readonly eager: boolean;
+  readonly autoStarts: boolean;
+  readonly needs: readonly string[];
+}
+
+/** One value of a bean, from the moment its `acquire` is called. */
+export class Life {
+  acquired = false;
+  releases = 0;
+  started = false;
+  /** It has been given up on, so the order no longer protects it. */
+  abandoned = false;
+  readonly calls = new Set<HookCall>();
+
+  constructor(readonly definition: Definition, readonly app: object, readonly needs: readonly Life[]) {}
+
+  reaches(other: Life): boolean {
+    return this.needs.some((need) => need === other || need.reaches(other));
+  }
+
+  toString() {
+    return this.definition.name;
+  }
+}
+
+export interface HookCall {
+  readonly life: Life;
+  readonly step: Step;
+  abortedAt?: number;
+}
+
+export class Model {
+  readonly violations: string[] = [];
+  readonly lives: Life[] = [];
+  readonly cleanups = new Set<string>();
+  readonly unreported = new Set<unknown>();
+  /** Cleanups that hang, and so must be named in an error. */
+  readonly unnamed: HookCall[] = [];
+  readonly named = new Set<string>();
+  /** When the first app began to close. */
+  closingSince = Infinity;
+  /** The root's beans that a boot is to start, and those that were running when a whole-app stop began. */
+  booting: { app?: object; beans: readonly Definition[] } | undefined;
+  stopping: Life[] | undefined;
+  closing = false;
+
+  constructor(readonly now: () => number, readonly closeTimeout: number) {}
+
+  expect(holds: boolean, violation: string) {
+    if (!holds) this.violations.push(`at ${this.now()}: ${violation}`);
+  }
+
+  /** A cleanup is given up on when it is aborted. A step on the way up has as long again to end. */
+  #givenUp({ step, abortedAt }: HookCall) {
+    if (abortedAt === undefined) return false;
+    return step === "stop" || step === "release" ||
+      this.now() >= Math.min(abortedAt + TIMEOUT, this.closingSince + this.closeTimeout);
+  }
+
+  #excused(life: Life) {
+    return life.abandoned || [...life.calls].some((call) => this.#givenUp(call));
+  }
+
+  #busy(life: Life) {
+    return [...life.calls].some((call) => !this.#givenUp(call));
+  }
+
+  #active(life: Life) {
+    return life.started || [...life.calls].some((call) => call.step === "stop" && !this.#givenUp(call));
+  }
+
+  begin(call: HookCall) {
+    const { life, step } = call;
+    if (step === "acquire") this.lives.push(life);
+    if (step === "release") {
+      this.expect(life.acquired && life.releases++ === 0, `${life} was released twice, or never acquired`);
+    }
+    if (step === "start") this.expect(!life.started || this.#excused(life), `${life} was started twice`);
+    if (step === "stop") {
+      this.expect(life.started || this.#excused(life), `${life} was stopped, but not started`);
+    }
+    if (!this.#excused(life)) {
+      this.expect(life.calls.size === 0, `${step} of ${life} overlaps another of its hooks`);
+      this.expect(step === "release" || life.releases === 0, `${step} of ${life} came after its release`);
+      this.expect(step !== "release" || !life.started, `${life} was released while running`);
+      for (const need of life.needs) {
+        this.expect(need.releases === 0, `${step} of ${life} came after the release of ${need}`);
+      }
+      if (step === "start") this.#checkStart(life);
+      if (step === "stop") this.#checkStop(life);
+      if (step === "release") this.#checkRelease(life);
+    }
+    if (step === "stop") life.started = false;
+    life.calls.add(call);
+  }
+
+  end(call: HookCall, succeeded: boolean) {
+    const { life, step } = call;
+    if (this.#givenUp(call)) life.abandoned = true;
+    life.calls.delete(call);
+    if (succeeded && step === "acquire") life.acquired = true;
+    if (succeeded && step === "start") life.started = true;
+  }
+
+  #checkStart(life: Life) {
+    if (this.booting?.app !== life.app || !life.definition.eager) return;
+    const { beans } = this.booting;
+    const reaches = (from: Definition, to: Definition): boolean =>
+      from.needs.some((name) => name === to.name || reaches(beans.find((bean) => bean.name === name)!, to));
+    const starting = beans.filter((bean) => bean.eager && bean.autoStarts);
+    const phase = (bean: Definition) =>
+      Math.min(bean.phase, ...starting.filter((user) => reaches(user, bean)).map((user) => user.phase));
+    for (const other of starting) {
+      if (phase(other) >= phase(life.definition) && !reaches(life.definition, other)) continue;
+      this.expect(
+        this.lives.some((each) => each.definition === other && each.started),
+        `${life} started before ${other.name}`,
+      );
+    }
+  }
+
+  #checkStop(life: Life) {
+    const running = this.stopping;
+    if (!running?.includes(life)) return;
+    const phase = (bean: Life) =>
+      Math.max(
+        bean.definition.phase,
+        ...running.filter((need) => bean.reaches(need)).map((need) => need.definition.phase),
+      );
+    for (const other of running) {
+      if (phase(other) <= phase(life) && !other.reaches(life)) continue;
+      this.expect(!this.#active(other), `${life} stopped before ${other}`);
+    }
+  }
+
+  #checkRelease(life: Life) {
+    for (const user of this.lives) {
+      if (!user.needs.includes(life)) continue;
+      const gone = (user.releases > 0 || !user.acquired) && !this.#busy(user);
+      this.expect(gone || this.#excused(user), `${life} was released under ${user}`);
+    }
+    if (!this.closing || !this.stopping!.includes(life)) return;
+    for (const other of this.stopping!) {
+      this.expect(!this.#active(other), `${life} was released before ${other} had stopped`);
+    }
+  }
+
+  /** Takes note of every cause in an error, a failure or an event. */
+  report(value: unknown) {
+    if (typeof value !== "object" || value === null) return;
+    this.unreported.delete(value);
+    const { bean, step, cause, suppressed = [], errors = [] } = value as Record<string, never>;
+    if ((cause as Error | undefined)?.name === "TimeoutError") this.named.add(`${step} ${bean}`);
+    for (const inner of [cause, ...suppressed, ...errors]) this.report(inner);
+  }
+
+  finish() {
+    for (const life of this.lives) {
+      this.expect(!life.acquired || life.releases === 1, `${life} was never released`);
+      this.expect(!life.started, `${life} was never stopped`);
+    }
+    for (const cleanup of this.cleanups) this.expect(false, `${cleanup} was never cleaned up`);
+    for (const error of this.unreported) this.expect(false, `${error} was never reported`);
+    for (const { life, step } of this.unnamed) {
+      this.expect(this.named.has(`${step} ${life}`), `the hung ${step} of ${life} was never named`);
+    }
+  }
+}

@@ -1,0 +1,194 @@
+// Plays one scenario against the real library, on a manual clock.
+
+import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
+import type { Loose, LooseApp } from "../support/beans.ts";
+import { ManualClock } from "../support/clock.ts";
+import { beanOf, keyOf, type Node, nodeOf, type World } from "./beans.ts";
+import { type Life, Model } from "./model.ts";
+import { type Action, type Scenario, TIMEOUT } from "./scenario.ts";
+
+const turn = () => new Promise((resolve) => setImmediate(resolve));
+
+/** An overdue cleanup takes a turn of the event loop and no time, so only this many idle turns mean a deadlock. */
+const PATIENCE = 300;
+
+interface Member {
+  readonly app: LooseApp;
+  readonly own: readonly Node[];
+  readonly visible: readonly Node[];
+}
+
+class Play implements World {
+  readonly clock = new ManualClock();
+  readonly model: Model;
+  readonly apps = new Set<LooseApp>();
+  readonly log: string[] = [];
+  readonly #ownTimers = new Set<unknown>();
+  readonly #pending = new Set<{ name: string }>();
+  readonly #members: Member[] = [];
+  readonly #scopes: AppScope<Loose>[] = [];
+  readonly #abort = new AbortController();
+  #names = 0;
+
+  constructor(readonly scenario: Scenario) {
+    this.model = new Model(this.now, scenario.closeTimeout);
+  }
+
+  now = () => this.clock.now;
+
+  after(millis: number, wake: () => void) {
+    this.#ownTimers.add(this.clock.after(millis, wake));
+  }
+
+  #track(name: string, work: () => Promise<unknown>) {
+    const call = { name };
+    this.#pending.add(call);
+    this.log.push(`${this.now()} > ${name}`);
+    return Promise.try(work).catch((error) => {
+      this.log.push(`${this.now()} < ${name}: ${error.message.split("\n").join(" | ")}`);
+      const known = [StartError, CloseError, ClosedError, WiringError].some((kind) => error instanceof kind);
+      this.model.expect(known, `${name} rejected with ${error.stack}`);
+      this.model.report(error);
+    }).finally(() => this.#pending.delete(call));
+  }
+
+  /** Lets time pass until `done`, or until nothing can happen any more. */
+  async #until(done: () => boolean, patience = PATIENCE, limit = Infinity) {
+    for (let idle = 0; idle < patience; idle = this.clock.fire(limit) ? 0 : idle + 1) {
+      await turn();
+      if ([...this.apps].some(({ state }) => state.startsWith("clos"))) {
+        this.model.closingSince = Math.min(this.model.closingSince, this.now());
+      }
+      if (done()) return;
+      if (this.now() > 10_000 * TIMEOUT) throw new Error(["timers go on for ever", ...this.log].join("\n"));
+    }
+  }
+
+  #nodes(plans: Scenario["beans"], outer: readonly Node[]) {
+    const all = [...outer];
+    for (const plan of plans) all.push(nodeOf(`b${this.#names++}`, plan, all));
+    return { own: all.slice(outer.length), visible: all };
+  }
+
+  #boot() {
+    const { model, scenario: { beans, concurrency, startTimeout, closeTimeout } } = this;
+    const nodes = this.#nodes(beans, []);
+    // These two kinds run with whoever uses them, which the model's phases leave out.
+    const replaces = this.scenario.actions.some(({ what, beans }) =>
+      what === "replace" && beans[0].startable
+    );
+    const byPhase = !beans.some(({ kind, startable }) =>
+      (startable || replaces) && (kind === "transient" || kind === "shared")
+    );
+    const probe = Bean.make(keyOf("probe"), {
+      acquire: (_, { app }) => {
+        this.apps.add(app);
+        this.#members.push({ app, ...nodes });
+        if (!byPhase) return;
+        model.booting = { app, beans: nodes.own };
+        app.on("started", () => model.booting = undefined);
+        app.on("closing", () => {
+          model.stopping = model.lives.filter((life) =>
+            life.app === app && life.definition.eager && life.started && !life.abandoned
+          );
+          model.closing = true;
+        });
+      },
+    });
+    return this.#track(
+      "boot",
+      () =>
+        App.start([probe, ...nodes.own.map((node) => beanOf(node, this)).reverse()], {
+          concurrency,
+          startTimeout,
+          closeTimeout,
+          stopTimeout: TIMEOUT,
+          releaseTimeout: TIMEOUT,
+          signal: this.#abort.signal,
+          context: this.clock.context,
+          onEvent: (event) => event.type === "error" && model.report(event),
+        }),
+    );
+  }
+
+  #act({ what, app: index, target, work, beans }: Action) {
+    const { app, own, visible } = this.#members[index % this.#members.length];
+    const [mine, any] = [own[target % own.length], visible[target % visible.length]];
+    const acts: Record<Action["what"], () => Loose> = {
+      start: () => app.start(),
+      stop: () => app.stop(),
+      "start one": () => app.start(keyOf(mine.name)),
+      "stop one": () => app.stop(keyOf(mine.name)),
+      resolve: () => app.resolve(keyOf(any.name)),
+      withScope: () =>
+        app.withScope(async (scope) => {
+          const life: Life = await scope.resolve(keyOf(any.name));
+          await new Promise<void>((resolve) => this.after(work, resolve));
+          return life.releases;
+        }).then((releases) =>
+          this.model.expect(releases === 0, `${any.name} was released under work that then succeeded`)
+        ),
+      scope: () => this.#scopes[this.#scopes.push(app.scope()) - 1].resolve(keyOf(any.name)),
+      "close scope": () => this.#scopes[target % this.#scopes.length]?.close(),
+      child: async () => {
+        const nodes = this.#nodes(beans, visible);
+        this.#members.push({ app: await app.child(nodes.own.map((node) => beanOf(node, this))), ...nodes });
+      },
+      replace: () => {
+        const plan = { ...beans[0], kind: mine.plan.kind, needs: mine.plan.needs };
+        return app.replace(beanOf(nodeOf(mine.name, plan, visible.slice(0, visible.indexOf(mine))), this));
+      },
+      close: () => app.close(),
+      shutdown: () => app.shutdown(),
+      abort: () => this.#abort.abort(),
+    };
+    this.#track(
+      `${what} (app ${index % this.#members.length}, own ${mine.name}, any ${any.name})`,
+      acts[what],
+    );
+  }
+
+  async run() {
+    const { model, clock, scenario } = this;
+    let booted = false;
+    this.#boot().then(() => booted = true);
+    if (scenario.waitForBoot) await this.#until(() => booted, 2);
+    for (const action of scenario.actions) {
+      for (let tick = 0; tick > action.gap; tick--) await undefined;
+      if (action.gap > 0) {
+        const then = clock.now + action.gap;
+        await this.#until(() => false, 1, then);
+        clock.now = then;
+      }
+      this.#act(action);
+    }
+
+    let closed = false;
+    this.#track("last close", () => this.#members[0].app.close()).then(() => {
+      closed = true;
+      model.expect(
+        [...clock.timers].every((timer) => this.#ownTimers.has(timer)),
+        "a timer outlived the close",
+      );
+      for (const life of model.lives) {
+        model.expect(!life.acquired || life.releases > 0 || life.abandoned, `${life} outlived the close`);
+      }
+      // Whoever has the handle of a child that closed by itself hears of its failures there.
+      for (const { app } of this.#members) this.#track("close again", () => app.close());
+    });
+    await this.#until(() => closed && this.#pending.size === 0 && clock.timers.size === 0);
+    await turn();
+    for (const { name } of this.#pending) model.expect(false, `${name} never settled`);
+    for (const app of this.apps) model.expect(app.state === "closed", `an app is still ${app.state}`);
+    model.finish();
+  }
+}
+
+/** Throws if any rule was broken, with the whole story. */
+export async function play(scenario: Scenario) {
+  const game = new Play(scenario);
+  await game.run();
+  if (game.model.violations.length > 0) {
+    throw new Error([...game.model.violations, "", ...game.log].join("\n"));
+  }
+}

@@ -1,0 +1,81 @@
+// What is drawn at random: beans, how each of their hooks behaves, and what is done to the app when.
+// deno-lint-ignore-file no-import-prefix
+
+import fc from "npm:fast-check@4.11.0";
+
+/** Both `stopTimeout` and `releaseTimeout`. */
+export const TIMEOUT = 100;
+export const STEPS = ["acquire", "init", "start", "stop", "release"] as const;
+export type Step = typeof STEPS[number];
+
+const weighted = <const T>(...choices: [weight: number, value: T][]) =>
+  fc.oneof(...choices.map(([weight, value]) => ({ weight, arbitrary: fc.constant(value) })));
+
+/** `heed` ends only by its signal. The `late` ones ignore it, and outlast every deadline. */
+const behaviour = (calm: number) =>
+  weighted([calm, "ok"], [calm, "slow"], [2, "throw"], [2, "reject"], [1, "hang"], [1, "heed"], [1, "late"], [
+    1,
+    "late reject",
+  ]);
+export type Behaviour = Drawn<ReturnType<typeof behaviour>>;
+
+const bean = (calm: number) =>
+  fc.record({
+    kind: weighted([8, "eager"], [3, "lazy"], [3, "scoped"], [2, "transient"], [1, "shared"], [
+      1,
+      "in a layer",
+    ]),
+    /** A bit for each earlier bean. */
+    needs: fc.nat(255),
+    phase: fc.integer({ min: -1, max: 2 }),
+    startable: fc.boolean(),
+    autoStart: weighted([5, true], [1, false]),
+    style: fc.constantFrom("plain", "promise", "Effect"),
+    pace: fc.integer({ min: 1, max: 12 }),
+    forks: weighted([12, "no"], [3, "until aborted"], [1, "and fails"]),
+    /** Taken in turn by its hooks, round and round. */
+    behaviours: fc.array(behaviour(calm), { minLength: 1, maxLength: 9 }),
+  });
+export type BeanPlan = Drawn<ReturnType<typeof bean>>;
+
+const action = (calm: number) =>
+  fc.record({
+    what: weighted(
+      [3, "start"],
+      [3, "stop"],
+      [2, "start one"],
+      [2, "stop one"],
+      [4, "resolve"],
+      [5, "withScope"],
+      [2, "scope"],
+      [2, "close scope"],
+      [4, "child"],
+      [4, "replace"],
+      [1, "close"],
+      [1, "shutdown"],
+      [1, "abort"],
+    ),
+    /** Milliseconds after the previous action. Below zero, that many microtasks. */
+    gap: fc.oneof(fc.integer({ min: -6, max: 15 }), fc.integer({ min: 0, max: 150 })),
+    app: fc.nat(3),
+    target: fc.nat(20),
+    work: weighted([4, 5], [2, 40], [1, 3 * TIMEOUT]),
+    beans: fc.array(bean(calm), { minLength: 1, maxLength: 2 }),
+  });
+export type Action = Drawn<ReturnType<typeof action>>;
+
+const withCalm = (calm: number) =>
+  fc.record({
+    beans: fc.array(bean(calm), { minLength: 1, maxLength: 7, size: "max" }),
+    actions: fc.array(action(calm), { maxLength: 10, size: "max" }),
+    waitForBoot: weighted([3, true], [1, false]),
+    concurrency: weighted([4, Infinity], [1, 1], [1, 2]),
+    startTimeout: weighted([6, Infinity], [1, 30]),
+    closeTimeout: weighted([6, Infinity], [1, 20], [1, 150]),
+  });
+
+/** Faults are common in some scenarios and rare in others, so that many get past their boot. */
+export const scenario = fc.oneof(withCalm(200), withCalm(40), withCalm(10));
+export type Scenario = Drawn<typeof scenario>;
+
+type Drawn<A> = A extends fc.Arbitrary<infer T> ? T : never;
