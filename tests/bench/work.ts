@@ -1,0 +1,125 @@
+// One piece of work on one container, in a process of its own. It prints its result as JSON.
+//   work.ts <peer> <work> <argument>
+
+import { setTimeout as sleep } from "node:timers/promises";
+import { FAULTS } from "./faults.ts";
+import type { Part, Peer } from "./peers/peer.ts";
+import { median } from "./stats.ts";
+
+const [name, work, argument] = Deno.args;
+const peer: Peer = (await import(`./peers/${name}.ts`)).default;
+
+let [acquired, open] = [0, 0];
+const HOOKS = {
+  acquire: () => (acquired++, open++, {}),
+  // deno-lint-ignore require-await
+  init: async () => {},
+  // deno-lint-ignore require-await
+  release: async () => void open--,
+};
+
+function verify(expected: number) {
+  if (acquired !== expected || open !== 0) {
+    throw new Error(`${name} acquired ${acquired} of ${expected}, and left ${open} open`);
+  }
+  acquired = 0;
+}
+
+/** Ten levels, where each part needs three of the level below. */
+function graph(size: number): Part[] {
+  const width = size / 10;
+  return Array.from({ length: size }, (_, index) => {
+    const below = (Math.floor(index / width) - 1) * width;
+    const needs = below < 0 ? [] : [0, 1, 2].map((nth) => `b${below + (index * 7 + nth * 3) % width}`);
+    return { name: `b${index}`, needs, ...HOOKS };
+  });
+}
+
+/** The median of each of `run`'s figures, after a warm-up. */
+async function repeat(warmUps: number, times: number, run: () => Promise<Record<string, number>>) {
+  const results: Record<string, number>[] = [];
+  for (let index = 0; index < warmUps + times; index++) results.push(await run());
+  return Object.fromEntries(
+    Object.keys(results[0]).map((key) => [key, median(results.slice(warmUps).map((each) => each[key]))]),
+  );
+}
+
+async function cycle(parts: Part[]) {
+  const began = performance.now();
+  const app = peer.boot(parts);
+  await app.ready;
+  const booted = performance.now();
+  await app.close();
+  const closed = performance.now();
+  verify(parts.length);
+  await sleep(0);
+  return { boot: booted - began, close: closed - booted, total: closed - began };
+}
+
+function heap() {
+  (globalThis as unknown as { gc(): void }).gc();
+  return Deno.memoryUsage().heapUsed;
+}
+
+const WORK: Record<string, () => Promise<unknown>> = {
+  async cycle() {
+    const parts = graph(Number(argument));
+    const times =
+      await (parts.length > 1000 ? repeat(2, 7, () => cycle(parts)) : repeat(20, 31, () => cycle(parts)));
+    const before = heap();
+    const app = peer.boot(parts);
+    await app.ready;
+    const bytes = (heap() - before) / parts.length;
+    await app.close();
+    return { ...times, bytes };
+  },
+
+  async timed() {
+    const time = (index: number, salt: number) => 1 + (index * 37 + salt) * (index + 11) % 20;
+    const parts = graph(100).map((part, index) => ({
+      ...part,
+      up: time(index, 0),
+      down: time(index, 5),
+      init: () => sleep(time(index, 0)),
+      release: () => sleep(time(index, 5)).then(HOOKS.release),
+    }));
+    const longest = (way: "up" | "down") => {
+      const ends = new Map<string, number>();
+      for (const part of parts) {
+        ends.set(
+          part.name,
+          part[way] + Math.max(0, ...part.needs.map((need) => ends.get(need)!)),
+        );
+      }
+      return Math.max(...ends.values());
+    };
+    const { boot, close } = await repeat(1, 5, () => cycle(parts));
+    return { boot: boot / longest("up"), close: close / longest("down") };
+  },
+
+  async scopes() {
+    const [size, disposers] = argument.split(" ");
+    const release = disposers === "sync" ? () => void open-- : HOOKS.release;
+    const scoped = ["b0", "s0", "s1"].map((need, index) => ({
+      name: `s${index}`,
+      needs: [need],
+      ...HOOKS,
+      release,
+    }));
+    const { once, close } = await peer.scopes!(graph(Number(size)), scoped);
+    let count = 0;
+    const result = await repeat(3, 7, async () => {
+      const [from, began] = [count, performance.now()];
+      while (performance.now() - began < 150) for (let each = 0; each < 50; each++, count++) await once();
+      return { rate: (count - from) / (performance.now() - began) * 1000 };
+    });
+    await close();
+    verify(Number(size) + count * 3);
+    return result;
+  },
+
+  fault: () => FAULTS[argument](peer),
+};
+
+console.log(JSON.stringify(await WORK[work]()));
+Deno.exit();
