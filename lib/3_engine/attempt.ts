@@ -24,6 +24,8 @@ export class Attempt extends Watched {
   culprit: Actor | undefined;
   neededBy: readonly string[] = [];
   onCancel: (() => void) | undefined;
+  previous: Attempt | undefined;
+  next: Attempt | undefined;
 
   constructor(readonly container: Container, readonly kind: "transition" | "demand") {
     super();

@@ -53,7 +53,7 @@ export const boot = Effect.fnUntraced(
         if (!attempt.cancelled) app.wanted = "auto";
         yield* startWanted(app, attempt);
         disarm();
-        app.bootTime = app.now() - app.bornAt;
+        app.bootTime = app.age();
         app.boot = undefined;
         attempt.end();
         if (!attempt.cancelled) {

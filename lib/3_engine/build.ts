@@ -9,64 +9,77 @@ import { chore, type Outcome } from "./call.ts";
 import { type Claim, claim, isAbandoned, tooLateToWait } from "./claim.ts";
 import type { AppContainer, Container, Slot } from "./container.ts";
 import { isRefusal, Setback, type Trouble } from "./failures.ts";
-import { spawn } from "./fibers.ts";
+import { after, awaited, type Done, spawn } from "./fibers.ts";
 import type { Instance } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
 import { construct, release } from "./steps.ts";
 import { walk } from "./walk.ts";
 
+type Built = readonly Instance[];
+
 /** Builds `slots` and what they need. The instances are good unless `attempt` ends up cancelled. */
-export function build(
-  slots: readonly Slot[],
-  attempt: Attempt,
-  asker: Container = attempt.container,
-): Effect.Effect<readonly Instance[]> {
-  if (attempt.cancelled) return Effect.succeed([]);
+export const build = (slots: readonly Slot[], attempt: Attempt): Effect.Effect<Built> =>
+  awaited((done) => buildFor(attempt.container, slots, attempt, done));
+
+function buildFor(asker: Container, slots: readonly Slot[], attempt: Attempt, done: Done<Built>): void {
+  if (attempt.cancelled) return done([]);
   let claimed: Claim;
   try {
     claimed = claim(slots, attempt, asker);
   } catch (error) {
     if (!isRefusal(error)) throw error;
     attempt.refuse(error);
-    return Effect.succeed([]);
+    return done([]);
   }
   if (claimed.blocked) {
-    return Effect.flatMap(unblock(claimed, attempt, asker), () => build(slots, attempt, asker));
+    return after(unblock(claimed, attempt, asker), () => buildFor(asker, slots, attempt, done));
   }
 
   const { fresh, roots } = claimed;
   const { app } = attempt.container;
-  const finish = (): readonly Instance[] => {
+  const finish = (): void => {
     for (const instance of fresh) {
       instance.attempt = undefined;
       instance.changed();
     }
-    return roots;
+    done(roots);
   };
-  return Effect.flatMap(
-    walk(fresh, "up", app.settings.concurrency, (instance) => construct(instance, attempt)),
-    // A failed boot is left as it is, to take the same way down as a close.
-    () =>
-      attempt.cancelled && attempt !== app.boot
-        ? Effect.map(rollBack(fresh, attempt), finish)
-        : Effect.succeed(finish()),
-  );
+  // A failed boot is left as it is, to take the same way down as a close.
+  const settle = (): void =>
+    attempt.cancelled && attempt !== app.boot ? rollBack(fresh, attempt, finish) : finish();
+  walk(fresh, "up", app.settings.concurrency, (instance, done) => construct(instance, attempt, done), settle);
 }
 
 /** Builds on demand, in an attempt of its own. */
-export function obtain(
+export function demand(
+  container: Container,
+  slots: readonly Slot[],
+  asker: Container,
+  done: Done<Built>,
+  failed: Done<Trouble>,
+): void {
+  const attempt = new Attempt(container, "demand");
+  buildFor(asker, slots, attempt, (roots) => {
+    attempt.end();
+    if (attempt.cancelled) failed(attempt.trouble);
+    else done(roots);
+  });
+}
+
+export const obtain = (
   container: Container,
   slots: readonly Slot[],
   asker: Container = container,
-): Effect.Effect<readonly Instance[], Trouble> {
-  return Effect.suspend(() => {
-    const attempt = new Attempt(container, "demand");
-    return Effect.flatMap(build(slots, attempt, asker), (roots) => {
-      attempt.end();
-      return attempt.cancelled ? Effect.fail(attempt.trouble) : Effect.succeed(roots);
-    });
-  });
-}
+): Effect.Effect<Built, Trouble> =>
+  Effect.callback((resume) =>
+    demand(
+      container,
+      slots,
+      asker,
+      (roots) => resume(Effect.succeed(roots)),
+      (trouble) => resume(Effect.fail(trouble)),
+    )
+  );
 
 /**
  * Begins work in another app, and returns the wait for it. The work goes on if the wait is given up, and then
@@ -84,33 +97,30 @@ export function commission<A>(app: AppContainer, work: Effect.Effect<A, Trouble>
 }
 
 export function releaseAll(
+  container: Container,
   instances: readonly Instance[],
-  limit: number,
   exit: Outcome,
   failures: Failure[],
-): Effect.Effect<unknown> {
-  return walk(
+  done: Done,
+): void {
+  walk(
     instances,
     "down",
-    limit,
-    (instance) => release(instance, instance.container.exit ?? exit, failures),
+    container.app.settings.concurrency,
+    (instance, done) => release(instance, exit, failures, done),
+    done,
   );
 }
 
 /** Releases what is not ready, with its transients. A lazy bean that did get ready stays: others may have it. */
-function rollBack(fresh: readonly Instance[], attempt: Attempt): Effect.Effect<unknown> {
+function rollBack(fresh: readonly Instance[], attempt: Attempt, done: Done): void {
   const { trouble } = attempt;
   if (trouble instanceof Setback) {
     for (const instance of attempt.dependentsOfCulprit()) instance.setback = trouble;
   }
   const doomed = fresh.filter(({ owner }) => owner.state !== "ready");
   const exit = Exit.die(attempt.refusal ?? attempt.failures[0].cause);
-  return walk(
-    doomed,
-    "down",
-    attempt.container.app.settings.concurrency,
-    (instance) => release(instance, exit, attempt.failures),
-  );
+  releaseAll(attempt.container, doomed, exit, attempt.failures, done);
 }
 
 function unblock(

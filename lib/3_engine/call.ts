@@ -11,7 +11,7 @@ import { Attempt } from "./attempt.ts";
 import { Budget } from "./budget.ts";
 import type { Container } from "./container.ts";
 import { echoes, failuresOf, timeoutError } from "./failures.ts";
-import { spawn } from "./fibers.ts";
+import { awaited, type Done, spawn } from "./fibers.ts";
 import { Actor } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
 
@@ -25,12 +25,14 @@ export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
 
 const SETTLED = Promise.resolve();
 
+const succeed = (value: unknown): Outcome => value === undefined ? Exit.void : Exit.succeed(value);
+
 /** One run of one hook, whether it returns a value, a promise or an Effect. */
 export class Call {
   /** Gets the value, if it arrives after the call was given up on. */
   onLate: ((value: unknown) => void) | undefined;
   ranEffect = false;
-  #resume: ((outcome: Effect.Effect<Outcome>) => void) | undefined;
+  #done: Done<Outcome> | undefined;
   #controller: AbortController | undefined;
   #abort: { readonly reason: unknown } | undefined;
   #fiber: Fiber.Fiber<unknown, unknown> | undefined;
@@ -51,26 +53,28 @@ export class Call {
     return this.#controller.signal;
   }
 
-  /** Never fails, and never outlasts a deadline. */
-  run(hook: (call: Call) => unknown): Effect.Effect<Outcome> {
-    return Effect.callback((resume) => {
-      const { guard } = this;
-      if (guard instanceof Attempt && guard.cancelled) return resume(Effect.succeed(Exit.die(guard.reason)));
-      const budget = guard instanceof Budget ? guard : undefined;
-      this.#resume = resume;
-      if (guard) this.actor.call = this;
-      if (budget && this.#isOverdue(budget)) this.abort(this.#timeout(budget));
-      try {
-        const result = hook(this);
-        if (Effect.isEffect(result)) this.#fork(result);
-        else if (!isThenable(result)) return this.#settle(Exit.succeed(result));
-        else this.#follow(result);
-      } catch (cause) {
-        return this.#settle(Exit.die(cause));
-      }
-      // Most cleanups are over by the next microtask, and then cost no timer.
-      if (budget) SETTLED.then(() => this.#limit(budget));
-    });
+  /** `done` is called by the deadline at the latest. */
+  run(hook: (call: Call) => unknown, done: Done<Outcome>): void {
+    const { guard } = this;
+    if (guard instanceof Attempt && guard.cancelled) return done(Exit.die(guard.reason));
+    const budget = guard instanceof Budget ? guard : undefined;
+    this.#done = done;
+    if (guard) this.actor.call = this;
+    if (budget && this.#isOverdue(budget)) this.abort(this.#timeout(budget));
+    let outcome: Outcome | undefined;
+    try {
+      const result = hook(this);
+      if (result instanceof Promise) this.#follow(result);
+      else if (Effect.isEffect(result)) this.#fork(result);
+      else if (isThenable(result)) this.#follow(Promise.resolve(result));
+      else outcome = succeed(result);
+    } catch (cause) {
+      outcome = Exit.die(cause);
+    }
+    if (outcome) return this.#settle(outcome);
+    this.#fiber?.addObserver((exit) => this.#settle(exit));
+    // Most cleanups are over by the next microtask, and then cost no timer.
+    if (budget) SETTLED.then(() => this.#limit(budget));
   }
 
   abort(reason: unknown): void {
@@ -93,15 +97,15 @@ export class Call {
   }
 
   giveUp(budget?: Budget): void {
-    const resume = this.#detach();
-    if (resume === undefined) return;
+    const done = this.#detach();
+    if (done === undefined) return;
     const error = this.#timeout(budget);
     this.abort(error);
-    resume(Effect.succeed(Exit.die(error)));
+    done(Exit.die(error));
   }
 
   #follow(promise: PromiseLike<unknown>): void {
-    promise.then((value) => this.#settle(Exit.succeed(value)), (cause) => this.#settle(Exit.die(cause)));
+    promise.then((value) => this.#settle(succeed(value)), (cause) => this.#settle(Exit.die(cause)));
   }
 
   #fork(effect: Effect.Effect<unknown, unknown, unknown>): void {
@@ -112,12 +116,11 @@ export class Call {
     this.#fiber = Effect.runForkWith(services)(effect as Effect.Effect<unknown, unknown>);
     // An overdue cleanup is left to run, as a promise would be.
     if (this.#abort && !(this.guard instanceof Budget)) this.#fiber.interruptUnsafe();
-    this.#fiber.addObserver((exit) => this.#settle(exit));
   }
 
   #settle(outcome: Outcome): void {
-    const resume = this.#detach();
-    if (resume) return resume(Effect.succeed(outcome));
+    const done = this.#detach();
+    if (done) return done(outcome);
     if (outcome._tag === "Success") return this.onLate?.(outcome.value);
     const failures = failuresOf(this.actor.name, this.step, outcome.cause);
     emitFailures(
@@ -126,12 +129,12 @@ export class Call {
     );
   }
 
-  #detach(): ((outcome: Effect.Effect<Outcome>) => void) | undefined {
-    const resume = this.#resume;
-    this.#resume = undefined;
+  #detach(): Done<Outcome> | undefined {
+    const done = this.#done;
+    this.#done = undefined;
     this.#timer?.interruptUnsafe();
     if (this.actor.call === this) this.actor.call = undefined;
-    return resume;
+    return done;
   }
 
   #isOverdue(budget: Budget): boolean {
@@ -147,9 +150,9 @@ export class Call {
   }
 
   #limit(budget: Budget): void {
-    if (this.#resume === undefined || (budget.millis === Infinity && !this.#isOverdue(budget))) return;
+    if (this.#done === undefined || (budget.millis === Infinity && !this.#isOverdue(budget))) return;
     const { app } = this.actor.container;
-    const { left, lapse } = budget.next(app.now());
+    const { left, lapse } = budget.next(app.age());
     // An overdue cleanup still gets one turn of the event loop, so a prompt one is not reported.
     const wait = this.#isOverdue(budget) || left === 0
       ? Effect.yieldNow
@@ -184,13 +187,13 @@ export function chore(
   guard: Attempt | Budget,
   hook: (call: Call) => unknown,
 ): Effect.Effect<Outcome> {
-  return Effect.suspend(() => {
+  return awaited((done) => {
     const actor = new Actor(name, container);
     container.app.chores.add(actor);
     if (guard instanceof Attempt) guard.actors.push(actor);
-    return Effect.map(new Call(actor, step, guard).run(hook), (outcome) => {
+    new Call(actor, step, guard).run(hook, (outcome) => {
       container.app.chores.delete(actor);
-      return outcome;
+      done(outcome);
     });
   });
 }

@@ -16,7 +16,7 @@ import { chore, type Outcome } from "./call.ts";
 import { tooLate, tooLateToWait } from "./claim.ts";
 import type { AppContainer, Container, ScopeContainer } from "./container.ts";
 import { failuresOf } from "./failures.ts";
-import { hop, inOrder, spawn } from "./fibers.ts";
+import { after, awaited, type Done, hop, inOrder, spawn } from "./fibers.ts";
 import { Instance } from "./instance.ts";
 import { announce } from "./listeners.ts";
 import { beginTransition, endTransition } from "./observe.ts";
@@ -24,24 +24,25 @@ import { closedFor, stopWhere } from "./running.ts";
 import { walk } from "./walk.ts";
 
 /** A stage returns nothing when it has nothing to do. */
-type Stage<C> = (container: C) => Effect.Effect<unknown> | undefined;
+type Stage = (app: AppContainer) => Effect.Effect<unknown> | undefined;
 
-const APP_STAGES: readonly Stage<AppContainer>[] = [
+const APP_STAGES: readonly Stage[] = [
   (app) => void beginTransition(app, "close"),
   (app) => awaitAttempts(app, (attempt) => attempt.cancelled),
   (app) => announce(app, "closing", app.failures),
-  closeChildren,
+  (app) =>
+    closeEach(app, [...app.children], (child, done) => closeApp(child, app.exit).addObserver(() => done())),
   stopAll,
   (app) => endScopes(app),
   endJobs,
   seal,
-  (app) => releaseWhere(app, (instance) => !isPlainLayer(instance)),
+  (app) => awaited((done) => releaseWhere(app, (instance) => !isPlainLayer(instance), done)),
   // A tracer that came in a plain layer is about to go with it.
   (app) =>
     app.context !== app.baseContext && !Context.getOrUndefined(app.baseContext, Tracer.Tracer)
       ? endSpan(app)
       : undefined,
-  (app) => releaseWhere(app, isPlainLayer),
+  (app) => awaited((done) => releaseWhere(app, isPlainLayer, done)),
   endJobs,
   endSpan,
   (app) => {
@@ -51,59 +52,46 @@ const APP_STAGES: readonly Stage<AppContainer>[] = [
   forget,
 ];
 
-const SCOPE_STAGES: readonly Stage<ScopeContainer>[] = [
-  seal,
-  stopAll,
-  (scope) => releaseWhere(scope, () => true),
-  (scope) => {
+/** Closes the scope, unless that has begun, and calls `done` once it is closed. */
+export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): void {
+  if (scope.exit) return scope.when(() => scope.state === "closed", done);
+  scope.exit = exit;
+  scope.state = "closing";
+  if (scope.use === "working") scope.use = "done";
+  scope.changed();
+  const finish = (): void => {
     scope.state = "closed";
-    scope.live.clear();
     scope.borrowed = undefined;
     scope.app.scopes.delete(scope);
     scope.changed();
-    return undefined;
-  },
-];
-
-/** Begins the container's only teardown, unless it has begun, and returns it. */
-function tearDown(container: Container, exit: Outcome, body: () => Effect.Effect<void>): Fiber.Fiber<void> {
-  return container.teardown ?? spawn(Effect.withFiber((fiber) => {
-    container.teardown = fiber as Fiber.Fiber<void>;
-    container.state = "closing";
-    container.exit = exit;
-    return body();
-  }));
-}
-
-export function closeScope(scope: ScopeContainer, exit: Outcome): Fiber.Fiber<void> {
-  return tearDown(scope, exit, () => {
-    if (scope.use === "working") scope.use = "done";
-    scope.changed();
-    return inOrder(SCOPE_STAGES, (stage) => stage(scope));
-  });
+    done();
+  };
+  after(seal(scope), () => after(stopAll(scope), () => releaseWhere(scope, always, finish)));
 }
 
 /** Ends a scope under whoever is using it. Its beans see an interruption, so a transaction rolls back. */
-export function cutScope(scope: ScopeContainer): Fiber.Fiber<void> {
-  if (scope.teardown === undefined) scope.use = "cut";
-  return closeScope(scope, Exit.interrupt());
+export function cutScope(scope: ScopeContainer, done: Done): void {
+  if (scope.exit === undefined) scope.use = "cut";
+  closeScope(scope, Exit.interrupt(), done);
 }
 
+/** Begins the app's only teardown, unless it has begun, and returns it. */
 export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fiber<void> {
-  return outsideScopes(app, () =>
-    tearDown(app, exit, () => {
-      const { closeTimeout } = app.settings;
-      const timer = closeTimeout === Infinity
-        ? undefined
-        : spawn(Effect.map(app.clock.sleep(Duration.millis(closeTimeout)), () => expire(app)));
-      app.changed();
-      // The turn is taken now, ahead of whatever the cancelled steps go on to ask for.
-      const turn = spawn(
-        app.transitions.take(Effect.andThen(hop, inOrder(APP_STAGES, (stage) => stage(app)))),
-      );
-      cancelTransitions(app);
-      return Effect.map(Fiber.join(turn), () => timer?.interruptUnsafe());
-    }));
+  const teardown = Effect.withFiber((fiber) => {
+    app.teardown = fiber as Fiber.Fiber<void>;
+    app.state = "closing";
+    app.exit = exit;
+    const { closeTimeout } = app.settings;
+    const timer = closeTimeout === Infinity
+      ? undefined
+      : spawn(Effect.map(app.clock.sleep(Duration.millis(closeTimeout)), () => expire(app)));
+    app.changed();
+    // The turn is taken now, ahead of whatever the cancelled steps go on to ask for.
+    const turn = spawn(app.transitions.take(Effect.andThen(hop, inOrder(APP_STAGES, (stage) => stage(app)))));
+    cancelTransitions(app);
+    return Effect.map(Fiber.join(turn), () => timer?.interruptUnsafe());
+  });
+  return app.teardown ?? outsideScopes(app, () => spawn(teardown));
 }
 
 export function shutdown(app: AppContainer, request: ShutdownRequest): void {
@@ -123,7 +111,7 @@ export function cancelTransitions(app: AppContainer): void {
     if (member.boot?.cancelled === false) {
       member.boot.abort(member.bootCutBy = app.request.cause ?? closedFor("finish booting"));
     }
-    for (const attempt of [...member.attempts]) {
+    for (const attempt of member.attempts.list()) {
       // A bean that is starting holds up its phase, whoever asked for it.
       const starting = attempt.kind === "transition" ||
         attempt.actors.some(({ call }) => call?.step === "start");
@@ -142,25 +130,34 @@ function awaitAttempts(
   container: Container,
   chosen: (attempt: Attempt) => boolean,
 ): Effect.Effect<void> | undefined {
-  if (container.attempts.size === 0) return;
-  return inOrder([...container.attempts].filter(chosen), (attempt) => attempt.until(() => attempt.over));
+  if (container.attempts.isEmpty) return;
+  return inOrder(container.attempts.list(chosen), (attempt) => attempt.until(() => attempt.over));
 }
 
-function closeChildren(app: AppContainer): Effect.Effect<unknown> {
-  const children = [...app.children].map((child, rank) => ({ child, rank, needs: [] }));
-  return walk(
-    children,
-    "down",
-    app.settings.concurrency,
-    ({ child }) =>
-      Effect.map(Fiber.join(closeApp(child, app.exit)), () => app.failures.push(...child.failures)),
-  );
+/** Closes children or scopes side by side, the newest first, and takes over their failures. */
+function closeEach<C extends Container>(
+  app: AppContainer,
+  containers: readonly C[],
+  close: (container: C, done: Done) => void,
+): Effect.Effect<void> {
+  const nodes = containers.map((container, rank) => ({ container, rank, needs: [] }));
+  const visit = ({ container }: typeof nodes[number], done: Done): void => {
+    // A scope that was already closing reports to whoever closed it.
+    const reported = container.exit === undefined || container.app !== app;
+    close(container, () => {
+      if (reported) app.failures.push(...container.failures);
+      done();
+    });
+  };
+  return awaited((done) => walk(nodes, "down", app.settings.concurrency, visit, done));
 }
+
+const always = (): boolean => true;
 
 function stopAll(container: Container): Effect.Effect<void> | undefined {
   container.wanted = "none";
   container.exceptions = undefined;
-  return stopWhere(container, () => true, container.exit!, container.failures);
+  return stopWhere(container, always, container.exit!, container.failures);
 }
 
 /** Waits for `work` within `releaseTimeout`, and reports to `failures` if that is not enough. */
@@ -176,7 +173,7 @@ export function awaitWork(
 }
 
 const endScopes = Effect.fnUntraced(function* (app: AppContainer) {
-  const working = (): ScopeContainer[] => [...app.scopes].filter((scope) => scope.use === "working");
+  const working = (): ScopeContainer[] => app.scopes.list((scope) => scope.use === "working");
   // New work is let in while the work that was in flight finishes, but a steady stream cannot hold the close up.
   const drain: Effect.Effect<void> = Effect.suspend(() => {
     const scopes = working();
@@ -188,14 +185,7 @@ const endScopes = Effect.fnUntraced(function* (app: AppContainer) {
   });
   if (working().length > 0) yield* awaitWork(app, app.failures, drain);
   app.admits = "nested";
-  while (app.scopes.size > 0) {
-    const scopes = [...app.scopes].map((scope, rank) => ({ scope, rank, needs: [] }));
-    yield* walk(scopes, "down", app.settings.concurrency, ({ scope }) => {
-      // One that was already closing reports to whoever closed it.
-      const ours = scope.teardown === undefined;
-      return Effect.map(Fiber.join(cutScope(scope)), () => ours && app.failures.push(...scope.failures));
-    });
-  }
+  while (!app.scopes.isEmpty) yield* closeEach(app, app.scopes.list(), cutScope);
 });
 
 function endJobs(app: AppContainer): Effect.Effect<void> | undefined {
@@ -209,24 +199,21 @@ function endJobs(app: AppContainer): Effect.Effect<void> | undefined {
 /** Builds nothing from here on, and sees the builds in flight rolled back. */
 function seal(container: Container): Effect.Effect<void> | undefined {
   container.admits = "nothing";
-  if (container.attempts.size === 0) return;
-  for (const attempt of [...container.attempts]) {
+  if (container.attempts.isEmpty) return;
+  for (const attempt of container.attempts.list()) {
     const wanted = attempt.actors.find((actor) => actor instanceof Instance);
     attempt.refuse(
       wanted ? tooLate(container, wanted.name) : tooLateToWait(),
     );
   }
-  return awaitAttempts(container, () => true);
+  return awaitAttempts(container, always);
 }
 
 const isPlainLayer = (instance: Instance): boolean => instance.rank < 0;
 
-function releaseWhere(container: Container, chosen: (instance: Instance) => boolean): Effect.Effect<unknown> {
-  const instances: Instance[] = [];
-  for (const instance of container.instances) {
-    if (!instance.guestContext && chosen(instance)) instances.push(instance);
-  }
-  return releaseAll(instances, container.app.settings.concurrency, container.exit!, container.failures);
+function releaseWhere(container: Container, chosen: (instance: Instance) => boolean, done: Done): void {
+  const instances = container.instances.list((instance) => !instance.guestContext && chosen(instance));
+  releaseAll(container, instances, container.exit!, container.failures, done);
 }
 
 function endSpan(app: AppContainer): undefined {

@@ -12,6 +12,7 @@ import type { Call } from "./call.ts";
 import { Turns, Watched } from "./fibers.ts";
 import type { Actor, Instance } from "./instance.ts";
 import type { History } from "./observe.ts";
+import { Roster } from "./roster.ts";
 import type { Swap } from "./swap.ts";
 
 /** A key's place in an app. It outlives the instances built for it, and `replace` changes its definition. */
@@ -34,6 +35,8 @@ export type Wanted = "none" | "auto" | "all";
 
 export type EventName = Parameters<App<unknown>["on"]>[0];
 
+const REAL_CLOCK = Context.get(Context.empty(), Clock.Clock);
+
 /** What owns instances: an app or a scope. Both are built, started and torn down by the same code. */
 export abstract class Container extends Watched {
   abstract readonly app: AppContainer;
@@ -44,14 +47,14 @@ export abstract class Container extends Watched {
   /** The singletons or scoped beans that it has, or is building. */
   readonly live: Map<Slot, Instance> = new Map();
   /** All that it must release. A consumer comes before its transients. */
-  readonly instances: Set<Instance> = new Set();
-  readonly attempts: Set<Attempt> = new Set();
+  readonly instances: Roster<Instance> = new Roster();
+  readonly attempts: Roster<Attempt> = new Roster();
   /** Closing narrows this: first to scopes opened within other scopes, then to building nothing at all. */
   admits: "all" | "nested" | "nothing" = "all";
   /** What its close reports. */
   readonly failures: Failure[] = [];
+  /** How it ends, from the moment that it begins to close. */
   exit: Exit.Exit<unknown, unknown> | undefined;
-  teardown: Fiber.Fiber<void> | undefined;
 }
 
 export class AppContainer extends Container {
@@ -63,7 +66,7 @@ export class AppContainer extends Container {
   covered: Wanted = "auto";
   readonly slots: Map<string, Slot> = new Map();
   readonly children: Set<AppContainer> = new Set();
-  readonly scopes: Set<ScopeContainer> = new Set();
+  readonly scopes: Roster<ScopeContainer> = new Roster();
   /** Listeners and waits in progress. */
   readonly chores: Set<Actor> = new Set();
   /** Effects begun by `runPromise` and `withScope`. */
@@ -74,10 +77,11 @@ export class AppContainer extends Container {
   /** One replacement at a time for the root and all its descendants. */
   readonly swaps: Turns;
   /** The disposable values that some bean of the family is already bound to dispose of. */
-  readonly owned: Set<unknown>;
+  readonly owned: WeakSet<object>;
   /** On the root: the replacement in progress. */
   swap: Swap | undefined;
   boot: Attempt | undefined;
+  teardown: Fiber.Fiber<void> | undefined;
   /** The cause with which a request to close cancelled the boot, if one did. */
   bootCutBy: unknown;
   request: ShutdownRequest = {};
@@ -93,7 +97,7 @@ export class AppContainer extends Container {
   /** The cache of `servicesOf`. */
   services: { readonly base: Context.Context<never>; readonly all: Context.Context<never> } | undefined;
   readonly histories: History[] = [];
-  readonly bornAt: number;
+  readonly #bornAt: number;
   bootTime: number | undefined;
   readonly handle: App<unknown>;
 
@@ -106,10 +110,10 @@ export class AppContainer extends Container {
     super();
     this.root = parent?.root ?? this;
     this.swaps = parent?.swaps ?? new Turns();
-    this.owned = parent?.owned ?? new Set();
+    this.owned = parent?.owned ?? new WeakSet();
     this.baseContext = this.context = context;
     this.clock = Context.get(context, Clock.Clock);
-    this.bornAt = this.now();
+    this.#bornAt = this.#now();
     this.provide(context);
     this.handle = expose(this);
   }
@@ -119,8 +123,16 @@ export class AppContainer extends Container {
     this.traced = Context.getOrUndefined(context, Tracer.Tracer) !== undefined;
   }
 
-  now(): number {
-    return Number(this.clock.monotonicTimeNanosUnsafe()) / 1e6;
+  /** Milliseconds since it was made. */
+  age(): number {
+    return this.#now() - this.#bornAt;
+  }
+
+  #now(): number {
+    // The same time, without a BigInt for each step.
+    return this.clock === REAL_CLOCK
+      ? performance.now()
+      : Number(this.clock.monotonicTimeNanosUnsafe()) / 1e6;
   }
 
   lookup(name: string): Slot | undefined {
@@ -146,13 +158,13 @@ export class AppContainer extends Container {
   /** The hooks, listeners and waits that are in progress in its family. */
   pendingCalls(): Call[] {
     const chores = this.family().flatMap((app) => [...app.chores]);
-    const instances = this.containers().flatMap((container) => [...container.instances]);
+    const instances = this.containers().flatMap((container) => container.instances.list());
     return [...chores, ...instances].flatMap(({ call }) => call ?? []);
   }
 
   /** Its family with their scopes, each before whatever may depend on it. */
   containers(): Container[] {
-    return this.family().flatMap((app) => [app, ...app.scopes]);
+    return this.family().flatMap((app) => [app, ...app.scopes.list()]);
   }
 }
 
@@ -164,6 +176,8 @@ export class ScopeContainer extends Container {
   /** The singletons that its work has asked for, which a replacement must not pull away. */
   borrowed: Set<Slot> | undefined;
   handle!: AppScope<unknown>;
+  previous: ScopeContainer | undefined;
+  next: ScopeContainer | undefined;
 
   constructor(readonly app: AppContainer) {
     super();

@@ -11,6 +11,39 @@ export const spawn: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E> = E
   Context.make(References.PreventSchedulerYield, true),
 );
 
+/**
+ * Called once, when a step is over, which may be before the step's function returns.
+ *
+ * Suspending a fiber costs several times as much as a whole step, since Effect registers an AsyncResource each
+ * time. So one fiber waits for a whole walk, and the steps within it report back through this.
+ */
+export type Done<A = void> = (value: A) => void;
+
+export const awaited = <A = void>(step: (done: Done<A>) => void): Effect.Effect<A> =>
+  Effect.callback((resume) => step((value) => resume(Effect.succeed(value))));
+
+/** Goes on once `effect` has run, or at once if there is none. */
+export function after(effect: Effect.Effect<unknown> | undefined, done: Done): void {
+  if (effect) spawn(effect).addObserver(() => done());
+  else done();
+}
+
+/** Calls `step` again each time that it is done, until it returns false. It never recurses. */
+export function repeat(step: (done: Done) => boolean, end: Done): void {
+  let inStep = false;
+  let again = false;
+  const next = (): void => {
+    if (inStep) return void (again = true);
+    do {
+      again = false;
+      inStep = true;
+      if (!step(next)) return end();
+      inStep = false;
+    } while (again);
+  };
+  next();
+}
+
 /** Continues in a microtask, on an empty stack. */
 export const hop: Effect.Effect<void> = Effect.promise(() => Promise.resolve());
 
@@ -53,10 +86,12 @@ export class Watched {
   }
 
   until(condition: () => boolean): Effect.Effect<void> {
-    return Effect.callback((resume) => {
-      if (condition()) resume(Effect.void);
-      else (this.#waiters ??= []).push(() => resume(this.until(condition)));
-    });
+    return awaited((done) => this.when(condition, done));
+  }
+
+  when(condition: () => boolean, done: Done): void {
+    if (condition()) done();
+    else (this.#waiters ??= []).push(() => this.when(condition, done));
   }
 }
 

@@ -1,11 +1,11 @@
-import * as Effect from "effect/Effect";
+import type * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Scope from "effect/Scope";
 import type { Failure } from "../1_definitions/errors.ts";
 import type { Budget } from "./budget.ts";
 import { Call, type Outcome } from "./call.ts";
 import { abortError, failuresOf } from "./failures.ts";
-import { spawn } from "./fibers.ts";
+import { type Done, repeat } from "./fibers.ts";
 import type { Actor } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
 
@@ -63,29 +63,27 @@ export class Group {
   }
 
   /** Runs every cleanup, last in first out, and adds to `failures`. The outcome is the first failure, if any. */
-  unwind(exit: Outcome, budget: Budget, failures: Failure[]): Effect.Effect<Outcome> {
+  unwind(exit: Outcome, budget: Budget, failures: Failure[], done: Done<Outcome>): void {
+    this.exit = exit;
+    this.state = "ending";
+    this.#tasks?.forEach((abort) => abort());
     let result: Outcome = Exit.void;
-    const next = (outcome?: Outcome): Effect.Effect<Outcome> => {
-      if (outcome === undefined) {
-        this.exit = exit;
-        this.state = "ending";
-        this.#tasks?.forEach((abort) => abort());
-      } else if (outcome._tag === "Failure") {
-        failures.push(...failuresOf(this.actor.name, this.step, outcome.cause));
-        if (result._tag === "Success") result = outcome;
-      }
+    repeat((next) => {
       this.#collect();
       const cleanup = this.#stack.pop();
-      if (cleanup) {
-        return Effect.flatMap(
-          new Call(this.actor, this.step, budget, this).run((call) => cleanup(exit, call)),
-          next,
-        );
-      }
+      if (cleanup === undefined) return false;
+      new Call(this.actor, this.step, budget, this).run((call) => cleanup(exit, call), (outcome) => {
+        if (outcome._tag === "Failure") {
+          failures.push(...failuresOf(this.actor.name, this.step, outcome.cause));
+          if (result._tag === "Success") result = outcome;
+        }
+        next();
+      });
+      return true;
+    }, () => {
       this.end(exit);
-      return Effect.succeed(result);
-    };
-    return Effect.suspend(next);
+      done(result);
+    });
   }
 
   /** From now on, whatever is registered is cleaned up at once. */
@@ -105,9 +103,8 @@ export class Group {
 
   #runLate(cleanup: Cleanup): void {
     const { name, container } = this.actor;
-    const late = new Call(this.actor, this.step, undefined, this).run((call) => cleanup(this.exit, call));
-    spawn(Effect.map(late, (outcome) => {
+    new Call(this.actor, this.step, undefined, this).run((call) => cleanup(this.exit, call), (outcome) => {
       if (outcome._tag === "Failure") emitFailures(container.app, failuresOf(name, this.step, outcome.cause));
-    }));
+    });
   }
 }

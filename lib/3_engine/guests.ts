@@ -13,7 +13,7 @@ import { type Graph, notProvided } from "../2_graph/wiring.ts";
 import { Attempt } from "./attempt.ts";
 import type { Outcome } from "./call.ts";
 import { isTyped, Setback, type Trouble } from "./failures.ts";
-import { bridge, spawn } from "./fibers.ts";
+import { awaited, bridge, spawn } from "./fibers.ts";
 import { Ctx } from "./hook_context.ts";
 import { Instance } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
@@ -127,7 +127,7 @@ export function layerCause(trouble: Trouble, action: string): Cause.Cause<unknow
 
 function evict(host: Host, guest: Instance, exit: Outcome): Effect.Effect<void> {
   const failures: Failure[] = [];
-  return Effect.map(Effect.suspend(() => release(guest, exit, failures)), () => host.report(failures));
+  return Effect.map(awaited((done) => release(guest, exit, failures, done)), () => host.report(failures));
 }
 
 /** Builds a bean that a layer has reached. The layer's scope releases it, and the app starts and stops it. */
@@ -171,11 +171,13 @@ export const lodge = Effect.fnUntraced(function* (
       scope,
       (exit) => bridge(() => spawn(evict(host, guest, exit)), () => {}),
     );
-    return spawn(Effect.map(Effect.andThen(releasing, () => construct(guest, attempt)), () => {
-      guest.attempt = undefined;
-      if (attempt.refusal) host.report(attempt.failures.splice(0));
-      attempt.end();
-    }));
+    return spawn(
+      Effect.map(Effect.andThen(releasing, awaited((done) => construct(guest, attempt, done))), () => {
+        guest.attempt = undefined;
+        if (attempt.refusal) host.report(attempt.failures.splice(0));
+        attempt.end();
+      }),
+    );
   }, () => attempt.refuse(closedFor("go on building")));
 
   const { cancelled, trouble } = attempt!;

@@ -7,7 +7,7 @@ import { aFunction, check, refuse } from "../1_definitions/fields.ts";
 import { Call, type Outcome } from "./call.ts";
 import type { AppContainer } from "./container.ts";
 import { echoes, failuresOf } from "./failures.ts";
-import { spawn, Watched } from "./fibers.ts";
+import { Watched } from "./fibers.ts";
 import type { Group } from "./group.ts";
 import type { Instance } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
@@ -106,21 +106,21 @@ function fork(instance: Instance, group: Group, task: unknown): void {
   const status = new Watched();
   let finished = false;
   const remove = group.addTask(call, status.until(() => finished));
-  const running = call.run(({ signal }) =>
-    Effect.isEffect(task) ? task : (task as (s: AbortSignal) => unknown)(signal)
+  call.run(
+    ({ signal }) => Effect.isEffect(task) ? task : (task as (s: AbortSignal) => unknown)(signal),
+    (outcome) => {
+      finished = true;
+      remove();
+      status.changed();
+      if (outcome._tag === "Success") return;
+      const { aborted, reason } = call.signal;
+      const failures = failuresOf(instance.name, "fork", outcome.cause).filter(({ cause }) =>
+        !(aborted && echoes(cause, reason)) && !(app.doomed && cause instanceof ClosedError)
+      );
+      emitFailures(app, failures);
+      if (failures.length > 0) crash(app, failures);
+    },
   );
-  spawn(Effect.map(running, (outcome) => {
-    finished = true;
-    remove();
-    status.changed();
-    if (outcome._tag === "Success") return;
-    const { aborted, reason } = call.signal;
-    const failures = failuresOf(instance.name, "fork", outcome.cause).filter(({ cause }) =>
-      !(aborted && echoes(cause, reason)) && !(app.doomed && cause instanceof ClosedError)
-    );
-    emitFailures(app, failures);
-    if (failures.length > 0) crash(app, failures);
-  }));
 }
 
 /** Brings the app down for failures that no call is waiting for. Its boot or its close reports them. */

@@ -2,11 +2,12 @@ import * as Context from "effect/Context";
 import type * as Tracer from "effect/Tracer";
 import { type Definition, type Deps, isStartable } from "../1_definitions/definition.ts";
 import type { Attempt } from "./attempt.ts";
+import type { Call } from "./call.ts";
 import type { Container, Slot, Wanted } from "./container.ts";
 import type { Setback } from "./failures.ts";
 import { Watched } from "./fibers.ts";
 import type { Group } from "./group.ts";
-import type { Call } from "./call.ts";
+import type { Task } from "./walk.ts";
 
 /** Whatever runs hooks, one at a time: a bean, or a chore such as a listener. */
 export class Actor extends Watched {
@@ -51,7 +52,7 @@ export class Instance extends Actor {
   /** The resources that were passed to `ctx.use`. */
   used: Set<unknown> | undefined;
   /** Its entry in the family's `owned`. */
-  claim: unknown;
+  claim: object | undefined;
   /** For a layer: the beans that are composed inside it. */
   guests: Instance[] | undefined;
   /** The attempt that is building it. */
@@ -60,6 +61,9 @@ export class Instance extends Actor {
   setback: Setback | undefined;
   /** For a bean inside a layer: the services that the layer gave it. The layer's scope releases it. */
   guestContext: Context.Context<never> | undefined;
+  task: Task<Instance> | undefined;
+  previous: Instance | undefined;
+  next: Instance | undefined;
 
   constructor(readonly slot: Slot, container: Container, consumer?: Instance) {
     super(slot.definition.name, container);

@@ -4,8 +4,10 @@ import type * as Tracer from "effect/Tracer";
 import type { StepEvent } from "../1_definitions/app_types.ts";
 import type { Failure, Step } from "../1_definitions/errors.ts";
 import type { Report } from "../1_definitions/report_types.ts";
+import type { Outcome } from "./call.ts";
 import type { AppContainer } from "./container.ts";
 import { failuresOf } from "./failures.ts";
+import type { Done } from "./fibers.ts";
 import type { Instance } from "./instance.ts";
 
 /** What a report says of one bean. It holds no value and no hook, so it can outlive the app. */
@@ -54,38 +56,34 @@ function openSpan(app: AppContainer, name: string, options: Tracer.SpanOptionsNo
   return Effect.runSyncWith(app.context)(Effect.makeSpan(name, options));
 }
 
-/** Makes `effect` a step that reports, events and spans can see. It is free when there are none. */
-export function observed(
-  instance: Instance,
-  step: Step,
-  effect: Effect.Effect<Exit.Exit<unknown, unknown>>,
-): Effect.Effect<Exit.Exit<unknown, unknown>> {
+/** Begins a step that reports, events and spans can see, and returns its end. It is free when there are none. */
+export function observed(instance: Instance, step: Step, done: Done<Outcome>): Done<Outcome> {
   const { name: bean, container, container: { app } } = instance;
   const history = historyOf(instance);
   const { onEvent } = app.settings;
-  if (!history && !onEvent && !app.traced) return effect;
-  return Effect.suspend(() => {
-    const entry = { step, at: app.now() - app.bornAt, duration: NaN, boot: app.bootTime === undefined };
-    if (history) noteStep(history, entry);
+  if (!history && !onEvent && !app.traced) return done;
+  const entry = { step, at: app.age(), duration: NaN, boot: app.bootTime === undefined };
+  if (history) noteStep(history, entry);
+  if (app.traced) {
     const parent = container === app ? app.span : undefined;
-    const attributes = app.traced && { "beanpole.bean": bean, "beanpole.step": step };
-    const span = instance.span = attributes
-      ? openSpan(app, `${step} ${bean}`, { parent, attributes })
-      : undefined;
-    if (onEvent) emit(app, { type: "begin", bean, step });
-    return Effect.map(effect, (outcome) => {
-      const duration = entry.duration = app.now() - app.bornAt - entry.at;
-      const failed = outcome._tag === "Failure";
-      if (failed) noteState(instance, "failed");
-      span?.end(app.clock.currentTimeNanosUnsafe(), outcome);
-      instance.span = undefined;
-      if (onEvent) {
-        const cause = failed && { cause: failuresOf(bean, step, outcome.cause)[0].cause };
-        emit(app, { type: "end", bean, step, duration, failed, ...cause });
-      }
-      return outcome;
+    instance.span = openSpan(app, `${step} ${bean}`, {
+      parent,
+      attributes: { "beanpole.bean": bean, "beanpole.step": step },
     });
-  });
+  }
+  if (onEvent) emit(app, { type: "begin", bean, step });
+  return (outcome) => {
+    const duration = entry.duration = app.age() - entry.at;
+    const failed = outcome._tag === "Failure";
+    if (failed) noteState(instance, "failed");
+    instance.span?.end(app.clock.currentTimeNanosUnsafe(), outcome);
+    instance.span = undefined;
+    if (onEvent) {
+      const cause = failed && { cause: failuresOf(bean, step, outcome.cause)[0].cause };
+      emit(app, { type: "end", bean, step, duration, failed, ...cause });
+    }
+    done(outcome);
+  };
 }
 
 /** Opens the span of a transition, if there is a tracer and none is open. */

@@ -14,7 +14,7 @@ import { tooLate } from "./claim.ts";
 import { awaitWork, shutdown } from "./close.ts";
 import { type AppContainer, type Container, ScopeContainer, type Slot } from "./container.ts";
 import { Setback, type Trouble } from "./failures.ts";
-import { inOrder, spawn } from "./fibers.ts";
+import { awaited, inOrder, spawn } from "./fibers.ts";
 import { Instance } from "./instance.ts";
 import { transition } from "./observe.ts";
 import { closedFor, startWanted, stopWhere } from "./running.ts";
@@ -139,12 +139,12 @@ class Replacement {
     const touches = (attempt: Attempt): boolean =>
       attempt.actors.some((actor) => actor instanceof Instance && this.#isAffected(actor));
     this.#mark();
-    return this.app.containers().flatMap((container) => [...container.attempts]).filter(touches);
+    return this.app.containers().flatMap((container) => container.attempts.list()).filter(touches);
   }
 
   #holds(container: Container): container is ScopeContainer {
     return container instanceof ScopeContainer &&
-      ([...container.instances].some(this.#isAffected) ||
+      (container.instances.list().some(this.#isAffected) ||
         [...container.borrowed ?? []].some((slot) => slot.swap));
   }
 
@@ -194,18 +194,14 @@ class Replacement {
       yield* inOrder(attempts, (attempt) => attempt.until(() => attempt.over));
       yield* this.#stop(app.containers());
       yield* inOrder(app.containers().toReversed(), (container) => {
-        const instances = [...container.instances].filter((instance) =>
+        const instances = container.instances.list((instance) =>
           this.#isAffected(instance) && !instance.guestContext
         );
         if (instances.length === 0) return;
         const inScope = container instanceof ScopeContainer;
         if (inScope && container.use === "working" && container !== this.caller) container.use = "cut";
-        return releaseAll(
-          instances,
-          app.settings.concurrency,
-          inScope ? Exit.interrupt() : Exit.void,
-          this.#failures,
-        );
+        const exit = container.exit ?? (inScope ? Exit.interrupt() : Exit.void);
+        return awaited((done) => releaseAll(container, instances, exit, this.#failures, done));
       });
     });
   }

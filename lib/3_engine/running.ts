@@ -13,7 +13,7 @@ import { build } from "./build.ts";
 import { chore, type Outcome } from "./call.ts";
 import type { AppContainer, Container, Slot, Wanted } from "./container.ts";
 import { Setback, type Trouble } from "./failures.ts";
-import { inOrder } from "./fibers.ts";
+import { awaited, inOrder } from "./fibers.ts";
 import { type Instance, needsOf } from "./instance.ts";
 import { announce } from "./listeners.ts";
 import { transition } from "./observe.ts";
@@ -25,7 +25,7 @@ const phaseOf = (instance: Instance): number => instance.phase;
 /** Starts, by phase, every instance that should be running and is not. */
 export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<void> {
   const active = new Set<Instance>();
-  for (const instance of app.instances) {
+  for (const instance of app.instances.list()) {
     if (instance.state !== "ready" || instance.motion === "running" || !instance.shouldRun) continue;
     active.add(instance);
     attempt.actors.push(instance);
@@ -33,7 +33,16 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
   return inOrder(
     byPhase(active, needsOf, phaseOf, "up"),
     ([, members]) =>
-      walk(members, "up", app.settings.concurrency, (instance) => start(instance, attempt), active),
+      awaited((done) =>
+        walk(
+          members,
+          "up",
+          app.settings.concurrency,
+          (instance, done) => start(instance, attempt, done),
+          done,
+          active,
+        )
+      ),
   );
 }
 
@@ -44,11 +53,9 @@ export function stopWhere(
   exit: Outcome,
   failures: Failure[],
 ): Effect.Effect<void> | undefined {
-  let active: Set<Instance> | undefined;
-  for (const instance of container.instances) {
-    if (instance.run && chosen(instance)) (active ??= new Set()).add(instance);
-  }
-  if (active === undefined) return;
+  const running = container.instances.list((instance) => instance.run && chosen(instance));
+  if (running.length === 0) return;
+  const active = new Set(running);
   const { settings } = container.app;
   return inOrder(byPhase(active, needsOf, phaseOf, "down"), ([phase, members]) => {
     const millis = stopTimeoutOf(
@@ -57,12 +64,15 @@ export function stopWhere(
       (cause) => failures.push({ bean: "app", step: "stop", cause }),
     );
     const budget = new Budget(millis, "stopTimeout");
-    return walk(
-      members,
-      "down",
-      settings.concurrency,
-      (instance) => stop(instance, exit, budget, failures),
-      active,
+    return awaited((done) =>
+      walk(
+        members,
+        "down",
+        settings.concurrency,
+        (instance, done) => stop(instance, exit, budget, failures, done),
+        done,
+        active,
+      )
     );
   });
 }
@@ -151,7 +161,7 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
       if (slot) {
         yield* afterSwaps(app);
         const family = app.family();
-        const instances = [...app.live.values(), ...family.flatMap((member) => [...member.instances])];
+        const instances = [...app.live.values(), ...family.flatMap((member) => member.instances.list())];
         want(reaching(instances, needsOf, (instance) => instance.slot === slot), "none");
         yield* inOrder(
           family.toReversed(),
@@ -160,7 +170,7 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
         return failures;
       }
 
-      const wasRunning = app.state === "running" || [...app.instances].some((instance) => instance.run);
+      const wasRunning = app.state === "running" || app.instances.list().some((instance) => instance.run);
       app.state = "stopping";
       for (const child of [...app.children].reverse()) failures.push(...yield* stopApp(child));
       app.wanted = "none";
@@ -177,7 +187,7 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
 export function isRunning(app: AppContainer, coverage: Wanted = app.covered): boolean {
   if (app.state !== "running" && app.state !== "stopped") return false;
   let any = false;
-  for (const instance of app.instances) {
+  for (const instance of app.instances.list()) {
     if (!instance.isCoveredBy(coverage) || instance.attempt?.kind === "demand") continue;
     if (instance.motion !== "running") return false;
     any = true;

@@ -68,7 +68,7 @@ class Tenancy {
     this.app.settings = { ...this.app.settings, stopTimeout: forPhase, releaseTimeout };
     this.app.clock = clock;
     this.app.expired = expired;
-    tenant.delegates = [...this.app.instances];
+    tenant.delegates = this.app.instances.list();
   }
 
   drop(tenant: Instance): Effect.Effect<readonly Failure[]> {

@@ -1,19 +1,18 @@
 // What one instance goes through. Each way down is idempotent: a second caller waits for the first.
 
-import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import type { Hook } from "../1_definitions/definition.ts";
 import type { Failure } from "../1_definitions/errors.ts";
-import type { Processor } from "../1_definitions/processor.ts";
 import { stopTimeoutOf } from "../1_definitions/settings.ts";
 import type { Attempt } from "./attempt.ts";
 import { Budget } from "./budget.ts";
 import { Call, chore, type Outcome } from "./call.ts";
-import { inOrder } from "./fibers.ts";
+import { after, type Done, repeat } from "./fibers.ts";
 import { Group } from "./group.ts";
 import { Ctx, methodOf } from "./hook_context.ts";
 import type { Instance } from "./instance.ts";
 import { noteState, observed } from "./observe.ts";
+import { processed, runParts } from "./processing.ts";
 
 const INFERRED = [Symbol.asyncDispose, Symbol.dispose, "close", "shutdown"];
 
@@ -21,8 +20,8 @@ const invoke = (hook: Hook, instance: Instance, group: Group, call: Call): unkno
   hook(instance.raw, instance.deps!, new Ctx(instance, group, call));
 
 /** Acquires and initialises, and for a demand also starts. The instance is ready unless `attempt` is cancelled. */
-export function construct(instance: Instance, attempt: Attempt): Effect.Effect<void> {
-  if (attempt.cancelled) return Effect.void;
+export function construct(instance: Instance, attempt: Attempt, done: Done): void {
+  if (attempt.cancelled) return done();
   const { definition, needs } = instance;
   const deps: Record<string, unknown> = instance.deps = {};
   for (let index = 0; index < definition.aliases.length; index++) {
@@ -32,18 +31,18 @@ export function construct(instance: Instance, attempt: Attempt): Effect.Effect<v
   noteState(instance, "building");
   if (definition.kind === "value") {
     accept(instance, definition.value, false);
-    return initialise(instance, attempt);
+    return initialise(instance, attempt, done);
   }
   const call = new Call(instance, "acquire", attempt, life);
   call.onLate = (value) => accept(instance, value, !call.ranEffect);
-  const acquire = call.run(() => definition.acquire!(deps, new Ctx(instance, life, call)));
-  return Effect.flatMap(observed(instance, "acquire", acquire), (outcome) => {
-    if (outcome._tag === "Failure") {
-      return Effect.sync(() => attempt.stumble(instance, "acquire", outcome.cause));
-    }
-    accept(instance, outcome.value, !call.ranEffect);
-    return initialise(instance, attempt);
-  });
+  call.run(
+    () => definition.acquire!(deps, new Ctx(instance, life, call)),
+    observed(instance, "acquire", (outcome) => {
+      if (outcome._tag === "Failure") return done(attempt.stumble(instance, "acquire", outcome.cause));
+      accept(instance, outcome.value, !call.ranEffect);
+      initialise(instance, attempt, done);
+    }),
+  );
 }
 
 /** Takes the acquired value and registers its release, between the cleanups of `acquire` and those of `init`. */
@@ -53,6 +52,7 @@ function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
   instance.raw = instance.value = value;
   if (release) life.add((_, call) => invoke(release, instance, life, call));
 
+  if (!isObject(value)) return;
   const dispose = inferredRelease(value);
   if (!dispose || owned.has(value) || instance.needs.some((need) => need.value === value)) return;
   // The first bean to hold a value answers for it, whoever hands it on later.
@@ -61,6 +61,8 @@ function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
     life.add(() => instance.used?.has(value) ? undefined : dispose.call(value));
   }
 }
+
+const isObject = (value: unknown): value is object => Object(value) === value;
 
 function inferredRelease(value: unknown): (() => unknown) | undefined {
   try {
@@ -71,81 +73,37 @@ function inferredRelease(value: unknown): (() => unknown) | undefined {
   }
 }
 
-function initialise(instance: Instance, attempt: Attempt): Effect.Effect<void> {
+function initialise(instance: Instance, attempt: Attempt, done: Done): void {
+  if (attempt.cancelled) return done();
   const { definition: { init, kind }, container: { app: { settings } } } = instance;
   const life = instance.life!;
-  if (attempt.cancelled) return Effect.void;
-  const run = (hook: (call: Call) => unknown): Effect.Effect<Outcome> =>
-    new Call(instance, "init", attempt, life).run(hook);
-  const own = init && run((call) => invoke(init, instance, life, call));
-  const step = settings.processors.length > 0 && kind !== "part"
-    ? processed(instance, settings.processors, own, run)
-    : own;
-  if (step === undefined) return expose(instance, attempt);
-  return Effect.flatMap(
-    observed(instance, "init", step),
-    (outcome) =>
-      outcome._tag === "Success"
-        ? expose(instance, attempt)
-        : Effect.sync(() => attempt.stumble(instance, "init", outcome.cause)),
-  );
+  const own = init && ((call: Call): unknown => invoke(init, instance, life, call));
+  const parts = settings.processors.length > 0 && kind !== "part"
+    ? processed(instance, settings.processors, own)
+    : undefined;
+  if (parts === undefined && own === undefined) return expose(instance, attempt, done);
+
+  const end = observed(instance, "init", (outcome) => {
+    if (outcome._tag === "Success") expose(instance, attempt, done);
+    else done(attempt.stumble(instance, "init", outcome.cause));
+  });
+  if (parts) runParts(instance, attempt, parts, end);
+  else new Call(instance, "init", attempt, life).run(own!, end);
 }
 
-/** The bean's own `init`, with the processors around it. */
-function processed(
-  instance: Instance,
-  processors: readonly Processor[],
-  own: Effect.Effect<Outcome> | undefined,
-  run: (hook: () => unknown) => Effect.Effect<Outcome>,
-): Effect.Effect<Outcome> | undefined {
-  const bean = { name: instance.name };
-  let matching: readonly Processor[];
-  try {
-    matching = processors.filter((processor) => processor.matches?.(instance.raw, bean) ?? true);
-  } catch (cause) {
-    return Effect.succeed(Exit.die(cause));
-  }
-  if (matching.length === 0) return own;
-
-  const parts: Effect.Effect<Outcome>[] = [];
-  for (const processor of matching) {
-    if (processor.beforeInit) parts.push(run(() => processor.beforeInit!(instance.raw, bean)));
-  }
-  if (own) parts.push(own);
-  for (const processor of matching) {
-    if (!processor.afterInit) continue;
-    parts.push(Effect.map(run(() => processor.afterInit!(instance.value, bean)), (outcome) => {
-      if (outcome._tag === "Success" && outcome.value !== undefined) instance.value = outcome.value;
-      return outcome;
-    }));
-  }
-  for (const processor of instance.definition.kind === "value" ? [] : matching.toReversed()) {
-    if (processor.beforeRelease) instance.life!.add(() => processor.beforeRelease!(instance.raw, bean));
-  }
-  let result: Outcome = Exit.void;
-  return Effect.map(
-    inOrder(
-      parts,
-      (part) => result._tag === "Success" ? Effect.map(part, (outcome) => result = outcome) : undefined,
-    ),
-    () => result,
-  );
+function expose(instance: Instance, attempt: Attempt, done: Done): void {
+  if (attempt.kind === "demand" && instance.shouldRun && instance.container.exit === undefined) {
+    start(instance, attempt, () => done(markReady(instance, attempt)));
+  } else done(markReady(instance, attempt));
 }
 
-function expose(instance: Instance, attempt: Attempt): Effect.Effect<void> {
-  const ready = (): void => {
-    if (attempt.cancelled) return;
-    instance.state = "ready";
-    instance.exposed = true;
-    if (instance.container === instance.container.app) instance.container.app.services = undefined;
-    if (instance.motion === "stopped") noteState(instance, "ready");
-    instance.changed();
-  };
-  if (attempt.kind === "demand" && instance.shouldRun && instance.container.teardown === undefined) {
-    return Effect.map(start(instance, attempt), ready);
-  }
-  ready();
-  return Effect.void;
+function markReady(instance: Instance, attempt: Attempt): void {
+  if (attempt.cancelled) return;
+  instance.state = "ready";
+  instance.exposed = true;
+  if (instance.container === instance.container.app) instance.container.app.services = undefined;
+  if (instance.motion === "stopped") noteState(instance, "ready");
+  instance.changed();
 }
 
 const isStill = ({ motion }: Instance): boolean => motion === "stopped" || motion === "running";
@@ -155,8 +113,8 @@ function move(instance: Instance, motion: Instance["motion"]): void {
   instance.changed();
 }
 
-export function start(instance: Instance, attempt: Attempt): Effect.Effect<void> {
-  if (attempt.cancelled) return Effect.void;
+export function start(instance: Instance, attempt: Attempt, done: Done): void {
+  if (attempt.cancelled) return done();
   if (!isStill(instance)) {
     const wait = chore(
       instance.container,
@@ -165,10 +123,10 @@ export function start(instance: Instance, attempt: Attempt): Effect.Effect<void>
       attempt,
       () => instance.until(() => isStill(instance)),
     );
-    return Effect.flatMap(wait, () => start(instance, attempt));
+    return after(wait, () => start(instance, attempt, done));
   }
   const gone = instance.state === "releasing" || instance.state === "released";
-  if (gone || instance.run || !instance.shouldRun) return Effect.void;
+  if (gone || instance.run || !instance.shouldRun) return done();
 
   const { start: onStart, stop: onStop } = instance.definition;
   const group = instance.run = new Group(instance, "stop");
@@ -176,16 +134,16 @@ export function start(instance: Instance, attempt: Attempt): Effect.Effect<void>
   const started = call.onLate = () => {
     if (onStop) group.add((_, call) => invoke(onStop, instance, group, call));
   };
-  move(instance, "starting");
-  const step = onStart
-    ? observed(instance, "start", call.run(() => invoke(onStart, instance, group, call)))
-    : Effect.succeed<Outcome>(Exit.void);
-  return Effect.map(step, (outcome) => {
+  const end = (outcome: Outcome): void => {
     move(instance, outcome._tag === "Success" ? "running" : "stopped");
-    if (outcome._tag === "Failure") return attempt.stumble(instance, "start", outcome.cause);
+    if (outcome._tag === "Failure") return done(attempt.stumble(instance, "start", outcome.cause));
     started();
     noteState(instance, "running");
-  });
+    done();
+  };
+  move(instance, "starting");
+  if (onStart) call.run(() => invoke(onStart, instance, group, call), observed(instance, "start", end));
+  else end(Exit.void);
 }
 
 function unwind(
@@ -194,10 +152,11 @@ function unwind(
   exit: Outcome,
   budget: Budget,
   failures: Failure[],
-): Effect.Effect<unknown> {
-  if (!group.isEmpty) return observed(instance, group.step, group.unwind(exit, budget, failures));
+  done: () => void,
+): void {
+  if (!group.isEmpty) return group.unwind(exit, budget, failures, observed(instance, group.step, done));
   group.end(exit);
-  return Effect.void;
+  done();
 }
 
 export function stop(
@@ -205,44 +164,51 @@ export function stop(
   exit: Outcome,
   budget: Budget,
   failures: Failure[],
-): Effect.Effect<void> {
+  done: Done,
+): void {
   if (!isStill(instance)) {
-    return Effect.flatMap(
-      instance.until(() => isStill(instance)),
-      () => stop(instance, exit, budget, failures),
-    );
+    return instance.when(() => isStill(instance), () => stop(instance, exit, budget, failures, done));
   }
-  if (instance.run === undefined) return Effect.void;
+  if (instance.run === undefined) return done();
   move(instance, "stopping");
-  return Effect.map(unwind(instance, instance.run, exit, budget, failures), () => {
+  unwind(instance, instance.run, exit, budget, failures, () => {
     instance.run = undefined;
     noteState(instance, "stopped");
     move(instance, "stopped");
+    done();
   });
 }
 
-export function release(instance: Instance, exit: Outcome, failures: Failure[]): Effect.Effect<void> {
+export function release(instance: Instance, exit: Outcome, failures: Failure[], done: Done): void {
   if (instance.state === "releasing" || instance.state === "released") {
-    return instance.until(() => instance.state === "released");
+    return instance.when(() => instance.state === "released", done);
   }
-  const { container, container: { app }, life, guests } = instance;
+  const { container: { app: { settings } }, life, guests } = instance;
   // Phases have already stopped all but a bean that started inside a build which then failed.
   if (instance.run) {
-    const budget = new Budget(stopTimeoutOf(app.settings, instance.phase), "stopTimeout");
-    return Effect.flatMap(stop(instance, exit, budget, failures), () => release(instance, exit, failures));
+    const budget = new Budget(stopTimeoutOf(settings, instance.phase), "stopTimeout");
+    return stop(instance, exit, budget, failures, () => release(instance, exit, failures, done));
   }
   instance.state = "releasing";
-  const budget = new Budget(app.settings.releaseTimeout, "releaseTimeout");
-  const own = life ? unwind(instance, life, exit, budget, failures) : Effect.void;
-  // A layer that was given up on has not got round to its guests.
-  const rest = guests && inOrder(guests.toReversed(), (guest) => release(guest, exit, failures));
-  return Effect.map(rest ? Effect.andThen(own, rest) : own, () => {
-    instance.state = "released";
-    container.instances.delete(instance);
-    if (container.live.get(instance.slot) === instance) container.live.delete(instance.slot);
-    if (instance.claim !== undefined) app.owned.delete(instance.claim);
-    if (container === app) app.services = undefined;
-    if (life) noteState(instance, "released");
-    instance.changed();
+  if (life === undefined) return done(markReleased(instance));
+  unwind(instance, life, exit, new Budget(settings.releaseTimeout, "releaseTimeout"), failures, () => {
+    if (guests === undefined) return done(markReleased(instance));
+    // A layer that was given up on has not got round to its guests.
+    let left = guests.length;
+    repeat(
+      (next) => left > 0 && (release(guests[--left], exit, failures, next), true),
+      () => done(markReleased(instance)),
+    );
   });
+}
+
+function markReleased(instance: Instance): void {
+  const { container, container: { app } } = instance;
+  instance.state = "released";
+  container.instances.delete(instance);
+  if (container.live.get(instance.slot) === instance) container.live.delete(instance.slot);
+  if (instance.claim !== undefined) app.owned.delete(instance.claim);
+  if (container === app) app.services = undefined;
+  if (instance.life) noteState(instance, "released");
+  instance.changed();
 }

@@ -1,18 +1,18 @@
-import * as Effect from "effect/Effect";
-import type * as Exit from "effect/Exit";
 import type { Direction } from "../2_graph/phases.ts";
-import { spawn } from "./fibers.ts";
+import type { Done } from "./fibers.ts";
 
 export interface Walkable<T> {
   readonly needs: readonly T[];
   /** Its place in the user's list. */
   readonly rank: number;
+  /** Set only while a walk is being laid out, in place of a map from nodes to tasks. */
+  task?: Task<T>;
 }
 
-interface Task<T> {
+export interface Task<T> {
   readonly node: T;
   readonly priority: number;
-  readonly next: Task<T>[];
+  next: Task<T>[] | undefined;
   blockers: number;
 }
 
@@ -25,55 +25,66 @@ export function walk<T extends Walkable<T>>(
   nodes: readonly T[],
   direction: Direction,
   limit: number,
-  visit: (node: T) => Effect.Effect<unknown>,
+  visit: (node: T, done: Done) => void,
+  done: Done,
   active?: ReadonlySet<T>,
-): Effect.Effect<unknown> {
-  if (nodes.length === 0) return Effect.void;
-  if (nodes.length === 1 && active === undefined) return visit(nodes[0]);
-  return Effect.callback<unknown>((resume) => {
-    const up = direction === "up";
-    const tasks = new Map<T, Task<T>>();
-    for (let index = 0; index < nodes.length; index++) {
-      const node = nodes[up ? index : nodes.length - 1 - index];
-      const priority = active?.has(node) === false ? -Infinity : up ? node.rank : -node.rank;
-      tasks.set(node, { node, priority, next: [], blockers: 0 });
-    }
-    for (const task of tasks.values()) {
-      for (const need of task.node.needs) {
-        const other = tasks.get(need);
-        if (other === undefined) continue;
-        (up ? other : task).next.push(up ? task : other);
-        (up ? task : other).blockers++;
-      }
-    }
-    const ready = limit === Infinity ? new Fifo<Task<T>>() : new Heap<Task<T>>();
-    for (const task of tasks.values()) if (task.blockers === 0) ready.push(task);
+): void {
+  if (nodes.length === 0) return done();
+  if (nodes.length === 1 && active === undefined) return visit(nodes[0], done);
+  const ready = limit === Infinity ? new Fifo<Task<T>>() : new Heap<Task<T>>();
+  layOut(nodes, direction === "up", active, ready);
 
-    let running = 0;
-    let pumping = false;
-    let outcome: Effect.Effect<unknown> = Effect.void;
-    const finish = (task: Task<T>, exit?: Exit.Exit<unknown>): void => {
-      if (exit?._tag === "Failure") outcome = exit;
-      running--;
-      for (const next of task.next) if (--next.blockers === 0) ready.push(next);
-      pump();
-    };
-    // A visit that ends synchronously finds `pumping` set, so a long chain is a loop and not a recursion.
-    const pump = (): void => {
-      if (pumping) return;
-      pumping = true;
-      while (running < limit) {
-        const task = ready.pop();
-        if (task === undefined) break;
-        running++;
-        if (task.priority === -Infinity) finish(task);
-        else spawn(visit(task.node)).addObserver((exit) => finish(task, exit));
-      }
-      pumping = false;
-      if (running === 0) resume(outcome);
-    };
+  let running = 0;
+  let pumping = false;
+  const finish = (task: Task<T>): void => {
+    running--;
+    for (const next of task.next ?? []) if (--next.blockers === 0) ready.push(next);
     pump();
-  });
+  };
+  // A visit that ends synchronously finds `pumping` set, so a long chain is a loop and not a recursion.
+  const pump = (): void => {
+    if (pumping) return;
+    pumping = true;
+    while (running < limit) {
+      const task = ready.pop();
+      if (task === undefined) break;
+      running++;
+      if (task.priority === -Infinity) finish(task);
+      else visit(task.node, () => finish(task));
+    }
+    pumping = false;
+    if (running === 0) done();
+  };
+  pump();
+}
+
+function layOut<T extends Walkable<T>>(
+  nodes: readonly T[],
+  up: boolean,
+  active: ReadonlySet<T> | undefined,
+  ready: { push(task: Task<T>): void },
+): void {
+  const last = nodes.length - 1;
+  for (const node of nodes) {
+    const priority = active?.has(node) === false ? -Infinity : up ? node.rank : -node.rank;
+    node.task = { node, priority, next: undefined, blockers: 0 };
+  }
+  for (let index = 0; index <= last; index++) {
+    const node = nodes[up ? index : last - index];
+    for (const need of node.needs) {
+      if (need.task === undefined) continue;
+      const first = up ? need.task : node.task!;
+      const second = up ? node.task! : need.task;
+      if (first.next) first.next.push(second);
+      else first.next = [second];
+      second.blockers++;
+    }
+  }
+  for (let index = 0; index <= last; index++) {
+    const node = nodes[up ? index : last - index];
+    if (node.task!.blockers === 0) ready.push(node.task!);
+    node.task = undefined;
+  }
 }
 
 class Fifo<T> {

@@ -9,14 +9,13 @@ import { describeValue, quote } from "../1_definitions/describe.ts";
 import { ClosedError, WiringError } from "../1_definitions/errors.ts";
 import { checkKey, refuse } from "../1_definitions/fields.ts";
 import { currentScope, outsideScopes } from "../3_engine/ambient.ts";
-import { obtain } from "../3_engine/build.ts";
+import { demand } from "../3_engine/build.ts";
 import { liveIn, tooLate } from "../3_engine/claim.ts";
 import { type AppContainer, type Container, ScopeContainer, type Slot } from "../3_engine/container.ts";
-import { spawn } from "../3_engine/fibers.ts";
-import type { Instance } from "../3_engine/instance.ts";
+import type { Trouble } from "../3_engine/failures.ts";
 import { closedFor } from "../3_engine/running.ts";
 import { servicesOf } from "../3_engine/slots.ts";
-import { exitOf, outcomeOf } from "./border.ts";
+import { exitOf, toError } from "./border.ts";
 
 export function slotFor(container: Container, key: AnyKey, verb: string): Slot {
   const slot = container.state === "closed" ? undefined : container.app.lookup(key?.key);
@@ -61,15 +60,27 @@ export function get(app: AppContainer, key: AnyKey): unknown {
 export async function resolve(container: Container, key: AnyKey): Promise<unknown> {
   const slot = slotFor(container, key, "resolve");
   const borrower = container instanceof ScopeContainer ? container : currentScope(container.app);
-  // It is borrowed the moment that it is ready: a replacement could slip in before the caller wakes.
-  const take = ([instance]: readonly Instance[]): unknown => (borrow(borrower, slot), instance.value);
-  const live = liveIn(container, slot);
-  if (live?.exposed && !slot.swap?.blocks(container)) return take([live]);
+  let instance = liveIn(container, slot);
+  if (instance?.exposed && !slot.swap?.blocks(container)) return borrow(borrower, slot), instance.value;
 
-  const build = Effect.map(obtain(container, [slot]), take);
-  const fiber = container === container.app ? outsideScopes(container.app, () => spawn(build)) : spawn(build);
-  const exit = fiber.pollUnsafe();
-  return exit?._tag === "Success" ? exit.value : await outcomeOf(fiber, () => `resolve ${quote(key.key)}`);
+  instance = undefined;
+  let trouble: Trouble | undefined;
+  let wake: (() => void) | undefined;
+  const ask = (): void =>
+    demand(container, [slot], container, (built) => {
+      // It is borrowed the moment that it is ready: a replacement could slip in before the caller wakes.
+      borrow(borrower, slot);
+      instance = built[0];
+      wake?.();
+    }, (reason) => {
+      trouble = reason;
+      wake?.();
+    });
+  if (container === borrower) ask();
+  else outsideScopes(container.app, ask);
+  if (!instance && !trouble) await new Promise<void>((resolve) => wake = resolve);
+  if (trouble) throw toError(trouble, () => `resolve ${quote(key.key)}`);
+  return instance!.value;
 }
 
 /** Runs a user's Effect on the app's services, as a job that ends before they are released. */

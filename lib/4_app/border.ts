@@ -15,18 +15,19 @@ export function exitOf<A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>>
 export async function outcomeOf<A, E>(fiber: Fiber.Fiber<A, E>, action: () => string): Promise<A> {
   const exit = fiber.pollUnsafe() ?? await exitOf(fiber);
   if (exit._tag === "Success") return exit.value;
-  const error = Cause.squash(exit.cause);
-  if (error instanceof Setback) throw error.toError(action());
-  if (isRefusal(error)) Error.captureStackTrace(error);
-  throw error;
+  throw toError(Cause.squash(exit.cause), action);
+}
+
+export function toError(trouble: unknown, action: () => string): unknown {
+  if (trouble instanceof Setback) return trouble.toError(action());
+  if (isRefusal(trouble)) Error.captureStackTrace(trouble);
+  return trouble;
 }
 
 const closeErrors = new WeakMap<Container, CloseError>();
 
-/** Waits for a teardown. Every caller gets the same error. */
-export async function closed(container: Container, teardown: Fiber.Fiber<void>): Promise<void> {
-  const exit = teardown.pollUnsafe() ?? await exitOf(teardown);
-  if (exit._tag === "Failure") throw Cause.squash(exit.cause);
+/** Throws if a container's close had failures. Every caller gets the same error. */
+export function checkClosed(container: Container): void {
   if (container.failures.length === 0) return;
   if (!closeErrors.has(container)) {
     const action = container === container.app ? "close the app" : "close the scope";

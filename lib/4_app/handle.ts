@@ -27,7 +27,7 @@ import { replace } from "../3_engine/replace.ts";
 import { closedFor, isInstanceRunning, isRunning, startApp, stopApp } from "../3_engine/running.ts";
 import { outsideOf } from "../3_engine/slots.ts";
 import { get, resolve, runPromise, slotFor } from "./access.ts";
-import { closed, outcomeOf } from "./border.ts";
+import { checkClosed, outcomeOf } from "./border.ts";
 import { reportOf } from "./report.ts";
 import { openScopeWith, withScope } from "./scope.ts";
 
@@ -93,7 +93,10 @@ function ownSingleton(app: AppContainer, key: AnyKey | undefined, verb: string):
 
 /** The public face of a container. Values are untyped inside, and the casts here give them their keys' types. */
 export function handleOf(app: AppContainer): App<unknown> {
-  const close = (): Promise<void> => closed(app, closeApp(app));
+  const close = async (): Promise<void> => {
+    await outcomeOf(closeApp(app), () => "close the app");
+    checkClosed(app);
+  };
   return {
     get state() {
       return app.state;

@@ -11,7 +11,7 @@ const GLYPHS: Partial<Record<Timed["step"], string>> = { acquire: "░", init: "
 const endOf = ({ at, duration }: Timed): number => at + duration;
 
 export function reportOf(app: AppContainer): Report {
-  const now = app.now() - app.bornAt;
+  const now = app.age();
   // A step that is still running counts up to now.
   const histories = app.histories.map((history) => ({
     ...history,

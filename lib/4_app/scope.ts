@@ -10,9 +10,12 @@ import { closeScope } from "../3_engine/close.ts";
 import { type AppContainer, ScopeContainer } from "../3_engine/container.ts";
 import { given } from "../3_engine/instance.ts";
 import { jobError, resolve, runJob } from "./access.ts";
-import { closed, exitOf } from "./border.ts";
+import { checkClosed } from "./border.ts";
 
 const OPEN = "open a scope";
+
+const end = (scope: ScopeContainer, exit: Exit.Exit<unknown, unknown>): Promise<void> =>
+  new Promise((resolve) => closeScope(scope, exit, resolve));
 
 export class ScopeHandle implements AppScope<unknown> {
   readonly resolve: AppScope<unknown>["resolve"];
@@ -20,10 +23,13 @@ export class ScopeHandle implements AppScope<unknown> {
 
   constructor(scope: ScopeContainer) {
     this.resolve = (key) => resolve(scope, key) as Promise<never>;
-    this.close = (exit = Exit.void) =>
-      Exit.isExit(exit) ? closed(scope, closeScope(scope, exit)) : Promise.reject(
-        new TypeError("Cannot close the scope: the argument must be an Exit, such as Exit.fail(error)"),
-      );
+    this.close = async (exit = Exit.void) => {
+      if (!Exit.isExit(exit)) {
+        refuse("close the scope", "the argument must be an Exit, such as Exit.fail(error)");
+      }
+      await end(scope, exit);
+      checkClosed(scope);
+    };
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -74,7 +80,7 @@ export function openScopeWith(app: AppContainer, values: readonly unknown[] | un
     }
     return scope;
   } catch (error) {
-    closeScope(scope, Exit.void);
+    end(scope, Exit.void);
     throw error;
   }
 }
@@ -99,8 +105,7 @@ export async function withScope<A>(
   }
   // The cast undoes a narrowing: a close may have changed it during the await.
   const cut = (scope.use as ScopeContainer["use"]) === "cut";
-  const teardown = inScope(scope, () => closeScope(scope, cut ? Exit.interrupt() : exit));
-  if (!teardown.pollUnsafe()) await exitOf(teardown);
+  await inScope(scope, () => end(scope, cut ? Exit.interrupt() : exit));
 
   const earlier = exit._tag === "Failure" ? { cause: jobError(app, exit.cause) } : undefined;
   if (scope.failures.length > 0) throw new CloseError("close the scope", scope.failures, earlier);

@@ -8,6 +8,7 @@ import type { ScopeContainer } from "../../3_engine/container.ts";
 import { abortError } from "../../3_engine/failures.ts";
 import type { Instance } from "../../3_engine/instance.ts";
 import { emitFailures } from "../../3_engine/observe.ts";
+import type { Roster } from "../../3_engine/roster.ts";
 import { jobError, runJob } from "../../4_app/access.ts";
 import { openScope, ScopeHandle, supply } from "../../4_app/scope.ts";
 import { bodyOf, socketOf } from "./response.ts";
@@ -21,7 +22,7 @@ export type Handler = (request: Request, scope: RequestScope) => unknown;
 export interface Traffic {
   readonly bean: Instance;
   readonly state: "serving" | "leaving" | "draining" | "shut";
-  readonly exchanges: Set<Exchange>;
+  readonly exchanges: Roster<Exchange>;
   changed(): void;
 }
 
@@ -47,17 +48,19 @@ class Handle extends ScopeHandle implements RequestScope {
 export class Exchange {
   readonly #traffic: Traffic;
   readonly #request: Request;
-  readonly #completed: Promise<void>;
+  readonly #info: Deno.ServeHandlerInfo;
   readonly #scope: ScopeContainer;
+  previous: Exchange | undefined;
+  next: Exchange | undefined;
   #exit: Outcome = Exit.void;
   #draining: AbortController | undefined;
   /** Stops reading the handler's stream. */
   #dropBody: (() => void) | undefined;
 
-  constructor(traffic: Traffic, request: Request, completed: Promise<void>) {
+  constructor(traffic: Traffic, request: Request, info: Deno.ServeHandlerInfo) {
     this.#traffic = traffic;
     this.#request = request;
-    this.#completed = completed;
+    this.#info = info;
     const scope = this.#scope = openScope(traffic.bean.container.app, (scope) => new Handle(scope, this));
     scope.use = "working";
     supply(scope, REQUEST, request);
@@ -93,8 +96,7 @@ export class Exchange {
   cut(): void {
     this.askToEnd();
     this.#dropBody?.();
-    cutScope(this.#scope);
-    this.#end();
+    cutScope(this.#scope, () => this.#end());
   }
 
   #fail(cause: unknown): Response {
@@ -117,15 +119,18 @@ export class Exchange {
     if (status >= 500 && this.#exit._tag === "Success") {
       this.#exit = Exit.fail(new Error(`the response had status ${status}`));
     }
+    const buffered = bodyOf(response) === "buffered";
     let sent = response;
     try {
-      if (bodyOf(response) === "stream") sent = new Response(this.#relay(response), response);
+      if (!buffered) sent = new Response(this.#relay(response), response);
     } catch (cause) {
       return this.#fail(cause);
     }
     if (this.#traffic.state !== "serving" && status !== 101) sent = closingConnection(sent);
     if (this.#traffic.state === "shut") this.#dropBody?.();
-    this.#completed.then(() => this.#end(), () => this.#end(Exit.interrupt()));
+    // A scope with nothing in it has no reason to outlast a body that is already whole.
+    if (buffered && this.#scope.instances.isEmpty) this.#end();
+    else this.#info.completed.then(() => this.#end(), () => this.#end(Exit.interrupt()));
     return sent;
   }
 
@@ -136,7 +141,6 @@ export class Exchange {
   }
 
   #follow(socket: WebSocket): void {
-    this.#completed.catch(() => {});
     socket.addEventListener("error", () => this.#end(Exit.interrupt()));
     socket.addEventListener("close", () => this.#end());
     const goAway = (): void => socket.close(1001, "the server is stopping");
@@ -180,16 +184,15 @@ export class Exchange {
   #end(exit: Outcome = this.#exit): void {
     const scope = this.#scope;
     // A handler that closed its own scope has been told how that went.
-    const ours = scope.teardown === undefined || scope.use === "cut";
-    const teardown = scope.instances.size === 0
-      ? closeScope(scope, exit)
-      : inScope(scope, () => closeScope(scope, exit));
-    teardown.addObserver(() => {
+    const ours = scope.exit === undefined || scope.use === "cut";
+    const done = (): void => {
       const traffic = this.#traffic;
       if (!traffic.exchanges.delete(this)) return;
       if (ours) emitFailures(scope.app, scope.failures);
       traffic.changed();
-    });
+    };
+    if (scope.instances.isEmpty) closeScope(scope, exit, done);
+    else inScope(scope, () => closeScope(scope, exit, done));
   }
 }
 

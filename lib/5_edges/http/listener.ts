@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect";
 import { Watched } from "../../3_engine/fibers.ts";
 import type { Instance } from "../../3_engine/instance.ts";
+import { Roster } from "../../3_engine/roster.ts";
 import { isRunning } from "../../3_engine/running.ts";
 import { Exchange, type Handler, serverError, type Traffic } from "./exchange.ts";
 
@@ -13,7 +14,7 @@ const unavailable = (): Response =>
 export class Listener extends Watched implements Traffic {
   /** `leaving` fails readiness but serves on. `draining` takes no more requests. `shut` has left the port. */
   state: "serving" | "leaving" | "draining" | "shut" = "serving";
-  readonly exchanges: Set<Exchange> = new Set();
+  readonly exchanges: Roster<Exchange> = new Roster();
   /** Settles once it has let go of everything that it can. */
   finished: Promise<void> | undefined;
   readonly #server: Deno.HttpServer<Deno.NetAddr>;
@@ -37,7 +38,7 @@ export class Listener extends Watched implements Traffic {
             : unavailable();
         }
         if (this.state === "draining" || this.state === "shut") return unavailable();
-        return new Exchange(this, request, info.completed).answer(handler);
+        return new Exchange(this, request, info).answer(handler);
       },
     );
   }
@@ -55,8 +56,8 @@ export class Listener extends Watched implements Traffic {
     return Effect.gen({ self: this }, function* () {
       if (delay > 0) yield* Effect.sleep(delay);
       this.state = "draining";
-      for (const exchange of [...this.exchanges]) exchange.askToEnd();
-      yield* this.until(() => this.exchanges.size === 0);
+      for (const exchange of this.exchanges.list()) exchange.askToEnd();
+      yield* this.until(() => this.exchanges.isEmpty);
       this.state = "shut";
       yield* Effect.promise(() => this.#server.shutdown());
     });
@@ -67,7 +68,7 @@ export class Listener extends Watched implements Traffic {
     if (this.state === "shut") return this.#server.unref();
     this.state = "shut";
     this.#abort.abort();
-    for (const exchange of [...this.exchanges]) exchange.cut();
+    for (const exchange of this.exchanges.list()) exchange.cut();
     this.finished = this.#server.finished;
   }
 }

@@ -88,7 +88,7 @@ class Run {
     this.#listen();
     let since = 0;
     const closing = exitOf(spawn(Effect.map(app.until(() => app.teardown !== undefined), () => {
-      since = app.now();
+      since = app.age();
       log.info(`closing: ${this.#why ?? reasonToClose(app)}`);
     })));
 
@@ -111,7 +111,7 @@ class Run {
     const { cause, exitCode } = app.request;
     const inCloseError = app.failures.some((failure) => failure.cause === cause);
     if (cause !== undefined && !inCloseError) this.#fail("shut down because of", cause);
-    log.info(`closed in ${millis(app.now() - since)}`);
+    log.info(`closed in ${millis(app.age() - since)}`);
     for (const undo of this.#undo) undo();
     return exitCode || (this.#failed ? 1 : exitCode ?? Number(process.exitCode ?? 0));
   }
@@ -180,7 +180,7 @@ class Run {
     );
     app.handle.on("closing", () => Effect.raceFirst(finished, leave));
 
-    spawn(Effect.map(call.run(() => main(app.handle, signal)), (outcome) => {
+    call.run(() => main(app.handle, signal), (outcome) => {
       over = true;
       actor.changed();
       if (outcome._tag === "Success") return this.#close("main returned");
@@ -188,6 +188,6 @@ class Run {
       if (app.teardown && (echoes(cause, signal.reason) || cause instanceof ClosedError)) return;
       this.#fail("main failed", cause);
       this.#close("main failed", cause);
-    }));
+    });
   }
 }

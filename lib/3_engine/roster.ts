@@ -1,0 +1,47 @@
+/** What an item needs to be on a roster. It can be on only one. */
+export interface Listed<T> {
+  previous: T | undefined;
+  next: T | undefined;
+}
+
+/**
+ * An ordered set for items that come and go at a high rate. A `Set` leaves a chain of outgrown tables behind,
+ * through which V8 keeps every past item alive until its next full collection.
+ */
+export class Roster<T extends Listed<T>> {
+  #first: T | undefined;
+  #last: T | undefined;
+
+  get isEmpty(): boolean {
+    return this.#first === undefined;
+  }
+
+  has(item: T): boolean {
+    return item.previous !== undefined || item === this.#first;
+  }
+
+  add(item: T): void {
+    item.previous = this.#last;
+    if (this.#last) this.#last.next = item;
+    else this.#first = item;
+    this.#last = item;
+  }
+
+  delete(item: T): boolean {
+    if (!this.has(item)) return false;
+    const { previous, next } = item;
+    if (previous) previous.next = next;
+    else this.#first = next;
+    if (next) next.previous = previous;
+    else this.#last = previous;
+    item.previous = item.next = undefined;
+    return true;
+  }
+
+  /** A copy of the items, oldest first. */
+  list(chosen?: (item: T) => unknown): T[] {
+    const items: T[] = [];
+    for (let item = this.#first; item; item = item.next) if (!chosen || chosen(item)) items.push(item);
+    return items;
+  }
+}
