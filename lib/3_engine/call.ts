@@ -29,8 +29,6 @@ const succeed = (value: unknown): Outcome => value === undefined ? Exit.void : E
 
 /** One run of one hook, whether it returns a value, a promise or an Effect. */
 export class Call {
-  /** Gets the value, if it arrives after the call was given up on. */
-  onLate: ((value: unknown) => void) | undefined;
   ranEffect = false;
   #done: Done<Outcome> | undefined;
   #controller: AbortController | undefined;
@@ -43,6 +41,8 @@ export class Call {
     readonly step: Step,
     readonly guard: Guard,
     readonly group?: { readonly scope: Scope.Scope },
+    /** Gets the value, if it arrives after the call was given up on. */
+    readonly onLate?: (value: unknown) => void,
   ) {}
 
   get signal(): AbortSignal {

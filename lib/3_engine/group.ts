@@ -8,6 +8,7 @@ import { abortError, failuresOf } from "./failures.ts";
 import { type Done, repeat } from "./fibers.ts";
 import type { Actor } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
+import { emptyList } from "./roster.ts";
 
 /** An Effect finalizer is one of these too. */
 export type Cleanup = (exit: Outcome, call: Call) => unknown;
@@ -20,7 +21,7 @@ export type Cleanup = (exit: Outcome, call: Call) => unknown;
  * finalizers are moved to a stack instead, in their order, and each is run under the deadline.
  */
 export class Group {
-  readonly #stack: Cleanup[] = [];
+  readonly #stack: Cleanup[] = emptyList();
   #scope: Scope.Scope | undefined;
   /** How to abort each forked task that is still running. */
   #tasks: Set<() => void> | undefined;

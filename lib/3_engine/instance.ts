@@ -7,6 +7,7 @@ import type { Container, Slot, Wanted } from "./container.ts";
 import type { Setback } from "./failures.ts";
 import { Watched } from "./fibers.ts";
 import type { Group } from "./group.ts";
+import { emptyList } from "./roster.ts";
 import type { Task } from "./walk.ts";
 
 /** Whatever runs hooks, one at a time: a bean, or a chore such as a listener. */
@@ -36,7 +37,7 @@ export class Instance extends Actor {
   /** The instance that it was made for and shares the fate of. Itself, unless it is a transient or a guest. */
   readonly owner: Instance;
   /** First one for each of the definition's needs, then any that only order it. */
-  readonly needs: Instance[] = [];
+  readonly needs: Instance[] = emptyList();
   state: "claimed" | "ready" | "releasing" | "released" = "claimed";
   /** Whether it ever became ready, so that `value` may be handed out. */
   exposed = false;

@@ -45,3 +45,11 @@ export class Roster<T extends Listed<T>> {
     return items;
   }
 }
+
+const NONE: readonly never[] = [];
+
+/**
+ * `[]`, for a field of singletons and scoped beans alike. V8 would see from the singletons that a literal's arrays
+ * live long, and put those of every scope in the old generation too, which halves the rate of scopes.
+ */
+export const emptyList = <T>(): T[] => NONE.slice();

@@ -33,8 +33,13 @@ export function construct(instance: Instance, attempt: Attempt, done: Done): voi
     accept(instance, definition.value, false);
     return initialise(instance, attempt, done);
   }
-  const call = new Call(instance, "acquire", attempt, life);
-  call.onLate = (value) => accept(instance, value, !call.ranEffect);
+  const call: Call = new Call(
+    instance,
+    "acquire",
+    attempt,
+    life,
+    (late) => accept(instance, late, !call.ranEffect),
+  );
   call.run(
     () => definition.acquire!(deps, new Ctx(instance, life, call)),
     observed(instance, "acquire", (outcome) => {
@@ -130,10 +135,8 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
 
   const { start: onStart, stop: onStop } = instance.definition;
   const group = instance.run = new Group(instance, "stop");
-  const call = new Call(instance, "start", attempt, group);
-  const started = call.onLate = () => {
-    if (onStop) group.add((_, call) => invoke(onStop, instance, group, call));
-  };
+  const started = (): void => onStop && group.add((_, call) => invoke(onStop, instance, group, call));
+  const call = new Call(instance, "start", attempt, group, started);
   const end = (outcome: Outcome): void => {
     move(instance, outcome._tag === "Success" ? "running" : "stopped");
     if (outcome._tag === "Failure") return done(attempt.stumble(instance, "start", outcome.cause));

@@ -1,5 +1,6 @@
 import type { Direction } from "../2_graph/phases.ts";
 import type { Done } from "./fibers.ts";
+import { emptyList } from "./roster.ts";
 
 export interface Walkable<T> {
   readonly needs: readonly T[];
@@ -9,11 +10,12 @@ export interface Walkable<T> {
   task?: Task<T>;
 }
 
-export interface Task<T> {
-  readonly node: T;
-  readonly priority: number;
-  next: Task<T>[] | undefined;
-  blockers: number;
+export class Task<T> {
+  /** The tasks that wait for it. */
+  readonly next: Task<T>[] = emptyList();
+  blockers = 0;
+
+  constructor(readonly node: T, readonly priority: number) {}
 }
 
 /**
@@ -38,7 +40,7 @@ export function walk<T extends Walkable<T>>(
   let pumping = false;
   const finish = (task: Task<T>): void => {
     running--;
-    for (const next of task.next ?? []) if (--next.blockers === 0) ready.push(next);
+    for (const next of task.next) if (--next.blockers === 0) ready.push(next);
     pump();
   };
   // A visit that ends synchronously finds `pumping` set, so a long chain is a loop and not a recursion.
@@ -67,7 +69,7 @@ function layOut<T extends Walkable<T>>(
   const last = nodes.length - 1;
   for (const node of nodes) {
     const priority = active?.has(node) === false ? -Infinity : up ? node.rank : -node.rank;
-    node.task = { node, priority, next: undefined, blockers: 0 };
+    node.task = new Task(node, priority);
   }
   for (let index = 0; index <= last; index++) {
     const node = nodes[up ? index : last - index];
@@ -75,8 +77,7 @@ function layOut<T extends Walkable<T>>(
       if (need.task === undefined) continue;
       const first = up ? need.task : node.task!;
       const second = up ? node.task! : need.task;
-      if (first.next) first.next.push(second);
-      else first.next = [second];
+      first.next.push(second);
       second.blockers++;
     }
   }

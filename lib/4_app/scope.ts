@@ -17,19 +17,20 @@ const OPEN = "open a scope";
 const end = (scope: ScopeContainer, exit: Exit.Exit<unknown, unknown>): Promise<void> =>
   new Promise((resolve) => closeScope(scope, exit, resolve));
 
+async function close(scope: ScopeContainer, exit: Exit.Exit<unknown, unknown> = Exit.void): Promise<void> {
+  if (!Exit.isExit(exit)) refuse("close the scope", "the argument must be an Exit, such as Exit.fail(error)");
+  await end(scope, exit);
+  checkClosed(scope);
+}
+
 export class ScopeHandle implements AppScope<unknown> {
   readonly resolve: AppScope<unknown>["resolve"];
   readonly close: AppScope<unknown>["close"];
 
   constructor(scope: ScopeContainer) {
-    this.resolve = (key) => resolve(scope, key) as Promise<never>;
-    this.close = async (exit = Exit.void) => {
-      if (!Exit.isExit(exit)) {
-        refuse("close the scope", "the argument must be an Exit, such as Exit.fail(error)");
-      }
-      await end(scope, exit);
-      checkClosed(scope);
-    };
+    // Bound, because V8 puts a closure that is assigned to a property in the old generation, with all that it holds.
+    this.resolve = resolve.bind(undefined, scope) as AppScope<unknown>["resolve"];
+    this.close = close.bind(undefined, scope);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
