@@ -12,24 +12,28 @@ export function dependenciesFirst<T>(
   const order: T[] = [];
   const finished = new Map<T, boolean>();
   const path: T[] = [];
-  const frames: { readonly edges: readonly T[]; next: number }[] = [];
+  // For each node of the path: its edges, and how many of them have been followed.
+  const ways: (readonly T[])[] = [];
+  const followed: number[] = [];
   const enter = (node: T): void => {
     finished.set(node, false);
     path.push(node);
-    frames.push({ edges: edges(node), next: 0 });
+    ways.push(edges(node));
+    followed.push(0);
   };
   for (const root of roots) {
     if (!finished.has(root)) enter(root);
-    while (frames.length > 0) {
-      const frame = frames[frames.length - 1];
-      if (frame.next < frame.edges.length) {
-        const node = frame.edges[frame.next++];
+    while (path.length > 0) {
+      const top = path.length - 1;
+      if (followed[top] < ways[top].length) {
+        const node = ways[top][followed[top]++];
         const state = finished.get(node);
         if (state === undefined) enter(node);
         else if (!state) onCycle?.(path, node);
       } else {
         const node = path.pop()!;
-        frames.pop();
+        ways.pop();
+        followed.pop();
         finished.set(node, true);
         order.push(node);
       }

@@ -66,7 +66,9 @@ export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): vo
     scope.changed();
     done();
   };
-  after(seal(scope), () => after(stopAll(scope), () => releaseWhere(scope, always, finish)));
+  const sealing = seal(scope);
+  if (sealing === undefined && scope.instances.isEmpty) return finish();
+  after(sealing, () => after(stopAll(scope), () => releaseWhere(scope, always, finish)));
 }
 
 /** Ends a scope under whoever is using it. Its beans see an interruption, so a transaction rolls back. */

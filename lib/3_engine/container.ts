@@ -44,8 +44,7 @@ export abstract class Container extends Watched {
   abstract wanted: Wanted;
   /** Beans that were started or stopped by key since the last whole-app start or stop. */
   exceptions: Map<Slot, Wanted> | undefined;
-  /** The singletons or scoped beans that it has, or is building. */
-  readonly live: Map<Slot, Instance> = new Map();
+  #live: Map<Slot, Instance> | undefined;
   /** All that it must release. A consumer comes before its transients. */
   readonly instances: Roster<Instance> = new Roster();
   readonly attempts: Roster<Attempt> = new Roster();
@@ -55,6 +54,11 @@ export abstract class Container extends Watched {
   readonly failures: Failure[] = [];
   /** How it ends, from the moment that it begins to close. */
   exit: Exit.Exit<unknown, unknown> | undefined;
+
+  /** The singletons or scoped beans that it has, or is building. */
+  get live(): Map<Slot, Instance> {
+    return this.#live ??= new Map();
+  }
 }
 
 export class AppContainer extends Container {

@@ -56,11 +56,11 @@ export function publish(app: AppContainer, instance: Instance): void {
 
 /** Meets, from the app's Effect context, those needs of `beans` that no bean meets. */
 export function publishServices(app: AppContainer, beans: Iterable<Definition>): void {
+  const services = app.context.mapUnsafe;
   for (const bean of beans) {
     for (const key of bean.needs) {
-      if (app.lookup(key.key)) continue;
-      const found = Context.getOption(app.context, key);
-      if (found._tag === "Some") publish(app, service(app, key.key, found.value));
+      if (!(services.has(key.key) || Context.isReference(key)) || app.lookup(key.key)) continue;
+      publish(app, service(app, key.key, Context.getUnsafe(app.context, key)));
     }
   }
 }

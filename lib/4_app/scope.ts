@@ -23,14 +23,23 @@ async function close(scope: ScopeContainer, exit: Exit.Exit<unknown, unknown> = 
   checkClosed(scope);
 }
 
+/**
+ * Its functions are getters, so that they can be destructured. As fields they would be closures assigned to
+ * properties, which V8 puts in the old generation, and the whole scope with them.
+ */
 export class ScopeHandle implements AppScope<unknown> {
-  readonly resolve: AppScope<unknown>["resolve"];
-  readonly close: AppScope<unknown>["close"];
+  readonly #scope: ScopeContainer;
 
   constructor(scope: ScopeContainer) {
-    // Bound, because V8 puts a closure that is assigned to a property in the old generation, with all that it holds.
-    this.resolve = resolve.bind(undefined, scope) as AppScope<unknown>["resolve"];
-    this.close = close.bind(undefined, scope);
+    this.#scope = scope;
+  }
+
+  get resolve(): AppScope<unknown>["resolve"] {
+    return (key) => resolve(this.#scope, key) as Promise<never>;
+  }
+
+  get close(): AppScope<unknown>["close"] {
+    return (exit) => close(this.#scope, exit);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -61,17 +61,24 @@ function heap() {
   return Deno.memoryUsage().heapUsed;
 }
 
+async function heapOf(parts: Part[]) {
+  const before = heap();
+  const app = peer.boot(parts);
+  await app.ready;
+  const bytes = (heap() - before) / parts.length;
+  await app.close();
+  verify(parts.length);
+  return bytes;
+}
+
 const WORK: Record<string, () => Promise<unknown>> = {
   async cycle() {
     const parts = graph(Number(argument));
-    const times =
-      await (parts.length > 1000 ? repeat(2, 7, () => cycle(parts)) : repeat(20, 31, () => cycle(parts)));
-    const before = heap();
-    const app = peer.boot(parts);
-    await app.ready;
-    const bytes = (heap() - before) / parts.length;
-    await app.close();
-    return { ...times, bytes };
+    // The heap is measured first, when no earlier app of this size can still be in it.
+    await cycle(graph(100));
+    const bytes = await heapOf(parts);
+    const [warmUps, times] = parts.length > 1000 ? [3, 11] : [20, 31];
+    return { bytes, ...await repeat(warmUps, times, () => cycle(parts)) };
   },
 
   async timed() {

@@ -39,6 +39,11 @@ class Handle extends ScopeHandle implements RequestScope {
     this.#exchange = exchange;
   }
 
+  override get resolve(): RequestScope["resolve"] {
+    this.#exchange.supplyRequest();
+    return super.resolve;
+  }
+
   get draining(): AbortSignal {
     return this.#exchange.draining.signal;
   }
@@ -53,6 +58,7 @@ export class Exchange {
   previous: Exchange | undefined;
   next: Exchange | undefined;
   #exit: Outcome = Exit.void;
+  #supplied = false;
   #draining: AbortController | undefined;
   /** Stops reading the handler's stream. */
   #dropBody: (() => void) | undefined;
@@ -63,12 +69,18 @@ export class Exchange {
     this.#info = info;
     const scope = this.#scope = openScope(traffic.bean.container.app, (scope) => new Handle(scope, this));
     scope.use = "working";
-    supply(scope, REQUEST, request);
     traffic.exchanges.add(this);
   }
 
   get draining(): AbortController {
     return this.#draining ??= new AbortController();
+  }
+
+  /** Most handlers never resolve anything, so the scope gets its input only when one is about to. */
+  supplyRequest(): void {
+    if (this.#supplied || this.#scope.exit) return;
+    this.#supplied = true;
+    supply(this.#scope, REQUEST, this.#request);
   }
 
   answer(handler: Handler): Response | Promise<Response> {
