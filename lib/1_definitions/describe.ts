@@ -19,6 +19,7 @@ export function describeCause(cause: unknown): string {
   try {
     if (typeof cause !== "object" || cause === null) return String(cause);
     if (!(cause instanceof Error)) return JSON.stringify(cause);
+    if (Context.isServiceNotFoundError(cause)) return `${cause.message}. Declare it in "needs"`;
     if (cause.message !== "") {
       return cause.name === "Error" ? cause.message : `${cause.name}: ${cause.message}`;
     }

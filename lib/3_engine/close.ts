@@ -15,7 +15,7 @@ import { releaseAll } from "./build.ts";
 import { chore, type Outcome } from "./call.ts";
 import { tooLate, tooLateToWait } from "./claim.ts";
 import type { AppContainer, Container, ScopeContainer } from "./container.ts";
-import { failuresOf } from "./failures.ts";
+import { failuresOf, withoutFrames } from "./failures.ts";
 import { after, awaited, type Done, hop, inOrder, spawn } from "./fibers.ts";
 import { Instance } from "./instance.ts";
 import { announce } from "./listeners.ts";
@@ -111,7 +111,7 @@ export function shutdown(app: AppContainer, request: ShutdownRequest): void {
 export function cancelTransitions(app: AppContainer): void {
   for (const member of app.family()) {
     if (member.boot?.cancelled === false) {
-      member.boot.abort(member.bootCutBy = app.request.cause ?? closedFor("finish booting"));
+      member.boot.abort(member.bootCutBy = app.request.cause ?? withoutFrames(closedFor("finish booting")));
     }
     for (const attempt of member.attempts.list()) {
       // A bean that is starting holds up its phase, whoever asked for it.

@@ -36,8 +36,15 @@ const typed = new WeakSet<Failure>();
 /** Whether the failure came from an Effect's error channel, and so belongs in a layer's. */
 export const isTyped = (failure: Failure): boolean => typed.has(failure);
 
-export const abortError = (message: string): Error => new DOMException(message, "AbortError");
-export const timeoutError = (message: string): Error => new DOMException(message, "TimeoutError");
+/** For an error that is only ever a cause: its frames would all be the engine's, and bury the user's. */
+export function withoutFrames<E extends Error>(error: E): E {
+  error.stack = `${error.name}: ${error.message}`;
+  return error;
+}
+
+export const abortError = (message: string): Error => withoutFrames(new DOMException(message, "AbortError"));
+export const timeoutError = (message: string): Error =>
+  withoutFrames(new DOMException(message, "TimeoutError"));
 
 export function failuresOf(bean: string, step: Step, cause: Cause.Cause<unknown>): Failure[] {
   const failures: Failure[] = [];
