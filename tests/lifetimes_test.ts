@@ -292,3 +292,14 @@ Deno.test("if the old definition cannot be brought back either, the app shuts do
   assertEquals([error.cause, error.suppressed[0].cause, app.state], ["new", "old", "closed"]);
   assertEquals(t.of("release"), ["A", "A", "A", "Other"]);
 });
+
+Deno.test("one value serves an input that both a child and its parent declare", async () => {
+  const t = new Trace();
+  await using app = await App.start([
+    Bean.input(key("User")),
+    t.bean("Cart", { lifetime: "scoped", needs: ["User"] }),
+  ]);
+  const child = await app.child([Bean.input(key("User"))]);
+  const cart = await child.withScope((scope) => scope.resolve(key("Cart")), [Bean.value(key("User"), "ada")]);
+  assertEquals(cart.User, "ada");
+});

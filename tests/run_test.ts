@@ -28,6 +28,7 @@ const ENDINGS: [name: string, code: number, stdout: string, stderr: RegExp][] = 
   ["abandoned work", 0, CLOSED, /closed in/],
   ["wrong wiring", 1, "", /Deep -> Deep/],
   ["wrong option", 1, "", /"stopTimeout" must be a duration/],
+  ["no SIGTERM", 0, CLOSED, /closing: main returned/],
   ["silent", 0, CLOSED, /^$/],
   ["silent failure", 1, "release Base\n", /^beanpole failed: StartError/],
   ["listeners", 0, `before 0000\nduring 1111\n${CLOSED}after 0000\n`, /closed in/],

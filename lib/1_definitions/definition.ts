@@ -96,9 +96,11 @@ export function fromSpec(key: unknown, spec: unknown): Definition {
   const name = checkKey("define a bean", key).key;
   const problem = fieldProblem(spec, SPEC_RULES, ["acquire"]);
   if (problem !== undefined) refuse(`define bean ${quote(name)}`, problem);
-  const fields = spec as Omit<Partial<Definition>, "needs"> & { needs?: Record<string, AnyKey> };
-  const needs = fields.needs ?? {};
-  return definition(name, { ...fields, needs: Object.values(needs), aliases: Object.keys(needs) });
+  const { needs = {} } = spec as { needs?: Record<string, AnyKey> };
+  return Object.assign(definition(name, spec as Partial<Definition>), {
+    needs: Object.values(needs),
+    aliases: Object.keys(needs),
+  });
 }
 
 /** The property under which a bean keeps its definitions. The first is the one that the bean is known by. */

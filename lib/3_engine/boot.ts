@@ -28,7 +28,11 @@ export interface BootOptions {
 
 /** Gives the app its slots. It throws if `phaseOf` does, and nothing has run by then. */
 export function furnish(app: AppContainer, { graph, scopedBy }: Blueprint): void {
-  for (const bean of graph.values()) install(app, bean).scopedBy = scopedBy.get(bean.name);
+  for (const bean of graph.values()) {
+    // An input that the parent declares too stays the parent's, so that one value serves the beans of both.
+    if (bean.kind === "input" && app.lookup(bean.name)?.definition.kind === "input") continue;
+    install(app, bean).scopedBy = scopedBy.get(bean.name);
+  }
   app.parent?.children.add(app);
 }
 

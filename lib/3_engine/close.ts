@@ -62,6 +62,7 @@ export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): vo
   const finish = (): void => {
     scope.state = "closed";
     scope.borrowed = undefined;
+    scope.forgetLive();
     scope.app.scopes.delete(scope);
     scope.changed();
     done();
@@ -227,7 +228,7 @@ function endSpan(app: AppContainer): undefined {
 function forget(app: AppContainer): undefined {
   app.parent?.children.delete(app);
   app.slots.clear();
-  app.live.clear();
+  app.forgetLive();
   app.listeners.clear();
   app.services = undefined;
   app.baseContext = app.context = Context.empty();

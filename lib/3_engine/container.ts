@@ -59,6 +59,10 @@ export abstract class Container extends Watched {
   get live(): Map<Slot, Instance> {
     return this.#live ??= new Map();
   }
+
+  forgetLive(): void {
+    this.#live = undefined;
+  }
 }
 
 export class AppContainer extends Container {

@@ -174,7 +174,10 @@ class Play implements World {
         model.expect(!life.acquired || life.releases > 0 || life.abandoned, `${life} outlived the close`);
       }
       // Whoever has the handle of a child that closed by itself hears of its failures there.
-      for (const { app } of this.#members) this.#track("close again", () => app.close());
+      for (const { app } of this.#members) {
+        this.#track("close again", () => app.close());
+        model.expect(app.state === "closed", "a second close began another teardown");
+      }
     });
     await this.#until(() => closed && this.#pending.size === 0 && clock.timers.size === 0);
     await turn();
