@@ -4,7 +4,7 @@ import fc from "npm:fast-check@4.11.0";
 import { play } from "./model/play.ts";
 import { scenario } from "./model/scenario.ts";
 
-// `deno task model <cases> <seed>` runs more.
+// `deno task model [seed]` runs many more.
 const [numRuns = 5000, seed = 1] = Deno.args.map(Number);
 
 Deno.test(`the engine agrees with the model in ${numRuns} scenarios, from seed ${seed}`, async () => {

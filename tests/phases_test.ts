@@ -1,6 +1,6 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import { App, ClosedError, CloseError, Phase, StartError } from "@beanpole/core";
-import { gate, hang, isPending, key, summary, throws, Trace } from "./support/beans.ts";
+import { aborted, gate, hang, isPending, key, summary, throws, Trace } from "./support/beans.ts";
 import { idle, ManualClock } from "./support/clock.ts";
 
 async function orders(t: Trace, ...args: Parameters<typeof App.layer>) {
@@ -91,6 +91,17 @@ Deno.test("only what is starting pulls a need forward, and only what is running 
     ]),
     ["B A", "A B"],
   );
+});
+
+Deno.test("a need whose start was cut short is not running, and so does not move a stop", async () => {
+  const t = new Trace();
+  const app = await App.start([
+    t.service("Manual", { phase: 9, autoStart: false, start: (_self, _deps, { signal }) => aborted(signal) }),
+    t.service("Low", { needs: ["Manual"] }),
+    t.service("High", { phase: 5 }),
+  ]);
+  await Promise.all([assertRejects(() => app.start(), ClosedError), app.close()]);
+  assertEquals(t.of("stop"), ["High", "Low"]);
 });
 
 Deno.test("phaseOf is a policy for phases", async () => {

@@ -152,6 +152,16 @@ Deno.test("a shared bean is held to its app's deadlines, in a rollback and past 
   assertEquals([t.of("release"), clock.now, clock.timers.size], [["Broken", "Stuck"], 25, 0]);
 });
 
+Deno.test("past closeTimeout, a shared bean's needs are still released before the close settles", async () => {
+  const t = new Trace();
+  const clock = new ManualClock();
+  const beans = [t.bean("Base"), t.bean("Stuck", { needs: ["Base"], init: hang, release: hang })].map(
+    Bean.shared,
+  );
+  const boot = App.start(beans, { context: clock.context, startTimeout: 1, closeTimeout: 20 });
+  assertEquals(await clock.through(boot.catch(() => t.of("release")) as Promise<unknown>), ["Stuck", "Base"]);
+});
+
 /** Each of its hooks takes one turn of the event loop, and checks that the bean's needs are alive throughout. */
 function world() {
   const live = new Set<object>();

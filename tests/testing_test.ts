@@ -1,20 +1,12 @@
 import { assertEquals } from "@std/assert";
-import { deno, fixture } from "./support/process.ts";
+import { deno, fixture, WITHOUT_CONFIG } from "./support/process.ts";
 
-// With no configuration but the imports, so that the sanitizers are on only if testLifecycle asks for them.
-const imports = {
-  "effect/": "npm:/effect@^4.2.1/",
-  "@beanpole/core": import.meta.resolve("@beanpole/core"),
-  "@beanpole/core/testing": import.meta.resolve("@beanpole/core/testing"),
-};
-const map = `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`;
-
+// Without the project's configuration, the sanitizers are on only if testLifecycle asks for them.
 async function outcomes(suite: string) {
   const { code, stdout } = await deno([
     "test",
     "-A",
-    "--no-config",
-    map,
+    ...WITHOUT_CONFIG,
     "--filter",
     `${suite}: `,
     fixture("planted.ts"),

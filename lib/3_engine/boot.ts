@@ -19,7 +19,7 @@ import { beginTransition, transition } from "./observe.ts";
 import { startWanted } from "./running.ts";
 import { install, outsideOf, ownSlot, publish, publishServices, service } from "./slots.ts";
 
-export interface BootOptions {
+interface BootOptions {
   readonly signal?: AbortSignal;
   readonly startTimeout: number;
   /** Builds lazy singletons too, for a layer, whose services must all exist. */

@@ -18,7 +18,7 @@ import { emitFailures } from "./observe.ts";
 export type Outcome = Exit.Exit<unknown, unknown>;
 
 /** What may cut a call short: an attempt on the way up, a budget on the way down. Nothing waits for one without. */
-export type Guard = Attempt | Budget | undefined;
+type Guard = Attempt | Budget | undefined;
 
 export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";
@@ -96,7 +96,12 @@ export class Call {
     );
   }
 
-  giveUp(budget?: Budget): void {
+  /** Gives up on it now, unless it began overdue and so is about to end anyway. */
+  expire(): void {
+    if (!(this.guard instanceof Budget && this.#abort)) this.#giveUp();
+  }
+
+  #giveUp(budget?: Budget): void {
     const done = this.#detach();
     if (done === undefined) return;
     const error = this.#timeout(budget);
@@ -164,7 +169,7 @@ export class Call {
         return this.#limit(new Budget(Math.max(1, budget.millis), budget.option));
       }
       lapse();
-      this.giveUp(budget);
+      this.#giveUp(budget);
     });
   }
 

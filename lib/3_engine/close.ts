@@ -126,7 +126,7 @@ export function cancelTransitions(app: AppContainer): void {
 /** Gives up on everything that is pending, and waits for nothing from now on. */
 export function expire(app: AppContainer): void {
   for (const member of app.family()) member.expired = true;
-  for (const call of app.pendingCalls()) call.giveUp();
+  for (const call of app.pendingCalls()) call.expire();
 }
 
 function awaitAttempts(

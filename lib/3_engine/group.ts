@@ -11,7 +11,7 @@ import { emitFailures } from "./observe.ts";
 import { emptyList } from "./roster.ts";
 
 /** An Effect finalizer is one of these too. */
-export type Cleanup = (exit: Outcome, call: Call) => unknown;
+type Cleanup = (exit: Outcome, call: Call) => unknown;
 
 /**
  * The cleanups that end together, with one bean's stop or its release. Hooks that are Effects see it as their

@@ -1,5 +1,5 @@
 /** What an item needs to be on a roster. It can be on only one. */
-export interface Listed<T> {
+interface Listed<T> {
   previous: T | undefined;
   next: T | undefined;
 }

@@ -13,7 +13,7 @@ import { build } from "./build.ts";
 import { chore, type Outcome } from "./call.ts";
 import type { AppContainer, Container, Slot, Wanted } from "./container.ts";
 import { Setback, type Trouble } from "./failures.ts";
-import { awaited, inOrder } from "./fibers.ts";
+import { awaited, type Done, inOrder } from "./fibers.ts";
 import { type Instance, needsOf } from "./instance.ts";
 import { announce } from "./listeners.ts";
 import { transition } from "./observe.ts";
@@ -30,19 +30,10 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
     active.add(instance);
     attempt.actors.push(instance);
   }
+  const visit = (instance: Instance, done: Done): void => start(instance, attempt, done);
   return inOrder(
     byPhase(active, needsOf, phaseOf, "up"),
-    ([, members]) =>
-      awaited((done) =>
-        walk(
-          members,
-          "up",
-          app.settings.concurrency,
-          (instance, done) => start(instance, attempt, done),
-          done,
-          active,
-        )
-      ),
+    ([, members]) => awaited((done) => walk(members, "up", app.settings.concurrency, visit, done, active)),
   );
 }
 
@@ -53,27 +44,25 @@ export function stopWhere(
   exit: Outcome,
   failures: Failure[],
 ): Effect.Effect<void> | undefined {
-  const running = container.instances.list((instance) => instance.run && chosen(instance));
-  if (running.length === 0) return;
-  const active = new Set(running);
-  const { settings } = container.app;
+  const begun = container.instances.list((instance) => instance.run && chosen(instance));
+  if (begun.length === 0) return;
+  // What a failed start left behind goes first and apart: that bean is not running, so its phase moves no other.
+  const failed = new Set(begun.filter(({ motion }) => motion === "stopped"));
+  const running = new Set(begun.filter((instance) => !failed.has(instance)));
+  return inOrder([failed, running], (active) => stopByPhase(container.app, active, exit, failures));
+}
+
+function stopByPhase(
+  { settings }: AppContainer,
+  active: ReadonlySet<Instance>,
+  exit: Outcome,
+  failures: Failure[],
+): Effect.Effect<void> {
   return inOrder(byPhase(active, needsOf, phaseOf, "down"), ([phase, members]) => {
-    const millis = stopTimeoutOf(
-      settings,
-      phase,
-      (cause) => failures.push({ bean: "app", step: "stop", cause }),
-    );
-    const budget = new Budget(millis, "stopTimeout");
-    return awaited((done) =>
-      walk(
-        members,
-        "down",
-        settings.concurrency,
-        (instance, done) => stop(instance, exit, budget, failures, done),
-        done,
-        active,
-      )
-    );
+    const onFault = (cause: unknown): unknown => failures.push({ bean: "app", step: "stop", cause });
+    const budget = new Budget(stopTimeoutOf(settings, phase, onFault), "stopTimeout");
+    const visit = (instance: Instance, done: Done): void => stop(instance, exit, budget, failures, done);
+    return awaited((done) => walk(members, "down", settings.concurrency, visit, done, active));
   });
 }
 

@@ -1,6 +1,7 @@
 // A shared bean lives in a small app of its own. What the apps that list it build and release is a lease on it.
 
 import * as Context from "effect/Context";
+import * as Deferred from "effect/Deferred";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
@@ -24,6 +25,7 @@ import { install, publish, service } from "./slots.ts";
 type Expose = (app: AppContainer) => App<unknown>;
 
 const tenancies = new Map<Definition, Tenancy>();
+const tenancyOf = new WeakMap<Instance, Tenancy>();
 const leases = new WeakMap<Definition, Definition>();
 
 class Tenancy {
@@ -127,9 +129,12 @@ function join(bean: Definition, ctx: HookContext, expose: Expose): Effect.Effect
   tenancy.tenants.add(tenant);
   tenancy.obey(tenant);
   tenancyOf.set(tenant, tenancy);
+  // A drop that is given up on has its deadlines cut short, and what it still calls must be called before we go on.
+  const dropped = Deferred.makeUnsafe<void>();
+  ctx.defer(() => Deferred.await(dropped));
   ctx.defer(() =>
     Effect.onInterrupt(
-      relay(tenant, tenancy.drop(tenant)),
+      relay(tenant, Effect.ensuring(tenancy.drop(tenant), Deferred.succeed(dropped, undefined))),
       () => Effect.sync(() => tenancy.holds === 0 && expire(tenancy.app)),
     )
   );
@@ -138,8 +143,6 @@ function join(bean: Definition, ctx: HookContext, expose: Expose): Effect.Effect
     ([instance]) => instance.value,
   );
 }
-
-const tenancyOf = new WeakMap<Instance, Tenancy>();
 
 /** It runs from the first tenant's start until the last tenant's stop. */
 function run(ctx: HookContext): Effect.Effect<void, unknown> {

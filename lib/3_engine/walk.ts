@@ -2,7 +2,7 @@ import type { Direction } from "../2_graph/phases.ts";
 import type { Done } from "./fibers.ts";
 import { emptyList } from "./roster.ts";
 
-export interface Walkable<T> {
+interface Walkable<T> {
   readonly needs: readonly T[];
   /** Its place in the user's list. */
   readonly rank: number;

@@ -75,7 +75,7 @@ function criticalPath(histories: readonly History[]): string[] {
 export const millis = (time: number): string => `${time.toFixed(time < 10 ? 1 : 0)} ms`;
 
 /** Keeps a name on its line, and keeps terminal escapes in it from acting. */
-export const printable = (text: string): string =>
+const printable = (text: string): string =>
   text.replace(/\p{Cc}/gu, (char) => `\\x${char.charCodeAt(0).toString(16).padStart(2, "0")}`);
 
 function timeline({ bootTime, criticalPath }: Data, histories: readonly History[]): string {

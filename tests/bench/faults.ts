@@ -14,6 +14,7 @@ async function observe(
   drive: (app: Booting, note: (error: unknown) => void) => Promise<string | void>,
 ) {
   const open = new Set<string>();
+  const released = new Set<string>();
   const notes: string[] = [];
   const parts = ["A", "B", "C"].map((name, index): Part => {
     const { init = () => sleep(5), release = () => sleep(5), needs = index ? ["AB"[index - 1]] : [] } =
@@ -25,7 +26,8 @@ async function observe(
       init,
       release(self) {
         if (!open.delete(name)) notes.push(`releases ${name} twice`);
-        else if (open.has("BC"[index])) notes.push("releases out of order");
+        else if (index > 0 && released.has("AB"[index - 1])) notes.push("releases out of order");
+        released.add(name);
         return release(self);
       },
     };
@@ -41,7 +43,7 @@ async function observe(
   );
   const missed = thrown.filter((step) => !text.includes(`${step} broke`) && !text.includes("outlasted"));
   if (missed.length > 0 && remark !== "never settles") {
-    notes.push(`no word of the ${missed.join(" or ")} error`);
+    notes.push(`the ${missed.join(" and ")} error is not thrown`);
   }
   if (changes.A?.needs && errors.length > 0) {
     notes.push(/cycl|circular/i.test(text) ? "names the cycle" : "an unrelated error");

@@ -1,5 +1,23 @@
+import config from "../../deno.json" with { type: "json" };
+
 export const fixture = (name: string) => new URL(`../fixtures/${name}`, import.meta.url).href;
 export const project = (path: string) => new URL(`../../${path}`, import.meta.url).href;
+
+/** The flag for an import map with Effect and `more`. It takes the place of the imports in deno.json. */
+export function importMap(more: Record<string, string>) {
+  const imports = { "effect/": `${config.imports.effect.replace("npm:", "npm:/")}/`, ...more };
+  return `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`;
+}
+
+/** Flags that let a file anywhere import the library by its name. */
+export const WITHOUT_CONFIG = [
+  "--no-config",
+  importMap(
+    Object.fromEntries(
+      Object.entries(config.exports).map(([entry, path]) => [config.name + entry.slice(1), project(path)]),
+    ),
+  ),
+];
 
 /** Runs Deno as a child, and collects what it prints. Disposing of it kills it if it is still there. */
 export function deno(args: string[], env: Record<string, string> = {}) {
