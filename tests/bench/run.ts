@@ -93,7 +93,7 @@ const SECTIONS: Record<string, () => Promise<void>> = {
       if (/Non-2xx|Socket errors/.test(text)) throw new Error(`Cannot count failed requests:\n${text}`);
       return Number(text.match(/Requests\/sec:\s+([\d.]+)/)![1]);
     };
-    const pairs = [];
+    const pairs: number[][] = [];
     for (let round = 0; round < 8; round++) pairs.push([await rate(ours), await rate(bare)]);
     const [served, baseline] = [0, 1].map((side) => figure(median(pairs.slice(1).map((pair) => pair[side]))));
     target(

@@ -12,7 +12,6 @@ const peer: Peer = (await import(`./peers/${name}.ts`)).default;
 let [acquired, open] = [0, 0];
 const HOOKS = {
   acquire: () => (acquired++, open++, {}),
-  // deno-lint-ignore require-await
   init: async () => {},
   // deno-lint-ignore require-await
   release: async () => void open--,
