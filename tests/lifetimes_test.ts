@@ -303,3 +303,15 @@ Deno.test("one value serves an input that both a child and its parent declare", 
   const cart = await child.withScope((scope) => scope.resolve(key("Cart")), [Bean.value(key("User"), "ada")]);
   assertEquals(cart.User, "ada");
 });
+
+Deno.test("children nested 3,000 deep stop, start and close", async () => {
+  const t = new Trace();
+  const app = await App.start([t.bean("Root")]);
+  let child = app;
+  for (let depth = 0; depth < 3000; depth++) child = await child.child([t.service("Child")]);
+  await app.stop();
+  await app.start();
+  assertEquals(await child.runPromise(key("Root")), { name: "Root" });
+  await app.close();
+  assertEquals([t.of("stop").length, t.of("release").length, t.log.at(-1)], [6000, 3001, "release Root"]);
+});

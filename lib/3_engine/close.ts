@@ -30,8 +30,7 @@ const APP_STAGES: readonly Stage[] = [
   (app) => void beginTransition(app, "close"),
   (app) => awaitAttempts(app, (attempt) => attempt.cancelled),
   (app) => announce(app, "closing", app.failures),
-  (app) =>
-    closeEach(app, [...app.children], (child, done) => closeApp(child, app.exit).addObserver(() => done())),
+  closeChildren,
   stopAll,
   (app) => endScopes(app),
   endJobs,
@@ -153,6 +152,14 @@ function closeEach<C extends Container>(
     });
   };
   return awaited((done) => walk(nodes, "down", app.settings.concurrency, visit, done));
+}
+
+function closeChildren(app: AppContainer): Effect.Effect<void> | undefined {
+  if (app.children.size === 0) return;
+  const close = (child: AppContainer, done: Done): unknown =>
+    closeApp(child, app.exit).addObserver(() => done());
+  // Without the hop, each generation would go on closing on the stack of the one below it.
+  return Effect.andThen(closeEach(app, [...app.children], close), hop);
 }
 
 const always = (): boolean => true;

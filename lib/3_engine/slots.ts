@@ -82,7 +82,12 @@ export function outsideOf(
 
 /** The app's Effect context, with every built singleton that it can see. */
 export function servicesOf(app: AppContainer): Context.Context<never> {
-  const base = app.parent ? servicesOf(app.parent) : app.context;
+  const line: AppContainer[] = [];
+  for (let each: AppContainer | undefined = app; each; each = each.parent) line.push(each);
+  return line.reduceRight(withSingletons, app.root.context);
+}
+
+function withSingletons(base: Context.Context<never>, app: AppContainer): Context.Context<never> {
   if (app.services?.base !== base) {
     const services = new Map(base.mapUnsafe);
     if (app.parent) {
