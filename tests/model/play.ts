@@ -132,7 +132,10 @@ class Play implements World {
       "close scope": () => this.#scopes[target % this.#scopes.length]?.close(),
       child: async () => {
         const nodes = this.#nodes(beans, visible);
-        this.#members.push({ app: await app.child(nodes.own.map((node) => beanOf(node, this))), ...nodes });
+        // A child whose boot fails has no handle, and its beans may all be shared, so this is how it is seen.
+        const probe = Bean.make(keyOf("probe"), { acquire: (_, { app }) => void this.apps.add(app) });
+        const child = await app.child([probe, ...nodes.own.map((node) => beanOf(node, this))]);
+        this.#members.push({ app: child, ...nodes });
       },
       replace: () => {
         const plan = { ...beans[0], kind: mine.plan.kind, needs: mine.plan.needs };
