@@ -4,7 +4,7 @@
 import { existsSync, globSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { assert, assertEquals } from "@std/assert";
-import { deno, project, WITHOUT_CONFIG } from "./support/process.ts";
+import { deno, project, tempDir, WITHOUT_CONFIG } from "./support/process.ts";
 
 const cwd = fileURLToPath(project(""));
 const read = (path: string) => Deno.readTextFileSync(new URL(project(path)));
@@ -12,8 +12,8 @@ const pages = globSync(["README.md", "docs/*.md"], { cwd });
 const sources = globSync(["mod.ts", "lib/**/*.ts"], { cwd });
 
 Deno.test("the code blocks", async (t) => {
-  await using cleanup = new AsyncDisposableStack();
-  const dir = cleanup.adopt(await Deno.makeTempDir(), (dir) => Deno.remove(dir, { recursive: true }));
+  await using temp = await tempDir();
+  const { dir } = temp;
   const blocks = [...pages, ...sources].flatMap((path) =>
     [...read(path).replace(/^ \*( |$)/gm, "").matchAll(/^```ts(.*)\n([^]*?)^```/gm)].map(
       ([, flags, code], index) => {

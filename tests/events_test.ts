@@ -1,7 +1,7 @@
 import { assert, assertEquals, assertRejects, assertStrictEquals } from "@std/assert";
 import * as Effect from "effect/Effect";
 import { App, CloseError, StartError } from "@beanpole/core";
-import { hang, summary, throws, Trace } from "./support/beans.ts";
+import { hang, STEPS, summary, throws, Trace } from "./support/beans.ts";
 import { idle, ManualClock } from "./support/clock.ts";
 
 const EVENTS = ["started", "stopped", "closing", "closed"] as const;
@@ -58,7 +58,7 @@ Deno.test("a started listener that fails rolls the boot back", async () => {
   assertEquals(t.log.slice(3), ["stop A", "release A"]);
 });
 
-for (const step of ["acquire", "init", "start", "stop", "release"]) {
+for (const step of STEPS) {
   Deno.test(`shutdown is safe inside ${step}`, async () => {
     const t = new Trace();
     const cause = new Error("why");

@@ -2,11 +2,10 @@ import { assert, assertEquals, assertRejects, assertStrictEquals, assertThrows }
 import { delay } from "@std/async";
 import * as Effect from "effect/Effect";
 import { App, Bean, CloseError, type HookContext, StartError } from "@beanpole/core";
-import { aborted, gate, isPending, key, type Loose, summary, throws, Trace } from "./support/beans.ts";
+import { aborted, gate, isPending, key, type Loose, STEPS, summary, throws, Trace } from "./support/beans.ts";
 import { idle } from "./support/clock.ts";
 
 const boom = new Error("boom");
-const STEPS = ["acquire", "init", "start", "stop", "release"];
 
 const STYLES: Record<string, (run: () => unknown) => unknown> = {
   "plain functions": (run) => run(),

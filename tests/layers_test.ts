@@ -17,12 +17,12 @@ const causeOf = (exit: Exit.Exit<unknown, unknown>) =>
   exit._tag === "Failure" ? Cause.squash(exit.cause) : undefined;
 
 /** A layer that knows nothing of Beanpole. */
-const plain = (t: Trace, name: string, release: Effect.Effect<unknown> = Effect.void) =>
+const plain = (t: Trace, name: string) =>
   Layer.effect(
     key(name),
     Effect.acquireRelease(
       Effect.sync(() => (t.log.push(`acquire ${name}`), { name })),
-      () => Effect.andThen(Effect.sync(t.note(`release ${name}`)), release),
+      () => Effect.sync(t.note(`release ${name}`)),
     ),
   ) as Layer.Layer<Loose>;
 

@@ -1,7 +1,7 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import { App, Bean, ClosedError, CloseError, StartError } from "@beanpole/core";
 import { aborted, gate, hang, isPending, key, type LooseApp, throws, Trace } from "./support/beans.ts";
-import { idle, ManualClock } from "./support/clock.ts";
+import { idle, ManualClock, turn } from "./support/clock.ts";
 
 Deno.test("a lazy build that a close overtakes is aborted, and released before what it needs", async () => {
   const t = new Trace();
@@ -167,28 +167,28 @@ function world() {
   const live = new Set<object>();
   const running = new Set<object>();
   const faults: string[] = [];
-  const turn = async (what: string, deps: object) => {
-    await new Promise((resolve) => setImmediate(resolve));
+  const work = async (what: string, deps: object) => {
+    await turn();
     if (!Object.values(deps).every((need) => live.has(need))) faults.push(`${what} outlived a need`);
   };
   const bean = (name: string, needs: string[], more = {}) =>
     new Trace().bean(name, {
       needs,
       async acquire(deps) {
-        await turn(`acquire ${name}`, deps);
+        await work(`acquire ${name}`, deps);
         const self = { name };
         return live.add(self), self;
       },
-      init: (_, deps) => turn(`init ${name}`, deps),
+      init: (_, deps) => work(`init ${name}`, deps),
       release: (self, deps) =>
-        turn(`release ${name}`, deps).then(() => live.delete(self) || faults.push(`${name} released twice`)),
+        work(`release ${name}`, deps).then(() => live.delete(self) || faults.push(`${name} released twice`)),
       ...more,
     });
   const service = (name: string, needs: string[]) =>
     bean(name, needs, {
-      start: (self: object, deps: object) => turn(`start ${name}`, deps).then(() => running.add(self)),
+      start: (self: object, deps: object) => work(`start ${name}`, deps).then(() => running.add(self)),
       stop: (self: object, deps: object) =>
-        turn(`stop ${name}`, deps).then(() => running.delete(self) || faults.push(`${name} stopped twice`)),
+        work(`stop ${name}`, deps).then(() => running.delete(self) || faults.push(`${name} stopped twice`)),
     });
   const beans = [
     service("Db", []),
@@ -198,7 +198,7 @@ function world() {
   ];
   const actions: Record<string, (app: LooseApp) => Promise<unknown>> = {
     "a lazy build": (app) => app.resolve(key("Lazy")),
-    "a scope": (app) => app.withScope(async (scope) => turn("work", [await scope.resolve(key("Tx"))])),
+    "a scope": (app) => app.withScope(async (scope) => work("work", [await scope.resolve(key("Tx"))])),
     "a child": (app) => app.child([service("Plugin", ["Lazy"])]),
     replace: (app) => app.replace(service("Db", [])),
     stop: (app) => app.stop(),
@@ -214,7 +214,7 @@ for (const first of Object.keys(world().actions)) {
         const { live, running, faults, beans, actions } = world();
         const app = await App.start(beans);
         const calls = [Promise.allSettled([actions[first](app)])];
-        for (let turn = 0; turn < offset; turn++) await new Promise((resolve) => setImmediate(resolve));
+        for (let count = 0; count < offset; count++) await turn();
         calls.push(Promise.allSettled([actions[second](app)]));
         for (const [result] of await Promise.all(calls)) {
           if (result.status === "fulfilled") continue;

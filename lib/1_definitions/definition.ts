@@ -62,6 +62,9 @@ export function definition(name: string, fields: Partial<Definition>): Definitio
   };
 }
 
+export const inputDefinition = (name: string): Definition =>
+  definition(name, { kind: "input", lifetime: "scoped" });
+
 export const isStartable = (bean: Definition): boolean => bean.start !== undefined || bean.stop !== undefined;
 
 export const isEager = (bean: Definition): boolean =>

@@ -16,10 +16,11 @@ export const aFunction: Rule = rule("a function", (value) => typeof value === "f
 export const aBoolean: Rule = rule("true or false", (value) => typeof value === "boolean");
 export const anInteger: Rule = rule("an integer", Number.isInteger);
 export const anArray: Rule = rule("an array", Array.isArray);
-export const anExitCode: Rule = rule(
-  "an integer from 0 to 255",
-  (value) => Number.isInteger(value) && (value as number) >= 0 && (value as number) <= 255,
-);
+export const anIntegerUpTo = (most: number): Rule =>
+  rule(
+    `an integer from 0 to ${most}`,
+    (value) => Number.isInteger(value) && (value as number) >= 0 && (value as number) <= most,
+  );
 
 export const IMPORT_CYCLE =
   "is undefined. An import cycle is the usual cause: move the keys to a module of their own";

@@ -1,3 +1,4 @@
+import { isObjectKeyword } from "effect/Predicate";
 import { aFunction, checkFields } from "./fields.ts";
 
 /** Acts on every bean that it matches. Each function but `matches` may return a promise or an Effect. */
@@ -110,7 +111,7 @@ export const Processor: {
     return {
       matches: options.matches,
       afterInit: (value, { name }) =>
-        Object(value) === value ? intercepted(value as object, name, options.around) : undefined,
+        isObjectKeyword(value) ? intercepted(value, name, options.around) : undefined,
     };
   },
 };

@@ -12,28 +12,24 @@ export function dependenciesFirst<T>(
   const order: T[] = [];
   const finished = new Map<T, boolean>();
   const path: T[] = [];
-  // For each node of the path: its edges, and how many of them have been followed.
-  const ways: (readonly T[])[] = [];
-  const followed: number[] = [];
+  const frames: { readonly edges: readonly T[]; next: number }[] = [];
   const enter = (node: T): void => {
     finished.set(node, false);
     path.push(node);
-    ways.push(edges(node));
-    followed.push(0);
+    frames.push({ edges: edges(node), next: 0 });
   };
   for (const root of roots) {
     if (!finished.has(root)) enter(root);
-    while (path.length > 0) {
-      const top = path.length - 1;
-      if (followed[top] < ways[top].length) {
-        const node = ways[top][followed[top]++];
+    while (frames.length > 0) {
+      const frame = frames[frames.length - 1];
+      if (frame.next < frame.edges.length) {
+        const node = frame.edges[frame.next++];
         const state = finished.get(node);
         if (state === undefined) enter(node);
         else if (!state) onCycle?.(path, node);
       } else {
         const node = path.pop()!;
-        ways.pop();
-        followed.pop();
+        frames.pop();
         finished.set(node, true);
         order.push(node);
       }

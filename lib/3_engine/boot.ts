@@ -17,7 +17,7 @@ import { buildLayer, Lodging } from "./guests.ts";
 import { announce } from "./listeners.ts";
 import { beginTransition, transition } from "./observe.ts";
 import { startWanted } from "./running.ts";
-import { install, outsideOf, ownSlot, publish, publishServices, service } from "./slots.ts";
+import { install, isKnownInput, outsideOf, ownSlot, publish, publishServices, service } from "./slots.ts";
 
 interface BootOptions {
   readonly signal?: AbortSignal;
@@ -29,9 +29,7 @@ interface BootOptions {
 /** Gives the app its slots. It throws if `phaseOf` does, and nothing has run by then. */
 export function furnish(app: AppContainer, { graph, scopedBy }: Blueprint): void {
   for (const bean of graph.values()) {
-    // An input that the parent declares too stays the parent's, so that one value serves the beans of both.
-    if (bean.kind === "input" && app.lookup(bean.name)?.definition.kind === "input") continue;
-    install(app, bean).scopedBy = scopedBy.get(bean.name);
+    if (!isKnownInput(app, bean)) install(app, bean).scopedBy = scopedBy.get(bean.name);
   }
   app.parent?.children.add(app);
 }

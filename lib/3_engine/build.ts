@@ -16,6 +16,7 @@ import { construct, release } from "./steps.ts";
 import { walk } from "./walk.ts";
 
 type Built = readonly Instance[];
+export type Demanded = Exit.Exit<Built, Trouble>;
 
 /** Builds `slots` and what they need. The instances are good unless `attempt` ends up cancelled. */
 export const build = (slots: readonly Slot[], attempt: Attempt): Effect.Effect<Built> =>
@@ -55,14 +56,12 @@ export function demand(
   container: Container,
   slots: readonly Slot[],
   asker: Container,
-  done: Done<Built>,
-  failed: Done<Trouble>,
+  done: Done<Demanded>,
 ): void {
   const attempt = new Attempt(container, "demand");
   buildFor(asker, slots, attempt, (roots) => {
     attempt.end();
-    if (attempt.cancelled) failed(attempt.trouble);
-    else done(roots);
+    done(attempt.cancelled ? Exit.fail(attempt.trouble) : Exit.succeed(roots));
   });
 }
 
@@ -70,16 +69,7 @@ export const obtain = (
   container: Container,
   slots: readonly Slot[],
   asker: Container = container,
-): Effect.Effect<Built, Trouble> =>
-  Effect.callback((resume) =>
-    demand(
-      container,
-      slots,
-      asker,
-      (roots) => resume(Effect.succeed(roots)),
-      (trouble) => resume(Effect.fail(trouble)),
-    )
-  );
+): Effect.Effect<Built, Trouble> => Effect.callback((resume) => demand(container, slots, asker, resume));
 
 /**
  * Begins work in another app, and returns the wait for it. The work goes on if the wait is given up, and then

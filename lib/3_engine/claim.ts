@@ -58,14 +58,14 @@ export function claim(slots: readonly Slot[], attempt: Attempt, asker: Container
     }
     for (let index = 0; index < fresh.length; index++) {
       const consumer = fresh[index];
-      // One is missing only if the claim is blocked, and then the consumer is thrown away.
-      consumer.needs = consumer.definition.needs.map(({ key }) => {
+      for (const { key } of consumer.definition.needs) {
         const slot = consumer.slot.home.lookup(key);
         if (!slot) {
           throw new WiringError(`build ${quote(consumer.name)}`, [notProvided(key, [consumer.name])]);
         }
-        return find(result, slot, consumer, attempt, asker)!;
-      });
+        const need = find(result, slot, consumer, attempt, asker);
+        if (need) consumer.needs.push(need);
+      }
     }
     complete = !result.blocked;
     return result;

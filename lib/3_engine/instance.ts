@@ -37,7 +37,7 @@ export class Instance extends Actor {
   /** The instance that it was made for and shares the fate of. Itself, unless it is a transient or a guest. */
   readonly owner: Instance;
   /** First one for each of the definition's needs, then any that only order it. */
-  needs: Instance[] = emptyList();
+  readonly needs: Instance[] = emptyList();
   state: "claimed" | "ready" | "releasing" | "released" = "claimed";
   /** Whether it ever became ready, so that `value` may be handed out. */
   exposed = false;

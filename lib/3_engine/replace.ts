@@ -18,7 +18,7 @@ import { awaited, inOrder, spawn } from "./fibers.ts";
 import { Instance } from "./instance.ts";
 import { transition } from "./observe.ts";
 import { closedFor, startWanted, stopWhere } from "./running.ts";
-import { define, install, outsideOf, publishServices } from "./slots.ts";
+import { define, install, isKnownInput, outsideOf, publishServices } from "./slots.ts";
 import { Swap } from "./swap.ts";
 
 /** Swaps `beans` in. `caller` is the scope that asked, which cannot be waited for since it waits for this. */
@@ -70,7 +70,7 @@ function prepare(app: AppContainer, beans: readonly Definition[], action: string
 
   const changes = new Map<Slot, readonly [Definition, number]>();
   for (const bean of beans) {
-    if (bean.kind === "input" && app.lookup(bean.name)?.definition.kind === "input") continue;
+    if (isKnownInput(app, bean)) continue;
     changes.set(app.slots.get(bean.name) ?? install(app, bean), [bean, phaseOf(app.settings, bean)]);
   }
   publishServices(app, beans);

@@ -20,6 +20,10 @@ export function define(slot: Slot, bean: Definition, phase: number): void {
   slot.history!.needs = bean.needs.map(({ key }) => key);
 }
 
+/** An input that the app or a parent already declares keeps its slot, so that one value serves all its users. */
+export const isKnownInput = (app: AppContainer, bean: Definition): boolean =>
+  bean.kind === "input" && app.lookup(bean.name)?.definition.kind === "input";
+
 export function install(app: AppContainer, bean: Definition): Slot {
   const slot = ownSlot(app, bean, app.slots.size);
   app.slots.set(bean.name, slot);

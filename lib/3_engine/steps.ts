@@ -1,6 +1,7 @@
 // What one instance goes through. Each way down is idempotent: a second caller waits for the first.
 
 import * as Exit from "effect/Exit";
+import { isObjectKeyword } from "effect/Predicate";
 import type { Hook } from "../1_definitions/definition.ts";
 import type { Failure } from "../1_definitions/errors.ts";
 import { stopTimeoutOf } from "../1_definitions/settings.ts";
@@ -57,7 +58,7 @@ function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
   instance.raw = instance.value = value;
   if (release) life.add((_, call) => invoke(release, instance, life, call));
 
-  if (!isObject(value)) return;
+  if (!isObjectKeyword(value)) return;
   const dispose = inferredRelease(value);
   if (!dispose || owned.has(value) || instance.needs.some((need) => need.value === value)) return;
   // The first bean to hold a value answers for it, whoever hands it on later.
@@ -66,8 +67,6 @@ function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
     life.add(() => instance.used?.has(value) ? undefined : dispose.call(value));
   }
 }
-
-const isObject = (value: unknown): value is object => Object(value) === value;
 
 function inferredRelease(value: unknown): (() => unknown) | undefined {
   try {

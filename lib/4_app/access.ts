@@ -9,10 +9,10 @@ import { describeValue, quote } from "../1_definitions/describe.ts";
 import { ClosedError, WiringError } from "../1_definitions/errors.ts";
 import { checkKey, refuse } from "../1_definitions/fields.ts";
 import { currentScope, outsideScopes } from "../3_engine/ambient.ts";
-import { demand } from "../3_engine/build.ts";
+import { demand, type Demanded } from "../3_engine/build.ts";
 import { liveIn, tooLate } from "../3_engine/claim.ts";
 import { type AppContainer, type Container, ScopeContainer, type Slot } from "../3_engine/container.ts";
-import type { Trouble } from "../3_engine/failures.ts";
+import type { Done } from "../3_engine/fibers.ts";
 import { closedFor } from "../3_engine/running.ts";
 import { servicesOf } from "../3_engine/slots.ts";
 import { exitOf, toError } from "./border.ts";
@@ -60,27 +60,27 @@ export function get(app: AppContainer, key: AnyKey): unknown {
 export async function resolve(container: Container, key: AnyKey): Promise<unknown> {
   const slot = slotFor(container, key, "resolve");
   const borrower = container instanceof ScopeContainer ? container : currentScope(container.app);
-  let instance = liveIn(container, slot);
-  if (instance?.exposed && !slot.swap?.blocks(container)) return borrow(borrower, slot), instance.value;
+  const live = liveIn(container, slot);
+  if (live?.exposed && !slot.swap?.blocks(container)) {
+    borrow(borrower, slot);
+    return live.value;
+  }
 
-  instance = undefined;
-  let trouble: Trouble | undefined;
-  let wake: (() => void) | undefined;
+  // Most builds are over before `demand` returns, and then need no promise.
+  let result: Demanded | undefined;
+  let wake: Done<Demanded> | undefined;
   const ask = (): void =>
-    demand(container, [slot], container, (built) => {
+    demand(container, [slot], container, (exit) => {
       // It is borrowed the moment that it is ready: a replacement could slip in before the caller wakes.
-      borrow(borrower, slot);
-      instance = built[0];
-      wake?.();
-    }, (reason) => {
-      trouble = reason;
-      wake?.();
+      if (exit._tag === "Success") borrow(borrower, slot);
+      result = exit;
+      wake?.(exit);
     });
   if (container === borrower) ask();
   else outsideScopes(container.app, ask);
-  if (!instance && !trouble) await new Promise<void>((resolve) => wake = resolve);
-  if (trouble) throw toError(trouble, () => `resolve ${quote(key.key)}`);
-  return instance!.value;
+  const exit = result ?? await new Promise<Demanded>((resolve) => wake = resolve);
+  if (exit._tag === "Failure") throw toError(Cause.squash(exit.cause), `resolve ${quote(key.key)}`);
+  return exit.value[0].value;
 }
 
 /** Runs a user's Effect on the app's services, as a job that ends before they are released. */

@@ -11,6 +11,7 @@ import {
   DEFINITIONS,
   definitionsOf,
   fromSpec,
+  inputDefinition,
 } from "../1_definitions/definition.ts";
 import { quote } from "../1_definitions/describe.ts";
 import type * as Fx from "../1_definitions/effect_types.ts";
@@ -136,8 +137,7 @@ export const Bean: {
 } = {
   make: (key, spec) => toBean([fromSpec(key, spec)]),
   value: (key, value) => toBean([definition(checkKey("define a value", key).key, { kind: "value", value })]),
-  input: (key) =>
-    toBean([definition(checkKey("define an input", key).key, { kind: "input", lifetime: "scoped" })]),
+  input: (key) => toBean([inputDefinition(checkKey("define an input", key).key)]),
   fromLayer: fromLayer as never,
   shared(bean) {
     check("share a bean", "the argument", bean, aBean);

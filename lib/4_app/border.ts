@@ -12,14 +12,14 @@ export function exitOf<A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>>
 }
 
 /** Errors get their stack here, after an await, where it leads to the user's call and not into a fiber. */
-export async function outcomeOf<A, E>(fiber: Fiber.Fiber<A, E>, action: () => string): Promise<A> {
+export async function outcomeOf<A, E>(fiber: Fiber.Fiber<A, E>, action: string): Promise<A> {
   const exit = fiber.pollUnsafe() ?? await exitOf(fiber);
   if (exit._tag === "Success") return exit.value;
   throw toError(Cause.squash(exit.cause), action);
 }
 
-export function toError(trouble: unknown, action: () => string): unknown {
-  if (trouble instanceof Setback) return trouble.toError(action());
+export function toError(trouble: unknown, action: string): unknown {
+  if (trouble instanceof Setback) return trouble.toError(action);
   if (isRefusal(trouble)) Error.captureStackTrace(trouble);
   return trouble;
 }

@@ -7,7 +7,7 @@ import { quote } from "../1_definitions/describe.ts";
 import { CloseError, WiringError } from "../1_definitions/errors.ts";
 import {
   aFunction,
-  anExitCode,
+  anIntegerUpTo,
   check,
   checkFields,
   checkKey,
@@ -29,7 +29,7 @@ import { outsideOf } from "../3_engine/slots.ts";
 import { get, resolve, runPromise, slotFor } from "./access.ts";
 import { checkClosed, outcomeOf } from "./border.ts";
 import { reportOf } from "./report.ts";
-import { openScopeWith, withScope } from "./scope.ts";
+import { openScope, withScope } from "./scope.ts";
 
 export const START = "start the app";
 
@@ -72,7 +72,7 @@ export async function start(
 ): Promise<App<unknown>> {
   if (parent?.doomed) throw closedFor("start a child");
   const { app, launch } = prepare(beans, options, { parent });
-  await outcomeOf(launch(), () => START);
+  await outcomeOf(launch(), START);
   return app.handle;
 }
 
@@ -94,7 +94,7 @@ function ownSingleton(app: AppContainer, key: AnyKey | undefined, verb: string):
 /** The public face of a container. Values are untyped inside, and the casts here give them their keys' types. */
 export function handleOf(app: AppContainer): App<unknown> {
   const close = async (): Promise<void> => {
-    await outcomeOf(closeApp(app), () => "close the app");
+    await outcomeOf(closeApp(app), "close the app");
     checkClosed(app);
   };
   return {
@@ -106,14 +106,14 @@ export function handleOf(app: AppContainer): App<unknown> {
     runPromise: (effect) => runPromise(app, effect),
     async start(key) {
       const fiber = inApp(app, startApp(app, ownSingleton(app, key, "start")));
-      await outcomeOf(fiber, () => key ? `start ${quote(key.key)}` : START);
+      await outcomeOf(fiber, key ? `start ${quote(key.key)}` : START);
     },
     async stop(key) {
       const slot = app.state === "closed" ? undefined : ownSingleton(app, key, "stop");
       const action = key ? `stop ${quote(key.key)}` : "stop the app";
       const failures = await outcomeOf(
         inApp(app, app.state === "closed" ? Effect.succeed([]) : stopApp(app, slot)),
-        () => action,
+        action,
       );
       if (failures.length > 0) throw new CloseError(action, failures);
     },
@@ -125,7 +125,7 @@ export function handleOf(app: AppContainer): App<unknown> {
     close,
     [Symbol.asyncDispose]: close,
     shutdown(request = {}) {
-      checkFields("shut down", request, { exitCode: anExitCode, cause: () => undefined });
+      checkFields("shut down", request, { exitCode: anIntegerUpTo(255), cause: () => undefined });
       shutdown(app, request);
     },
     on(name, run) {
@@ -136,7 +136,7 @@ export function handleOf(app: AppContainer): App<unknown> {
       return { [Symbol.dispose]: () => void app.listeners.delete(listener) };
     },
     report: () => reportOf(app),
-    scope: (values) => openScopeWith(app, values).handle,
+    scope: (values) => openScope(app, values).handle,
     withScope: (work, values) => withScope(app, work, values),
     currentScope: () => currentScope(app)?.handle,
     child: (beans, options) => start(beans, options, app),
@@ -145,7 +145,7 @@ export function handleOf(app: AppContainer): App<unknown> {
       const beans = definitionsOf(bean)!;
       await outcomeOf(
         inApp(app, replace(app, beans, currentScope(app))),
-        () => `replace ${quote(beans[0].name)}`,
+        `replace ${quote(beans[0].name)}`,
       );
     },
   };

@@ -61,9 +61,12 @@ export function supply(scope: ScopeContainer, name: string, value: unknown): voi
   scope.live.set(slot, given(slot, scope, value));
 }
 
+const handleOf = (scope: ScopeContainer): ScopeHandle => new ScopeHandle(scope);
+
 export function openScope(
   app: AppContainer,
-  expose: (scope: ScopeContainer) => AppScope<unknown>,
+  values: readonly unknown[] | undefined,
+  expose: (scope: ScopeContainer) => AppScope<unknown> = handleOf,
 ): ScopeContainer {
   if (app.admits === "nothing" || (app.admits === "nested" && !currentScope(app))) {
     throw new ClosedError(
@@ -71,28 +74,17 @@ export function openScope(
     );
   }
   const scope = new ScopeContainer(app);
-  scope.handle = expose(scope);
-  app.scopes.add(scope);
-  return scope;
-}
-
-const handleOf = (scope: ScopeContainer): ScopeHandle => new ScopeHandle(scope);
-
-export function openScopeWith(app: AppContainer, values: readonly unknown[] | undefined): ScopeContainer {
-  const scope = openScope(app, handleOf);
-  if (values === undefined) return scope;
-  try {
+  if (values !== undefined) {
     check(OPEN, "the values", values, anArray);
     for (const [index, value] of values.entries()) {
       const bean = definitionsOf(value)?.[0];
       if (bean?.kind !== "value") refuse(OPEN, `the value at index ${index} must be made by Bean.value`);
       supply(scope, bean.name, bean.value);
     }
-    return scope;
-  } catch (error) {
-    end(scope, Exit.void);
-    throw error;
   }
+  scope.handle = expose(scope);
+  app.scopes.add(scope);
+  return scope;
 }
 
 export async function withScope<A>(
@@ -101,7 +93,7 @@ export async function withScope<A>(
   values?: readonly unknown[],
 ): Promise<A> {
   check(OPEN, "the work", work, aFunction);
-  const scope = openScopeWith(app, values);
+  const scope = openScope(app, values);
   scope.use = "working";
   let exit: Exit.Exit<unknown, unknown>;
   try {

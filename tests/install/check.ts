@@ -5,6 +5,7 @@
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { assert, assertEquals, assertStringIncludes } from "@std/assert";
 import config from "../../deno.json" with { type: "json" };
+import { tempDir } from "../support/process.ts";
 
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 const OUTPUT = "WiringError\nclosed\ninit\n2\nclosed\n";
@@ -19,11 +20,11 @@ async function run(cwd: string, [command, ...args]: string[], env: Record<string
 }
 
 async function outside() {
-  const dir = await Deno.makeTempDir();
+  const user = await tempDir();
   for (const file of ["consumer.ts", "deno_only.ts"]) {
-    await Deno.copyFile(new URL(file, import.meta.url), `${dir}/${file}`);
+    await Deno.copyFile(new URL(file, import.meta.url), `${user.dir}/${file}`);
   }
-  return { dir, [Symbol.asyncDispose]: () => Deno.remove(dir, { recursive: true }) };
+  return user;
 }
 
 /** A loopback stand-in for JSR. Like `deno publish`, it turns bare imports of Effect into npm ones. */
@@ -77,7 +78,7 @@ Deno.test("from a registry that speaks JSR's protocol, which holds only what use
 
 Deno.test("from a git clone, through links", async () => {
   await using user = await outside();
-  await using clone = await outside();
+  await using clone = await tempDir();
   await run(clone.dir, ["git", "clone", pathToFileURL(ROOT).href, "beanpole"]);
   await useFromDeno(user.dir, [], { links: [`${clone.dir}/beanpole`] });
 });

@@ -50,7 +50,6 @@ export class Model {
   /** The root's beans that a boot is to start, and those that were running when a whole-app stop began. */
   booting: { app?: object; beans: readonly Definition[] } | undefined;
   stopping: Life[] | undefined;
-  closing = false;
 
   constructor(readonly now: () => number, readonly closeTimeout: number) {}
 
@@ -147,8 +146,8 @@ export class Model {
       const gone = (user.releases > 0 || !user.acquired) && !this.#busy(user);
       this.expect(gone || this.#excused(user), `${life} was released under ${user}`);
     }
-    if (!this.closing || !this.stopping!.includes(life)) return;
-    for (const other of this.stopping!) {
+    if (!this.stopping?.includes(life)) return;
+    for (const other of this.stopping) {
       this.expect(!this.#active(other), `${life} was released before ${other} had stopped`);
     }
   }

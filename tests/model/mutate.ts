@@ -2,7 +2,7 @@
 //   deno run -A tests/model/mutate.ts
 
 import { cpSync } from "node:fs";
-import { deno } from "../support/process.ts";
+import { deno, tempDir } from "../support/process.ts";
 
 const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   "release goes the wrong way": ["3_engine/build.ts", `"down"`, `"up"`],
@@ -26,8 +26,8 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
 const root = new URL("../..", import.meta.url);
 let missed = 0;
 for (const [name, [file, from, to]] of Object.entries(MUTATIONS)) {
-  await using cleanup = new AsyncDisposableStack();
-  const dir = cleanup.adopt(await Deno.makeTempDir(), (dir) => Deno.remove(dir, { recursive: true }));
+  await using temp = await tempDir();
+  const { dir } = temp;
   for (const entry of ["deno.json", "deno.lock", "mod.ts", "lib", "tests"]) {
     cpSync(new URL(entry, root), `${dir}/${entry}`, { recursive: true });
   }

@@ -2,12 +2,10 @@
 
 import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
 import type { Loose, LooseApp } from "../support/beans.ts";
-import { ManualClock } from "../support/clock.ts";
+import { ManualClock, turn } from "../support/clock.ts";
 import { beanOf, keyOf, type Node, nodeOf, type World } from "./beans.ts";
 import { type Life, Model } from "./model.ts";
 import { type Action, type Scenario, TIMEOUT } from "./scenario.ts";
-
-const turn = () => new Promise((resolve) => setImmediate(resolve));
 
 /** An overdue cleanup takes a turn of the event loop and no time, so only this many idle turns mean a deadlock. */
 const PATIENCE = 300;
@@ -91,7 +89,6 @@ class Play implements World {
           model.stopping = model.lives.filter((life) =>
             life.app === app && life.definition.eager && life.started && !life.abandoned
           );
-          model.closing = true;
         });
       },
     });

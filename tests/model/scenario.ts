@@ -5,8 +5,7 @@ import fc from "npm:fast-check@4.11.0";
 
 /** Both `stopTimeout` and `releaseTimeout`. */
 export const TIMEOUT = 100;
-export const STEPS = ["acquire", "init", "start", "stop", "release"] as const;
-export type Step = typeof STEPS[number];
+export type Step = "acquire" | "init" | "start" | "stop" | "release";
 
 const weighted = <const T>(...choices: [weight: number, value: T][]) =>
   fc.oneof(...choices.map(([weight, value]) => ({ weight, arbitrary: fc.constant(value) })));
@@ -17,7 +16,6 @@ const behaviour = (calm: number) =>
     1,
     "late reject",
   ]);
-export type Behaviour = Drawn<ReturnType<typeof behaviour>>;
 
 const bean = (calm: number) =>
   fc.record({

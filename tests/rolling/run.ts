@@ -4,7 +4,7 @@
 import http from "node:http";
 import { DatabaseSync } from "node:sqlite";
 import { setTimeout as sleep } from "node:timers/promises";
-import { deno, project } from "../support/process.ts";
+import { deno, project, tempDir } from "../support/process.ts";
 
 const [LEAST, MOST, CLIENTS] = [20_000, 200_000, 16];
 
@@ -58,7 +58,7 @@ async function until(what: string, holds: () => boolean | Promise<boolean>) {
 
 async function roll(program: string) {
   await using cleanup = new AsyncDisposableStack();
-  const dir = cleanup.adopt(await Deno.makeTempDir(), (dir) => Deno.remove(dir, { recursive: true }));
+  const { dir } = cleanup.use(await tempDir());
   const [front, stats, ...ports] = freePorts(5);
   const launch = (port: number) => {
     Deno.mkdirSync(`${dir}/${port}`, { recursive: true });

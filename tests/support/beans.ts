@@ -12,7 +12,7 @@ export type LooseApp = App<any>;
 /** Keys with the same name are the same key, so tests can go by names. */
 export const key = (name: string) => Context.Service<any, any>(name);
 
-const HOOKS = ["acquire", "init", "start", "stop", "release"] as const;
+export const STEPS = ["acquire", "init", "start", "stop", "release"] as const;
 
 export type Spec = Partial<Omit<BeanSpec<any, any, any, any, any, any, any>, "needs">> & { needs?: string[] };
 
@@ -23,7 +23,7 @@ export class Trace {
   /** A bean with `acquire`, `init` and `release`. Its value is `{ name, ...deps }` unless `spec` says otherwise. */
   bean(name: string, spec: Spec = {}): Bean<any> {
     const full: Loose = { acquire: (deps: object) => ({ name, ...deps }), init() {}, release() {}, ...spec };
-    for (const hook of HOOKS) {
+    for (const hook of STEPS) {
       const own = full[hook];
       if (own) full[hook] = (...args: unknown[]) => (this.log.push(`${hook} ${name}`), own(...args));
     }

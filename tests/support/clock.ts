@@ -3,9 +3,11 @@ import * as Context from "effect/Context";
 import * as Duration from "effect/Duration";
 import * as Effect from "effect/Effect";
 
+export const turn = () => new Promise((resolve) => setImmediate(resolve));
+
 /** Lets everything that is ready to run do so. No time needs to pass for it. */
 export async function idle() {
-  for (let turn = 0; turn < 3; turn++) await new Promise((resolve) => setImmediate(resolve));
+  for (let count = 0; count < 3; count++) await turn();
 }
 
 /** A clock that moves only when told to. Unlike Effect's TestClock, it says how many timers are left. */

@@ -1,5 +1,5 @@
 import * as Exit from "effect/Exit";
-import { App, type AppOptions, Bean, type StepEvent } from "@beanpole/core";
+import { App, Bean, type StepEvent } from "@beanpole/core";
 import { CurrentRequest, type RequestScope, serve, type ServeSpec } from "@beanpole/core/http";
 import { key, type Loose } from "./beans.ts";
 import { ManualClock } from "./clock.ts";
@@ -9,9 +9,8 @@ export const bytes = (text: string) => new TextEncoder().encode(text);
 /** A running server whose every request has a scoped bean, which records how the request's scope ended. */
 export async function server(
   handler: (request: Request, scope: RequestScope) => Loose,
-  { spec = {}, options = {}, beans = [] }: {
+  { spec = {}, beans = [] }: {
     spec?: Partial<ServeSpec<Loose>>;
-    options?: AppOptions;
     beans?: Bean<Loose>[];
   } = {},
 ) {
@@ -39,7 +38,6 @@ export async function server(
   ], {
     context: clock.context,
     onEvent: (event) => event.type === "error" && errors.push(event),
-    ...options,
   });
   const { port } = app.get(key("Http")).addr;
   const url = `http://127.0.0.1:${port}`;
@@ -54,7 +52,6 @@ export async function server(
 export async function connect(port: number) {
   const conn = await Deno.connect({ hostname: "127.0.0.1", port });
   const buffer = new Uint8Array(1 << 16);
-  let open = true;
   return {
     send: (text: string) => conn.write(bytes(text)),
     /** Reads until `end` has arrived, or else until the server hangs up. */
@@ -67,10 +64,7 @@ export async function connect(port: number) {
       }
       return text;
     },
-    [Symbol.dispose]() {
-      if (open) conn.close();
-      open = false;
-    },
+    [Symbol.dispose]: () => conn.close(),
   };
 }
 

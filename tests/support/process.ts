@@ -3,6 +3,11 @@ import config from "../../deno.json" with { type: "json" };
 export const fixture = (name: string) => new URL(`../fixtures/${name}`, import.meta.url).href;
 export const project = (path: string) => new URL(`../../${path}`, import.meta.url).href;
 
+export async function tempDir() {
+  const dir = await Deno.makeTempDir();
+  return { dir, [Symbol.asyncDispose]: () => Deno.remove(dir, { recursive: true }) };
+}
+
 /** The flag for an import map with Effect and `more`. It takes the place of the imports in deno.json. */
 export function importMap(more: Record<string, string>) {
   const imports = { "effect/": `${config.imports.effect.replace("npm:", "npm:/")}/`, ...more };

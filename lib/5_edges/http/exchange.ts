@@ -26,8 +26,15 @@ export interface Traffic {
   changed(): void;
 }
 
-export function serverError(bean: Instance, cause: unknown): Response {
+const notAResponse = (found: string): TypeError =>
+  new TypeError(`Cannot answer the request: the handler must return a Response, but returned ${found}`);
+
+function report(bean: Instance, cause: unknown): void {
   emitFailures(bean.container.app, [{ bean: bean.name, step: "request", cause }]);
+}
+
+export function serverError(bean: Instance, cause: unknown): Response {
+  report(bean, cause);
   return new Response("Internal Server Error", { status: 500 });
 }
 
@@ -67,7 +74,11 @@ export class Exchange {
     this.#traffic = traffic;
     this.#request = request;
     this.#info = info;
-    const scope = this.#scope = openScope(traffic.bean.container.app, (scope) => new Handle(scope, this));
+    const scope = this.#scope = openScope(
+      traffic.bean.container.app,
+      undefined,
+      (scope) => new Handle(scope, this),
+    );
     scope.use = "working";
     traffic.exchanges.add(this);
   }
@@ -117,12 +128,9 @@ export class Exchange {
   }
 
   #send(response: unknown): Response {
-    if (!(response instanceof Response) || bodyOf(response) === "used") {
-      const found = response instanceof Response ? "one whose body has been read" : describeValue(response);
-      return this.#fail(
-        new TypeError(`Cannot answer the request: the handler must return a Response, but returned ${found}`),
-      );
-    }
+    if (!(response instanceof Response)) return this.#fail(notAResponse(describeValue(response)));
+    const body = bodyOf(response);
+    if (body === "used") return this.#fail(notAResponse("one whose body has been read"));
     const { status } = response;
     const socket = status === 101 ? socketOf(response) : undefined;
     if (socket) return this.#follow(socket), response;
@@ -131,17 +139,16 @@ export class Exchange {
     if (status >= 500 && this.#exit._tag === "Success") {
       this.#exit = Exit.fail(new Error(`the response had status ${status}`));
     }
-    const buffered = bodyOf(response) === "buffered";
     let sent = response;
     try {
-      if (!buffered) sent = new Response(this.#relay(response), response);
+      if (body === "stream") sent = new Response(this.#relay(response), response);
     } catch (cause) {
       return this.#fail(cause);
     }
     if (this.#traffic.state !== "serving" && status !== 101) sent = closingConnection(sent);
     if (this.#traffic.state === "shut") this.#dropBody?.();
     // A scope with nothing in it has no reason to outlast a body that is already whole.
-    if (buffered && this.#scope.instances.isEmpty) this.#end();
+    if (body === "buffered" && this.#scope.instances.isEmpty) this.#end();
     else this.#info.completed.then(() => this.#end(), () => this.#end(Exit.interrupt()));
     return sent;
   }
@@ -180,7 +187,7 @@ export class Exchange {
           controller.enqueue(chunk.value);
         } catch (cause) {
           this.#exit = Exit.die(cause);
-          serverError(this.#traffic.bean, cause);
+          report(this.#traffic.bean, cause);
           controller.error(cause);
         }
       },

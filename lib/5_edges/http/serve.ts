@@ -1,13 +1,14 @@
 import * as Context from "effect/Context";
 import type { AppScope } from "../../1_definitions/app_types.ts";
 import type { Bean, BeanSpec, Deps, Needs } from "../../1_definitions/bean_types.ts";
-import { definition, fromSpec, SPEC_RULES } from "../../1_definitions/definition.ts";
+import { fromSpec, inputDefinition, SPEC_RULES } from "../../1_definitions/definition.ts";
 import { quote } from "../../1_definitions/describe.ts";
 import type * as Fx from "../../1_definitions/effect_types.ts";
 import {
   aBoolean,
   aDuration,
   aFunction,
+  anIntegerUpTo,
   checkFields,
   checkKey,
   rule,
@@ -63,10 +64,7 @@ export const CurrentRequest: Fx.Service<CurrentRequest, Request> = Context.Servi
 const RULES = {
   needs: SPEC_RULES.needs,
   handler: aFunction,
-  port: rule(
-    "an integer from 0 to 65535",
-    (port) => Number.isInteger(port) && (port as number) >= 0 && (port as number) < 65536,
-  ),
+  port: anIntegerUpTo(65535),
   hostname: rule("a string", (hostname) => typeof hostname === "string"),
   probes: aBoolean,
   preStopDelay: aDuration,
@@ -124,5 +122,5 @@ export function serve<Id, N extends Needs = Record<never, never>>(
     },
     stop: (self, _, { signal }): unknown => listeners.get(self)!.drain(toMillis(preStopDelay), signal),
   };
-  return toBean([fromSpec(key, hooks), definition(REQUEST, { kind: "input", lifetime: "scoped" })]);
+  return toBean([fromSpec(key, hooks), inputDefinition(REQUEST)]);
 }

@@ -11,6 +11,7 @@ import { shutdown } from "../../3_engine/close.ts";
 import type { AppContainer } from "../../3_engine/container.ts";
 import { abortError, echoes, failuresOf } from "../../3_engine/failures.ts";
 import { spawn } from "../../3_engine/fibers.ts";
+import { listenerBudget } from "../../3_engine/listeners.ts";
 import { servicesOf } from "../../3_engine/slots.ts";
 import { exitOf, outcomeOf } from "../../4_app/border.ts";
 import { prepare, START } from "../../4_app/handle.ts";
@@ -68,10 +69,9 @@ class Run {
   readonly #app: AppContainer;
   readonly #launch: ReturnType<typeof prepare>["launch"];
   readonly #undo: (() => void)[] = [];
-  /** What has been printed, so that a failure which arrives by two routes is told once. */
+  /** The failures so far. One that arrives by two routes is told once. */
   readonly #told = new Set<unknown>();
   #why: string | undefined;
-  #failed = false;
 
   constructor(beans: unknown, readonly options: RunOptions<unknown>, readonly log: Log) {
     const { main: _main, logger: _logger, ...rest } = options;
@@ -92,7 +92,7 @@ class Run {
       log.info(`closing: ${this.#why ?? reasonToClose(app)}`);
     })));
 
-    const bootError = await outcomeOf(this.#launch(), () => START).then(
+    const bootError = await outcomeOf(this.#launch(), START).then(
       () => undefined,
       (error) => error as Error,
     );
@@ -113,11 +113,10 @@ class Run {
     if (cause !== undefined && !inCloseError) this.#fail("shut down because of", cause);
     log.info(`closed in ${millis(app.age() - since)}`);
     for (const undo of this.#undo) undo();
-    return exitCode || (this.#failed ? 1 : exitCode ?? Number(process.exitCode ?? 0));
+    return exitCode || (this.#told.size > 0 ? 1 : exitCode ?? Number(process.exitCode ?? 0));
   }
 
   #fail(message: string, cause: unknown): void {
-    this.#failed = true;
     if (!this.#told.has(cause)) this.log.error(message, cause ?? String(cause));
     this.#told.add(cause);
   }
@@ -169,11 +168,8 @@ class Run {
     let over = false;
     closing.then(() => over || call.abort(abortError("the app is closing")));
     // The wait is kept well inside a listener's deadline, so a main that ignores its signal fails nothing.
-    const { stopTimeout, releaseTimeout, closeTimeout } = app.settings;
-    const grace = Math.min(
-      MAIN_GRACE,
-      Math.min(typeof stopTimeout === "number" ? stopTimeout : Infinity, releaseTimeout, closeTimeout) / 2,
-    );
+    const { settings } = app;
+    const grace = Math.min(MAIN_GRACE, listenerBudget(settings).millis / 2, settings.closeTimeout / 2);
     const leave = Effect.map(
       Effect.sleep(grace),
       () => this.log.warn("main has not heeded its signal, and is left behind"),
