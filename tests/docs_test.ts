@@ -55,6 +55,6 @@ Deno.test("imports run one way, to Effect and the runtime alone, and only the ed
         `${path} imports ${from}`,
       );
     }
-    assert(layer === 5 || !/\bDeno\./.test(code), `${path} touches Deno`);
+    assert(layer === 5 || !/\bDeno\.[a-z]/.test(code), `${path} touches Deno`);
   }
 });

@@ -1,8 +1,9 @@
 import { assert, assertEquals, assertMatch, assertRejects, assertStringIncludes } from "@std/assert";
+import * as Config from "effect/Config";
 import * as Data from "effect/Data";
 import * as Effect from "effect/Effect";
 import { App, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
-import { hang, key, type Loose, Trace } from "./support/beans.ts";
+import { hang, key, type Loose, throws, Trace } from "./support/beans.ts";
 import { idle } from "./support/clock.ts";
 
 class NoRoute extends Data.TaggedError("NoRoute")<{ host: string }> {}
@@ -71,4 +72,18 @@ Deno.test("each failure in a list has the user's own frame", async () => {
     (await assertRejects(() => app.close(), CloseError)).message,
     /SyntaxError: .* \[at .*errors_test.ts:\d+:\d+\)?\]$/,
   );
+});
+
+Deno.test("a cause that wraps others, is circular or is Effect's own is printed in words", async () => {
+  const loop: Loose = { message: "went round", big: 1n };
+  loop.self = loop;
+  const cases: [() => unknown, RegExp][] = [
+    [() => Promise.any([Promise.reject(new Error("east")), Promise.reject("west")]), /rejected: east; west$/],
+    [throws(new SuppressedError(new Error("second"), new Error("first"), "both")), /both: second; first$/],
+    [throws(loop), /"message":"went round","big":"1"/],
+    [() => Config.String("BEANPOLE_ABSENT"), /init: ConfigError: [^{]*BEANPOLE_ABSENT[^{]*$/],
+  ];
+  for (const [init, pattern] of cases) {
+    assertMatch((await assertRejects(() => App.start([t.bean("A", { init })]), StartError)).message, pattern);
+  }
 });

@@ -3,9 +3,9 @@
 import { Hono } from "npm:hono@5.0.3";
 import { assert, assertEquals, assertMatch, assertRejects, assertStringIncludes } from "@std/assert";
 import * as Effect from "effect/Effect";
-import { App, CloseError, Phase, StartError } from "@beanpole/core";
+import { App, Bean, CloseError, Phase, StartError } from "@beanpole/core";
 import { CurrentRequest, serve } from "@beanpole/core/http";
-import { aborted, gate, hang, isPending, key, summary, throws, Trace } from "./support/beans.ts";
+import { aborted, gate, hang, isPending, key, type Loose, summary, throws, Trace } from "./support/beans.ts";
 import { idle } from "./support/clock.ts";
 import { bytes, connect, GET, server } from "./support/http.ts";
 
@@ -206,7 +206,7 @@ Deno.test("HEAD ends the scope of a body that is never sent", async () => {
 });
 
 Deno.test("a handler that throws, or returns no Response, gives a bare 500 and a failed scope", async () => {
-  for (const handler of [throws(new Error("secret")), () => "secret"]) {
+  for (const handler of [throws(new Error("secret")), () => "secret", () => Response.error()]) {
     const { app, get, ended, errors } = await server(handler);
     assertEquals([await get(), await ended], ["500 Internal Server Error", "failure"]);
     assertEquals([errors.map(({ bean, step }) => `${bean} ${step}`), app.state], [
@@ -291,4 +291,54 @@ Deno.test("a Hono app works as the handler, and an error that it catches still f
   assertEquals([await get("/hello/ada"), await get("/fail")], [`200 ["ada","/hello/ada"]`, "500 sorry"]);
   await app.close();
   assertEquals(ends, ["success", "failure"]);
+});
+
+Deno.test("the request can be read for as long as its scope lasts", async () => {
+  const seen = gate();
+  const read = ({ method, url, headers }: Request) =>
+    `${method} ${new URL(url).pathname} ${headers.get("x-id")}`;
+  const log = Bean.make(key("Log"), {
+    lifetime: "scoped",
+    needs: { request: CurrentRequest },
+    acquire() {},
+    release: (_, { request }) => idle().then(() => read(request)).then(seen.open, seen.fail),
+  });
+  const { app, get } = await server(ok, {
+    beans: [log as Loose],
+    spec: { handler: (_request, _deps, scope) => scope.resolve(key("Log")).then(ok) },
+  });
+  await get("/a", { headers: { "x-id": "7" } });
+  assertEquals(await seen.wait(), "GET /a 7");
+  await app.close();
+});
+
+Deno.test("the request can first be read in a WebSocket's message", async () => {
+  const { app, port } = await server(ok, {
+    spec: {
+      handler(request) {
+        const { socket, response } = Deno.upgradeWebSocket(request);
+        socket.onmessage = () =>
+          socket.send(`${request.method} ${request.url} ${request.headers.get("upgrade")}`);
+        return response;
+      },
+    },
+  });
+  const socket = new WebSocket(`ws://127.0.0.1:${port}/chat`);
+  socket.onopen = () => socket.send("hi");
+  const answer = await new Promise((resolve) => socket.onmessage = ({ data }) => resolve(data));
+  assertEquals(answer, `GET http://127.0.0.1:${port}/chat websocket`);
+  await Promise.all([new Promise((resolve) => socket.onclose = resolve), app.close()]);
+});
+
+Deno.test("a request's task that fails ends that request's scope as a failure, and is told once", async () => {
+  const task = Bean.make(key("Task"), {
+    lifetime: "scoped",
+    acquire: (_, { fork }) => fork(throws(new Error("no"))),
+  });
+  const { app, get, ended, errors } = await server((_, scope) => scope.resolve(key("Task")).then(ok), {
+    beans: [task],
+  });
+  assertEquals([await get(), await ended, app.state], ["200 ok", "failure", "running"]);
+  await app.close();
+  assertEquals(summary(errors as Loose), ["fork Task"]);
 });

@@ -9,6 +9,7 @@ import * as ManagedRuntime from "effect/ManagedRuntime";
 import { App, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
 import { aborted, hang, key, type Loose, summary, throws, Trace } from "./support/beans.ts";
 import { idle, ManualClock } from "./support/clock.ts";
+import { deno, fixture, importMap, project } from "./support/process.ts";
 
 const boom = new Error("boom");
 const use = (layer: Loose, effect: Loose = Effect.void) =>
@@ -209,4 +210,21 @@ Deno.test("an Effect from runPromise is interrupted before the beans are release
   const job = app.runPromise(Effect.onInterrupt(Effect.never, () => Effect.sync(t.note("interrupted"))));
   await Promise.all([assertRejects(() => job, ClosedError), app.close()]);
   t.assertOrder("interrupted", "release A");
+});
+
+Deno.test("if Effect kept a scope's finalizers another way, an Effect hook would fail before it acquired", async () => {
+  const map = importMap({ "effect/Scope": fixture("renamed_scope.ts"), "@beanpole/core": project("mod.ts") });
+  const { code, stdout, stderr } = await deno([
+    "eval",
+    "--no-config",
+    map,
+    `
+    import * as Effect from "effect/Effect";
+    import * as Context from "effect/Context";
+    import { App, Bean } from "@beanpole/core";
+    await App.start([Bean.make(Context.Service("A"), { acquire: () => Effect.log("acquired") })]);
+  `,
+  ]).done;
+  assertEquals([code, stdout], [1, ""]);
+  assert(stderr.includes("keeps a scope's finalizers in an unknown way"), stderr);
 });

@@ -315,3 +315,25 @@ Deno.test("children nested 3,000 deep stop, start and close", async () => {
   await app.close();
   assertEquals([t.of("stop").length, t.of("release").length, t.log.at(-1)], [6000, 3001, "release Root"]);
 });
+
+Deno.test("a scoped bean's task that fails fails its scope alone", async () => {
+  const exits: string[] = [];
+  const task = gate();
+  await using app = await App.start([
+    new Trace().bean("Tx", {
+      lifetime: "scoped",
+      init: (_self, _deps, { fork }) => fork(task.wait),
+      release: (_self, _deps, { exit }) => exits.push(exit._tag),
+    }),
+  ]);
+  const work = (during: () => unknown) => app.withScope((scope) => scope.resolve(key("Tx")).then(during));
+  const ending = assertRejects(() => work(() => {}), CloseError);
+  await idle();
+  task.fail(boom);
+  const errors = [await ending, await assertRejects(() => work(idle), CloseError)];
+  assertEquals(
+    errors.map(({ errors, cause }) => [summary(errors), cause]),
+    Array(2).fill([["fork Tx"], boom]),
+  );
+  assertEquals([exits, app.state], [["Failure", "Failure"], "running"]);
+});

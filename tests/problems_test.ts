@@ -218,13 +218,13 @@ Deno.test("a cache manager that may exist only once serves two apps, and a faile
   assert(!exists);
 });
 
-Deno.test("after 10,000 children and 100,000 scopes the heap is flat, and their beans are collected", async () => {
+Deno.test("after 15,000 children and 150,000 scopes the heap is flat, and their beans are collected", async () => {
   const { code, stdout, stderr } = await deno(["run", "--v8-flags=--expose-gc", fixture("churn.ts")]).done;
   assertEquals(code, 0, stderr);
   const { made, alive, growth, aliveAfterClose } = JSON.parse(stdout);
-  assertEquals([made, alive, aliveAfterClose], [110_000, 0, 0]);
-  // A pointer kept for each would be 440 kB or more.
-  assert(growth < 300_000, `the heap grew by ${growth} bytes`);
+  assertEquals([made, alive, aliveAfterClose], [165_000, 0, 0]);
+  // A round makes 11,000 beans, so a pointer kept for each would be 44 kB or more.
+  assert(growth < 22_000, `the heap grows by ${growth} bytes a round`);
 });
 
 Deno.test("chosen methods of chosen beans are intercepted, and a processor acts before release", async () => {

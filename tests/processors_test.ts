@@ -1,7 +1,7 @@
 import { DatabaseSync } from "node:sqlite";
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import { App, Bean, Processor, StartError } from "@beanpole/core";
-import { key, throws, Trace } from "./support/beans.ts";
+import { key, type Loose, throws, Trace } from "./support/beans.ts";
 
 Deno.test("others see what afterInit returns, and the bean's own hooks the raw value", async () => {
   const t = new Trace();
@@ -63,4 +63,18 @@ Deno.test("intercept works on native, frozen and fluent objects, and may change 
   assertEquals(app.get(key("Db")).prepare("SELECT 1 AS one").get().one, 1);
   await app.close();
   assertEquals([calls, values.Db.isOpen], [["Map.set", "Map.set", "Frozen.twice", "Db.prepare"], false]);
+});
+
+Deno.test("a bean that is a class can be constructed and extended through an interceptor", async () => {
+  class Model {
+    static find = () => new Model(1);
+    constructor(readonly id: number) {}
+  }
+  await using app = await App.start([Bean.value(key("Model"), Model)], {
+    processors: [Processor.intercept({ around: ({ proceed }) => proceed() })],
+  });
+  const Seen = app.get(key("Model"));
+  class Sub extends Seen {}
+  assertEquals([new Seen(2), Seen.find()], [new Model(2), new Model(1)]);
+  assert(new Seen(2) instanceof Seen && new (Sub as Loose)(3) instanceof Sub);
 });

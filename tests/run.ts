@@ -2,7 +2,7 @@
 // `deno test`.
 
 import config from "../deno.json" with { type: "json" };
-import { importMap } from "./support/process.ts";
+import { STAND_INS } from "./support/process.ts";
 
 const probe = new Deno.Command(Deno.execPath(), {
   args: ["run", "--cached-only", "--no-lock", "-"],
@@ -18,12 +18,7 @@ await ReadableStream.from([new TextEncoder().encode(`import "${assert}"; import 
 const flags = ["test", "-A"];
 if (!(await probe.status).success) {
   console.error("@std is not in Deno's cache, so the tests use the stand-ins in tests/std.");
-  flags.push(
-    importMap({
-      "@std/assert": import.meta.resolve("./std/assert.ts"),
-      "@std/async": import.meta.resolve("./std/async.ts"),
-    }),
-  );
+  flags.push(STAND_INS);
 }
 const { code } = await new Deno.Command(Deno.execPath(), { args: [...flags, ...Deno.args] }).spawn().status;
 Deno.exit(code);

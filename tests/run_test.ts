@@ -1,4 +1,5 @@
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
+import { delay } from "@std/async";
 import { deno, fixture, project } from "./support/process.ts";
 
 // No permission flags: App.run needs none of its own.
@@ -28,6 +29,8 @@ const ENDINGS: [name: string, code: number, stdout: string, stderr: RegExp][] = 
   ["abandoned work", 0, CLOSED, /closed in/],
   ["wrong wiring", 1, "", /Deep -> Deep/],
   ["wrong option", 1, "", /"stopTimeout" must be a duration/],
+  ["wrong signal", 1, "", /"signals" has an item at index 0 that must be one of "SIGHUP"/],
+  ["warns", 0, CLOSED, /^beanpole ready.*\nbeanpole warning: "Deep": .*self.end\(\).*\nbeanpole closing/],
   ["no SIGTERM", 0, CLOSED, /closing: main returned/],
   ["silent", 0, CLOSED, /^$/],
   ["silent failure", 1, "release Base\n", /^beanpole failed: StartError/],
@@ -55,7 +58,9 @@ for (const [signal, number] of [["SIGINT", 2], ["SIGTERM", 15]] as const) {
     await using child = run("stuck stop");
     await child.printed(/ready/);
     child.kill(signal);
+    // Within a second it would count as the same signal.
     await child.printed(/stopping/);
+    await delay(1500);
     child.kill(signal);
     const { code, stderr } = await child.done;
     assertEquals(code, 128 + number);
@@ -77,6 +82,25 @@ for (
     assertEquals([result.code, result.stdout], [0, `waiting\n${stdout}`], result.stderr);
   });
 }
+
+Deno.test("signals of either kind within a second count as one", signals, async () => {
+  await using child = run("stop awaits a signal, after one");
+  await child.printed(/ready/);
+  child.kill("SIGINT");
+  await child.printed(/stopping/);
+  child.kill("SIGINT");
+  child.kill("SIGTERM");
+  const { code, stdout } = await child.done;
+  assertEquals([code, stdout], [0, `stopping\n${CLOSED}`]);
+});
+
+Deno.test("the option signals closes it on SIGHUP too", signals, async () => {
+  await using child = run("SIGHUP");
+  await child.printed(/ready/);
+  child.kill("SIGHUP");
+  const { code, stdout } = await child.done;
+  assertEquals([code, stdout], [0, CLOSED]);
+});
 
 Deno.test("a first signal during a close lets it finish", signals, async () => {
   await using child = run("stop awaits a signal");
@@ -121,16 +145,13 @@ Deno.test("the script composes beans with Layer.provide", async () => {
   assertEquals([code, stdout], [0, "wrote 5 bytes\nremoved the directory\n"]);
 });
 
-Deno.test("the Deployment's probes and grace period agree with the service's timeouts", async () => {
+Deno.test("the Deployment's grace period agrees with the service's timeouts", async () => {
   const yaml = await Deno.readTextFile(new URL(project("examples/service/deployment.yaml")));
   const main = await Deno.readTextFile(new URL(project("examples/service/main.ts")));
   const [delay, stop, close] = ["PRE_STOP_DELAY_MS", "STOP_TIMEOUT_MS", "CLOSE_TIMEOUT_MS"].map((name) => {
     assertStringIncludes(main, `"${name}"`);
     return Number(yaml.match(`name: ${name}, value: "(\\d+)"`)![1]) / 1000;
   });
-  const [, period, failures] = yaml.match(/readyz.*\s+periodSeconds: (\d+)\s+failureThreshold: (\d+)/)!.map(
-    Number,
-  );
   const grace = Number(yaml.match(/terminationGracePeriodSeconds: (\d+)/)![1]);
-  assert(period * failures < delay && delay < stop && stop < close && close < grace);
+  assert(0 < delay && delay < stop && stop < close && close < grace);
 });

@@ -49,7 +49,8 @@ spec:
             httpGet: { path: /livez, port: http }
             periodSeconds: 1
             failureThreshold: 60
-          # Two failures take about 4 s, well inside the delay of 10 s.
+          # A terminating pod's endpoint is unready at once, whatever this says. The delay of 10 s is for that to reach
+          # every proxy and ingress.
           readinessProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 2

@@ -24,6 +24,8 @@ export type Hook = (self: unknown, deps: Deps, ctx: HookContext) => unknown;
 /** A bean with its types erased and its defaults filled in. Immutable, and shared by every app that lists it. */
 export interface Definition {
   readonly name: string;
+  /** The key that it was defined with, if it has one. */
+  readonly key: AnyKey | undefined;
   /** A `part` is a whole layer that has no key of its own: a plain layer, or one that provides several keys. */
   readonly kind: "made" | "value" | "input" | "part";
   readonly needs: readonly AnyKey[];
@@ -45,6 +47,7 @@ export interface Definition {
 export function definition(name: string, fields: Partial<Definition>): Definition {
   return {
     name,
+    key: fields.key,
     kind: fields.kind ?? "made",
     needs: fields.needs ?? [],
     aliases: fields.aliases ?? [],
@@ -62,8 +65,8 @@ export function definition(name: string, fields: Partial<Definition>): Definitio
   };
 }
 
-export const inputDefinition = (name: string): Definition =>
-  definition(name, { kind: "input", lifetime: "scoped" });
+export const inputDefinition = (name: string, key?: AnyKey): Definition =>
+  definition(name, { key, kind: "input", lifetime: "scoped" });
 
 export const isStartable = (bean: Definition): boolean => bean.start !== undefined || bean.stop !== undefined;
 
@@ -101,6 +104,7 @@ export function fromSpec(key: unknown, spec: unknown): Definition {
   if (problem !== undefined) refuse(`define bean ${quote(name)}`, problem);
   const { needs = {} } = spec as { needs?: Record<string, AnyKey> };
   return Object.assign(definition(name, spec as Partial<Definition>), {
+    key,
     needs: Object.values(needs),
     aliases: Object.keys(needs),
   });

@@ -14,24 +14,49 @@ export function describeValue(value: unknown): string {
   return typeof value === "object" && value !== null ? "an object" : String(value);
 }
 
+const MAX_NESTING = 4;
+
 /** Words for anything that can be thrown. It never throws itself, however odd the value. */
-export function describeCause(cause: unknown): string {
+export function describeCause(cause: unknown, depth = 0): string {
   try {
     if (typeof cause !== "object" || cause === null) return String(cause);
-    if (!(cause instanceof Error)) return JSON.stringify(cause);
-    if (Context.isServiceNotFoundError(cause)) return `${cause.message}. Declare it in "needs"`;
-    if (cause.message !== "") {
-      return cause.name === "Error" ? cause.message : `${cause.name}: ${cause.message}`;
-    }
-    // Effect's tagged errors and AggregateError keep what matters in fields, not in the message.
-    if (cause instanceof AggregateError) {
-      return `${cause.name}: ${cause.errors.map(describeCause).join("; ")}`;
-    }
-    const fields = Object.entries(cause).filter(([name]) => name !== "_tag" && name !== "name");
-    return fields.length === 0 ? cause.name : `${cause.name} ${JSON.stringify(Object.fromEntries(fields))}`;
+    const inner = depth < MAX_NESTING ? innerErrors(cause).map((each) => describeCause(each, depth + 1)) : [];
+    return inner.length === 0 ? headline(cause) : `${headline(cause)}: ${inner.join("; ")}`;
   } catch {
     return "a value that cannot be printed";
   }
+}
+
+/** The errors that one only wraps: those of `Promise.any`, and those of a `using` block that failed twice. */
+function innerErrors(cause: object): unknown[] {
+  if (cause instanceof AggregateError) return cause.errors;
+  const { name, error, suppressed } = cause as Record<string, unknown>;
+  return name === "SuppressedError" ? [error, suppressed] : [];
+}
+
+function headline(cause: object): string {
+  if (Context.isServiceNotFoundError(cause)) return `${cause.message}. Declare it in "needs"`;
+  const { name, message, _tag } = cause as Record<string, unknown>;
+  const kind = String(name ?? _tag ?? "Error");
+  const isPlain = Object.getPrototypeOf(cause) === Object.prototype;
+  if (typeof message === "string" && message !== "" && !isPlain) {
+    return kind === "Error" ? message : `${kind}: ${message}`;
+  }
+  if (!(cause instanceof Error)) return toJson(cause);
+  // Effect's tagged errors keep what matters in fields, not in the message.
+  const fields = Object.entries(cause).filter(([name]) => name !== "_tag" && name !== "name");
+  return fields.length === 0 ? kind : `${kind} ${toJson(Object.fromEntries(fields))}`;
+}
+
+function toJson(value: object): string {
+  const seen = new Set<unknown>();
+  return JSON.stringify(value, (_, each) => {
+    if (typeof each === "bigint") return String(each);
+    if (typeof each !== "object" || each === null) return each;
+    if (seen.has(each)) return "[repeated]";
+    seen.add(each);
+    return each instanceof Error ? `${each.name}: ${each.message}` : each;
+  });
 }
 
 const LIBRARY = new URL("..", import.meta.url).href;

@@ -27,6 +27,12 @@ export interface MethodCall {
 
 type Method = (...args: readonly unknown[]) => unknown;
 
+function shellFor(target: object): object {
+  // A bound function can be constructed, and has no fixed `prototype` that the proxy would have to agree with.
+  if (typeof target === "function") return function () {}.bind(undefined);
+  return Array.isArray(target) ? [] : {};
+}
+
 function intercepted(
   target: object,
   bean: string,
@@ -50,8 +56,10 @@ function intercepted(
   };
   // A proxy may not stand in for the methods of a frozen object, so it sits on an empty shell. Every call goes to
   // the real object, which keeps private fields and native slots working.
-  const shell = typeof target === "function" ? () => {} : Array.isArray(target) ? [] : {};
+  const shell = shellFor(target);
   const proxy: object = new Proxy(shell, {
+    construct: (_, args, subclass) =>
+      Reflect.construct(target as Method, args, subclass === proxy ? target as Method : subclass),
     get(_, name) {
       const value = Reflect.get(target, name);
       if (typeof value !== "function" || name === "constructor") return value;

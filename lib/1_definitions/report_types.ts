@@ -19,10 +19,12 @@ export interface Report {
     /** Its steps during boot and its latest of each kind since. `at` counts from the beginning of the boot. */
     readonly steps: readonly { readonly step: Step; readonly at: number; readonly duration: number }[];
   }[];
+  /** What is probably a mistake but breaks no rule. Each says what to write, and writing it silences it. */
+  readonly warnings: readonly { readonly bean: string; readonly message: string }[];
   /** The timeline. */
   toString(): string;
   /** The fields, as plain data. */
-  toJSON(): Pick<Report, "bootTime" | "criticalPath" | "beans">;
+  toJSON(): Pick<Report, "bootTime" | "criticalPath" | "beans" | "warnings">;
 }
 
 /** What a boot would do. */

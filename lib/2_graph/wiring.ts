@@ -1,5 +1,5 @@
 import * as Context from "effect/Context";
-import type { Definition } from "../1_definitions/definition.ts";
+import type { AnyKey, Definition } from "../1_definitions/definition.ts";
 import { quote } from "../1_definitions/describe.ts";
 import { dependenciesFirst, type Edges } from "./order.ts";
 
@@ -83,3 +83,27 @@ export const twoBeans = (name: string): string =>
 
 export const strayOverride = (name: string): string =>
   `the override for ${quote(name)} matches no bean. Check its key, or add it to the list instead`;
+
+/** A class that extends a key inherits its string, where a key that is made in place has its own. */
+const isKeyClass = (key: AnyKey | undefined): key is AnyKey =>
+  key !== undefined && !Object.hasOwn(key, "key");
+
+/** The names that `beans` know by two different classes, which the compiler takes for two keys. */
+export function sharedNames(
+  beans: Iterable<Definition>,
+  outside: (name: string) => AnyKey | undefined,
+): Set<string> {
+  const classes = new Map<string, AnyKey>();
+  const shared = new Set<string>();
+  const see = (key: AnyKey | undefined): void => {
+    if (!isKeyClass(key)) return;
+    const known = classes.get(key.key) ?? outside(key.key);
+    if (!isKeyClass(known)) classes.set(key.key, key);
+    else if (known !== key) shared.add(key.key);
+  };
+  for (const bean of beans) {
+    see(bean.key);
+    bean.needs.forEach(see);
+  }
+  return shared;
+}

@@ -1,9 +1,10 @@
 import type * as Cause from "effect/Cause";
 import { quote } from "../1_definitions/describe.ts";
-import type { ClosedError, Failure, Step, WiringError } from "../1_definitions/errors.ts";
+import { ClosedError, type Failure, type Step, type WiringError } from "../1_definitions/errors.ts";
 import { reaching } from "../2_graph/order.ts";
+import type { Call } from "./call.ts";
 import type { Container } from "./container.ts";
-import { abortError, echoes, failuresOf, Setback, type Trouble } from "./failures.ts";
+import { abortError, askerCancelled, echoes, failuresOf, Setback, type Trouble } from "./failures.ts";
 import { Watched } from "./fibers.ts";
 import { type Actor, Instance, needsOf } from "./instance.ts";
 
@@ -27,9 +28,34 @@ export class Attempt extends Watched {
   previous: Attempt | undefined;
   next: Attempt | undefined;
 
-  constructor(readonly container: Container, readonly kind: "transition" | "demand") {
+  /** What it has asked another app to build. */
+  requests: Set<Attempt> | undefined;
+  /** What it wants, while another attempt is building some of that. */
+  blockedOn: readonly Instance[] = [];
+
+  constructor(
+    readonly container: Container,
+    readonly kind: "transition" | "demand",
+    /** The hook or attempt that is waiting for it. */
+    readonly asker?: Call | Attempt,
+  ) {
     super();
     container.attempts.add(this);
+    if (asker) (this.#requester!.requests ??= new Set()).add(this);
+    if (
+      asker && !(asker instanceof Attempt) && asker.guard instanceof Attempt && asker.guard.cancelled &&
+      kind === "demand"
+    ) {
+      this.refuse(askerCancelled());
+    }
+  }
+
+  get #requester(): Actor | Attempt | undefined {
+    return this.asker instanceof Attempt ? this.asker : this.asker?.actor;
+  }
+
+  get isAwaited(): boolean {
+    return this.asker instanceof Attempt || this.asker?.isPending === true;
   }
 
   get over(): boolean {
@@ -50,7 +76,9 @@ export class Attempt extends Watched {
 
   fail(failures: readonly Failure[]): void {
     if (this.cancelled) {
-      this.failures.push(...failures.filter(({ cause }) => !echoes(cause, this.reason)));
+      this.failures.push(
+        ...failures.filter(({ cause }) => !echoes(cause, this.reason) && !(cause instanceof ClosedError)),
+      );
     } else {
       this.failures.push(...failures);
       this.#cancel(abortError(`cancelled because ${quote(failures[0].bean)} failed`));
@@ -81,6 +109,7 @@ export class Attempt extends Watched {
     // A refusal has no room for failures, so the close reports them.
     if (this.refusal) this.container.failures.push(...this.failures);
     this.container.attempts.delete(this);
+    this.#requester?.requests?.delete(this);
     this.changed();
   }
 

@@ -3,27 +3,32 @@ import * as Duration from "effect/Duration";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
-import { definition, isEager } from "../1_definitions/definition.ts";
+import { type AnyKey, definition, isEager } from "../1_definitions/definition.ts";
 import { CloseError, type Failure, WiringError } from "../1_definitions/errors.ts";
 import type { Blueprint } from "../2_graph/blueprint.ts";
-import { checkWiring, twoBeans } from "../2_graph/wiring.ts";
+import { checkWiring, sharedNames, twoBeans } from "../2_graph/wiring.ts";
 import { Attempt } from "./attempt.ts";
 import { build } from "./build.ts";
+import type { Call } from "./call.ts";
 import { closeApp } from "./close.ts";
 import type { AppContainer, Slot } from "./container.ts";
 import { Setback, timeoutError } from "./failures.ts";
 import { spawn } from "./fibers.ts";
 import { buildLayer, Lodging } from "./guests.ts";
 import { announce } from "./listeners.ts";
-import { beginTransition, transition } from "./observe.ts";
+import { beginTransition, transition, warn } from "./observe.ts";
 import { startWanted } from "./running.ts";
 import { install, isKnownInput, outsideOf, ownSlot, publish, publishServices, service } from "./slots.ts";
+
+const SHARED_NAME = "two different key classes have this string, so they are one key when the app runs. " +
+  "Give each its own string, or import one class in both places";
 
 interface BootOptions {
   readonly signal?: AbortSignal;
   readonly startTimeout: number;
   /** Builds lazy singletons too, for a layer, whose services must all exist. */
   readonly everything: boolean;
+  readonly asker: Call | undefined;
 }
 
 /** Gives the app its slots. It throws if `phaseOf` does, and nothing has run by then. */
@@ -37,13 +42,15 @@ export function furnish(app: AppContainer, { graph, scopedBy }: Blueprint): void
 /** Builds and starts a furnished app. If that fails, the app is closed by the time the failure is known. */
 export const boot = Effect.fnUntraced(
   function* (app: AppContainer, blueprint: Blueprint, options: BootOptions) {
-    const attempt = app.boot = new Attempt(app, "transition");
+    const attempt = app.boot = new Attempt(app, "transition", options.asker);
     attempt.onCancel = () => closeApp(app, Exit.die(attempt.refusal ?? attempt.failures[0].cause));
 
     yield* transition(
       app,
       "boot",
       Effect.gen(function* () {
+        const outside = (name: string): AnyKey | undefined => app.parent?.lookup(name)?.definition.key;
+        for (const name of sharedNames(blueprint.graph.values(), outside)) warn(app, name, SHARED_NAME);
         const disarm = arm(app, attempt, options);
         if (blueprint.layers.size > 0) yield* buildPlainLayers(app, blueprint, attempt);
         publishServices(app, blueprint.graph.values());

@@ -2,15 +2,18 @@ import * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
-import type { Failure } from "../1_definitions/errors.ts";
+import { quote } from "../1_definitions/describe.ts";
+import { type Failure, WiringError } from "../1_definitions/errors.ts";
+import { dependenciesFirst } from "../2_graph/order.ts";
 import { outsideScopes } from "./ambient.ts";
 import { Attempt } from "./attempt.ts";
-import { chore, type Outcome } from "./call.ts";
+import { type Call, chore, type Outcome } from "./call.ts";
 import { type Claim, claim, isAbandoned, tooLateToWait } from "./claim.ts";
 import type { AppContainer, Container, Slot } from "./container.ts";
 import { isRefusal, Setback, type Trouble } from "./failures.ts";
 import { after, awaited, type Done, spawn } from "./fibers.ts";
 import type { Instance } from "./instance.ts";
+import { cycleThrough } from "./lookups.ts";
 import { emitFailures } from "./observe.ts";
 import { construct, release } from "./steps.ts";
 import { walk } from "./walk.ts";
@@ -33,7 +36,11 @@ function buildFor(asker: Container, slots: readonly Slot[], attempt: Attempt, do
     return done([]);
   }
   if (claimed.blocked) {
-    return after(unblock(claimed, attempt, asker), () => buildFor(asker, slots, attempt, done));
+    attempt.blockedOn = claimed.roots;
+    return after(unblock(claimed, attempt, asker), () => {
+      attempt.blockedOn = [];
+      buildFor(asker, slots, attempt, done);
+    });
   }
 
   const { fresh, roots } = claimed;
@@ -57,8 +64,9 @@ export function demand(
   slots: readonly Slot[],
   asker: Container,
   done: Done<Demanded>,
+  requester?: Call | Attempt,
 ): void {
-  const attempt = new Attempt(container, "demand");
+  const attempt = new Attempt(container, "demand", requester);
   buildFor(asker, slots, attempt, (roots) => {
     attempt.end();
     done(attempt.cancelled ? Exit.fail(attempt.trouble) : Exit.succeed(roots));
@@ -69,7 +77,9 @@ export const obtain = (
   container: Container,
   slots: readonly Slot[],
   asker: Container = container,
-): Effect.Effect<Built, Trouble> => Effect.callback((resume) => demand(container, slots, asker, resume));
+  requester?: Call | Attempt,
+): Effect.Effect<Built, Trouble> =>
+  Effect.callback((resume) => demand(container, slots, asker, resume, requester));
 
 /**
  * Begins work in another app, and returns the wait for it. The work goes on if the wait is given up, and then
@@ -89,7 +99,7 @@ export function commission<A>(app: AppContainer, work: Effect.Effect<A, Trouble>
 export function releaseAll(
   container: Container,
   instances: readonly Instance[],
-  exit: Outcome,
+  exit: Outcome | undefined,
   failures: Failure[],
   done: Done,
 ): void {
@@ -97,7 +107,7 @@ export function releaseAll(
     instances,
     "down",
     container.app.settings.concurrency,
-    (instance, done) => release(instance, exit, failures, done),
+    (instance, done) => release(instance, exit === undefined ? container.exit! : exit, failures, done),
     done,
   );
 }
@@ -113,6 +123,35 @@ function rollBack(fresh: readonly Instance[], attempt: Attempt, done: Done): voi
   releaseAll(attempt.container, doomed, exit, attempt.failures, done);
 }
 
+/** A hook that waits for a bean holds a place under `concurrency`, so that bean is built in the hook's stead. */
+function expedite(instance: Instance): void {
+  const { attempt, container: { app } } = instance;
+  const { concurrency } = app.settings;
+  if (attempt === undefined || concurrency === Infinity) return;
+  const unready = dependenciesFirst(
+    [instance],
+    ({ needs }) => needs.filter((need) => need.attempt === attempt),
+  );
+  const run = (): void =>
+    walk(unready, "up", concurrency, (each, done) => construct(each, attempt, done), () => {});
+  if (instance.container === app) outsideScopes(app, run);
+  else run();
+}
+
+/** A hook that returns without awaiting what it asked for is in no cycle, so it is given a turn to do that. */
+function refuseCycle(attempt: Attempt): Effect.Effect<void, Trouble> {
+  return Effect.flatMap(Effect.yieldNow, () => {
+    const names = cycleThrough(attempt);
+    if (names === undefined) return Effect.void;
+    return Effect.fail(
+      new WiringError(`resolve ${quote(names[1])}`, [
+        `there is a cycle: ${names.join(" -> ")}, since a hook of ${quote(names[0])} waits for it. ` +
+        `Resolve it when it is used, or move what they share into a bean of its own`,
+      ]),
+    );
+  });
+}
+
 function unblock(
   { inFlight = [], foreign, swap }: Claim,
   attempt: Attempt,
@@ -125,11 +164,17 @@ function unblock(
       () => instance.setback ? Effect.fail(instance.setback) : Effect.void,
     )
   );
+  if (attempt.asker && inFlight.length > 0) {
+    inFlight.forEach(expedite);
+    if (cycleThrough(attempt)) waits.unshift(refuseCycle(attempt));
+  }
   if (swap) waits.push(swap.until(() => !swap.blocks(asker) || swap.stage === "over"));
   else if (foreign) {
     const { home } = foreign[0];
     const slots = foreign.filter((slot) => slot.home === home);
-    waits.unshift(outsideScopes(home, () => commission(home, obtain(home, slots, asker))));
+    waits.unshift(
+      outsideScopes(home, () => commission(home, obtain(home, slots, asker, attempt.asker && attempt))),
+    );
   }
   return Effect.map(
     chore(attempt.container, "app", "boot", attempt, () => Effect.all(waits, { discard: true })),

@@ -7,10 +7,11 @@ import * as Scope from "effect/Scope";
 import * as Tracer from "effect/Tracer";
 import type { Step } from "../1_definitions/errors.ts";
 import { stopTimeoutOf } from "../1_definitions/settings.ts";
+import { inCall } from "./ambient.ts";
 import { Attempt } from "./attempt.ts";
 import { Budget } from "./budget.ts";
 import type { Container } from "./container.ts";
-import { echoes, failuresOf, timeoutError } from "./failures.ts";
+import { askerCancelled, echoes, failuresOf, timeoutError } from "./failures.ts";
 import { awaited, type Done, spawn } from "./fibers.ts";
 import { Actor } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
@@ -53,6 +54,10 @@ export class Call {
     return this.#controller.signal;
   }
 
+  get isPending(): boolean {
+    return this.#done !== undefined;
+  }
+
   /** `done` is called by the deadline at the latest. */
   run(hook: (call: Call) => unknown, done: Done<Outcome>): void {
     const { guard } = this;
@@ -63,14 +68,16 @@ export class Call {
     if (budget && this.#isOverdue(budget)) this.abort(this.#timeout(budget));
     let outcome: Outcome | undefined;
     try {
-      const result = hook(this);
+      const follow = this.step !== "release" && this.actor.mayWait;
+      const result = this.step === "release" ? hook(this) : inCall(this, follow, () => hook(this));
       if (result instanceof Promise) this.#follow(result);
-      else if (Effect.isEffect(result)) this.#fork(result);
+      else if (Effect.isEffect(result)) inCall(this, this.step !== "release", () => this.#fork(result));
       else if (isThenable(result)) this.#follow(Promise.resolve(result));
       else outcome = succeed(result);
     } catch (cause) {
       outcome = Exit.die(cause);
     }
+    if (this.step !== "release") this.actor.noteRun(outcome === undefined);
     if (outcome) return this.#settle(outcome);
     this.#fiber?.addObserver((exit) => this.#settle(exit));
     // Most cleanups are over by the next microtask, and then cost no timer.
@@ -88,6 +95,9 @@ export class Call {
   cancel(reason: unknown): void {
     if (this.#abort) return;
     this.abort(reason);
+    for (const request of this.actor.requests ?? []) {
+      if (request.kind === "demand") request.refuse(askerCancelled());
+    }
     const { settings } = this.actor.container.app;
     this.#limit(
       this.step === "start"

@@ -102,7 +102,8 @@ function find(
   if (live) {
     if (live.state === "ready" || live.attempt === attempt) return live;
     if (isAbandoned(live)) throw tooLate(live.container, name);
-    return void (result.inFlight ??= []).push(live);
+    (result.inFlight ??= []).push(live);
+    return live;
   }
 
   if (lifetime === "scoped" && container === container.app) {

@@ -54,7 +54,9 @@ const APP_STAGES: readonly Stage[] = [
 /** Closes the scope, unless that has begun, and calls `done` once it is closed. */
 export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): void {
   if (scope.exit) return scope.when(() => scope.state === "closed", done);
-  scope.exit = exit;
+  scope.exit = exit._tag === "Success" && scope.failures.length > 0
+    ? Exit.die(scope.failures[0].cause)
+    : exit;
   scope.state = "closing";
   if (scope.use === "working") scope.use = "done";
   scope.changed();
@@ -223,7 +225,7 @@ const isPlainLayer = (instance: Instance): boolean => instance.rank < 0;
 
 function releaseWhere(container: Container, chosen: (instance: Instance) => boolean, done: Done): void {
   const instances = container.instances.list((instance) => !instance.guestContext && chosen(instance));
-  releaseAll(container, instances, container.exit!, container.failures, done);
+  releaseAll(container, instances, undefined, container.failures, done);
 }
 
 function endSpan(app: AppContainer): undefined {

@@ -11,7 +11,7 @@ import type { Attempt } from "./attempt.ts";
 import type { Call } from "./call.ts";
 import { Turns, Watched } from "./fibers.ts";
 import type { Actor, Instance } from "./instance.ts";
-import type { History } from "./observe.ts";
+import type { History, Warning } from "./observe.ts";
 import { Roster } from "./roster.ts";
 import type { Swap } from "./swap.ts";
 
@@ -28,6 +28,10 @@ export interface Slot {
   readonly history: History | undefined;
   /** The replacement in progress that affects it. */
   swap: Swap | undefined;
+  /** How often its hooks have been over when they returned, if they always have. */
+  plainRuns: number;
+  /** Whether a value of it has looked like a resource. Unknown until it has had one. */
+  makesResource: boolean | undefined;
 }
 
 /** Which beans should be running: none, those with `autoStart`, or all. */
@@ -42,6 +46,7 @@ export abstract class Container extends Watched {
   abstract readonly app: AppContainer;
   abstract state: App<unknown>["state"];
   abstract wanted: Wanted;
+  abstract readonly handle: object;
   /** Beans that were started or stopped by key since the last whole-app start or stop. */
   exceptions: Map<Slot, Wanted> | undefined;
   #live: Map<Slot, Instance> | undefined;
@@ -105,6 +110,9 @@ export class AppContainer extends Container {
   /** The cache of `servicesOf`. */
   services: { readonly base: Context.Context<never>; readonly all: Context.Context<never> } | undefined;
   readonly histories: History[] = [];
+  readonly warnings: Map<string, Warning> = new Map();
+  /** On the root: hears of each warning in the family. */
+  onWarning: ((warning: Warning) => void) | undefined;
   readonly #bornAt: number;
   bootTime: number | undefined;
   readonly handle: App<unknown>;

@@ -42,6 +42,9 @@ export function withoutFrames<E extends Error>(error: E): E {
   return error;
 }
 
+export const askerCancelled = (): ClosedError =>
+  new ClosedError("Cannot go on building: the step that asked for the bean has been cancelled");
+
 export const abortError = (message: string): Error => withoutFrames(new DOMException(message, "AbortError"));
 export const timeoutError = (message: string): Error =>
   withoutFrames(new DOMException(message, "TimeoutError"));

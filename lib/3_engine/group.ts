@@ -1,4 +1,4 @@
-import type * as Effect from "effect/Effect";
+import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Scope from "effect/Scope";
 import type { Failure } from "../1_definitions/errors.ts";
@@ -12,6 +12,32 @@ import { emptyList } from "./roster.ts";
 
 /** An Effect finalizer is one of these too. */
 type Cleanup = (exit: Outcome, call: Call) => unknown;
+
+function takeFinalizers(scope: Scope.Scope): Iterable<Cleanup> {
+  if (scope.state._tag !== "Open") return [];
+  const { finalizer, finalizers } = scope.state;
+  scope.state = { _tag: "Empty" };
+  return finalizer ? [finalizer] : finalizers?.values() ?? [];
+}
+
+let checked = false;
+
+/** Effect does not promise to keep a scope's state as it is, and a change would silently lose every finalizer. */
+function checkScopeInternals(): void {
+  if (checked) return;
+  const scope = Scope.makeUnsafe();
+  const takes = (count: number): boolean => {
+    for (let index = 0; index < count; index++) Effect.runSync(Scope.addFinalizer(scope, Effect.void));
+    return [...takeFinalizers(scope)].length === count;
+  };
+  checked = takes(1) && takes(2);
+  if (!checked) {
+    throw new Error(
+      "Cannot run an Effect as a hook: this version of Effect keeps a scope's finalizers in an unknown way, " +
+        "so none would run. Upgrade Beanpole, or use effect 4.2.1",
+    );
+  }
+}
 
 /**
  * The cleanups that end together, with one bean's stop or its release. Hooks that are Effects see it as their
@@ -32,6 +58,7 @@ export class Group {
 
   get scope(): Scope.Scope {
     if (this.#scope === undefined) {
+      checkScopeInternals();
       this.#scope = Scope.makeUnsafe();
       if (this.state === "ended") this.#scope.state = { _tag: "Closed", exit: this.exit };
     }
@@ -73,7 +100,7 @@ export class Group {
       this.#collect();
       const cleanup = this.#stack.pop();
       if (cleanup === undefined) return false;
-      new Call(this.actor, this.step, budget, this).run((call) => cleanup(exit, call), (outcome) => {
+      new Call(this.actor, this.step, budget, this).run((call) => cleanup(this.exit, call), (outcome) => {
         if (outcome._tag === "Failure") {
           failures.push(...failuresOf(this.actor.name, this.step, outcome.cause));
           if (result._tag === "Success") result = outcome;
@@ -82,7 +109,7 @@ export class Group {
       });
       return true;
     }, () => {
-      this.end(exit);
+      this.end(this.exit);
       done(result);
     });
   }
@@ -95,11 +122,7 @@ export class Group {
   }
 
   #collect(): void {
-    const scope = this.#scope;
-    if (scope?.state._tag !== "Open") return;
-    const { finalizer, finalizers } = scope.state;
-    for (const each of finalizer ? [finalizer] : finalizers!.values()) this.#stack.push(each);
-    scope.state = { _tag: "Empty" };
+    if (this.#scope) { for (const finalizer of takeFinalizers(this.#scope)) this.#stack.push(finalizer); }
   }
 
   #runLate(cleanup: Cleanup): void {

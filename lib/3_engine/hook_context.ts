@@ -1,7 +1,9 @@
 import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
 import type { App } from "../1_definitions/app_types.ts";
 import type { HookContext } from "../1_definitions/bean_types.ts";
 import { describeValue, quote } from "../1_definitions/describe.ts";
+import { DISPOSE, dispose, firstMethod } from "../1_definitions/disposal.ts";
 import { ClosedError, type Failure } from "../1_definitions/errors.ts";
 import { aFunction, check, refuse } from "../1_definitions/fields.ts";
 import { Call, type Outcome } from "./call.ts";
@@ -11,18 +13,6 @@ import { Watched } from "./fibers.ts";
 import type { Group } from "./group.ts";
 import type { Instance } from "./instance.ts";
 import { emitFailures } from "./observe.ts";
-
-type Methods = Partial<Record<PropertyKey, unknown>> | null | undefined;
-
-/** The first of `names` that is a method of `value`. */
-export function methodOf(value: unknown, names: readonly PropertyKey[]): (() => unknown) | undefined {
-  for (const name of names) {
-    const method = (value as Methods)?.[name];
-    if (typeof method === "function") return method as () => unknown;
-  }
-}
-
-const DISPOSE = [Symbol.asyncDispose, Symbol.dispose];
 
 /** The `ctx` of one call. Its members are getters, so a hook pays only for those that it takes. */
 export class Ctx implements HookContext<unknown> {
@@ -73,7 +63,7 @@ export class Ctx implements HookContext<unknown> {
 }
 
 function use(instance: Instance, group: Group, resource: object): void {
-  const dispose = methodOf(resource, DISPOSE) ?? refuse(
+  const method = firstMethod(resource, DISPOSE) ?? refuse(
     `use a resource in ${quote(instance.name)}`,
     `${
       describeValue(resource)
@@ -88,7 +78,7 @@ function use(instance: Instance, group: Group, resource: object): void {
     owned.delete(resource);
     // The bean's own value stays on record, so that its release is not inferred as well.
     if (group.step === "stop" && resource !== instance.raw) used.delete(resource);
-    return dispose.call(resource);
+    return dispose(resource, method);
   });
 }
 
@@ -101,7 +91,7 @@ function fork(instance: Instance, group: Group, task: unknown): void {
       }. Write fork((signal) => work(signal))`,
     );
   }
-  const { app } = instance.container;
+  const { container, container: { app } } = instance;
   const call = new Call(instance, "fork", undefined, group);
   const status = new Watched();
   let finished = false;
@@ -115,10 +105,16 @@ function fork(instance: Instance, group: Group, task: unknown): void {
       if (outcome._tag === "Success") return;
       const { aborted, reason } = call.signal;
       const failures = failuresOf(instance.name, "fork", outcome.cause).filter(({ cause }) =>
-        !(aborted && echoes(cause, reason)) && !(app.doomed && cause instanceof ClosedError)
+        !(aborted && echoes(cause, reason)) &&
+        !((app.doomed || container.exit) && cause instanceof ClosedError)
       );
       emitFailures(app, failures);
-      if (failures.length > 0) crash(app, failures);
+      if (failures.length === 0) return;
+      if (container === app) return crash(app, failures);
+      if (container.state === "closed") return;
+      container.failures.push(...failures);
+      if (container.exit?._tag === "Success") container.exit = Exit.die(failures[0].cause);
+      if (group.state === "ending" && container.exit) group.exit = container.exit;
     },
   );
 }

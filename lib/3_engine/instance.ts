@@ -17,9 +17,19 @@ export class Actor extends Watched {
   /** Those whose cleanups run inside its own. While one is under a deadline, its own deadline waits. */
   delegates: readonly Actor[] | undefined;
 
+  /** The builds that its hooks have asked for. */
+  requests: Set<Attempt> | undefined;
+
   constructor(readonly name: string, readonly container: Container) {
     super();
   }
+
+  /** Whether its hooks may go on after they return. */
+  get mayWait(): boolean {
+    return false;
+  }
+
+  noteRun(_waited: boolean): void {}
 
   get phase(): number {
     return 0;
@@ -54,6 +64,12 @@ export class Instance extends Actor {
   used: Set<unknown> | undefined;
   /** Its entry in the family's `owned`. */
   claim: object | undefined;
+  /** Those of `needs` that its hooks fetched. They order it, but move no phase. */
+  lookups: Set<Instance> | undefined;
+  /** Why its value may never be freed. */
+  doubt: string | undefined;
+  /** How far its construction has got. */
+  progress: "waiting" | "begun" | "over" = "waiting";
   /** For a layer: the beans that are composed inside it. */
   guests: Instance[] | undefined;
   /** The attempt that is building it. */
@@ -70,6 +86,14 @@ export class Instance extends Actor {
     super(slot.definition.name, container);
     this.definition = slot.definition;
     this.owner = consumer?.owner ?? this;
+  }
+
+  override get mayWait(): boolean {
+    return this.slot.plainRuns < 16;
+  }
+
+  override noteRun(waited: boolean): void {
+    this.slot.plainRuns += waited ? -Infinity : 1;
   }
 
   get rank(): number {
@@ -102,6 +126,9 @@ export class Instance extends Actor {
 }
 
 export const needsOf = (instance: Instance): readonly Instance[] => instance.needs;
+
+export const declaredNeedsOf = ({ needs, lookups }: Instance): readonly Instance[] =>
+  lookups ? needs.filter((need) => !lookups.has(need)) : needs;
 
 /** An instance for a value that the container neither builds nor releases. */
 export function given(slot: Slot, container: Container, value: unknown): Instance {

@@ -34,6 +34,15 @@ export function emitFailures(app: AppContainer, failures: readonly Failure[]): v
   for (const failure of failures) emit(app, { type: "error", ...failure });
 }
 
+export type Warning = Report["warnings"][number];
+
+export function warn(app: AppContainer, bean: string, message: string): void {
+  const id = `${bean}\n${message}`;
+  if (app.warnings.has(id)) return;
+  app.warnings.set(id, { bean, message });
+  app.root.onWarning?.({ bean, message });
+}
+
 function historyOf({ slot, container }: Instance): History | undefined {
   return slot.home === container ? slot.history : undefined;
 }

@@ -5,7 +5,7 @@ import { type Definition, isEager } from "../1_definitions/definition.ts";
 import { quote } from "../1_definitions/describe.ts";
 import { type Failure, WiringError } from "../1_definitions/errors.ts";
 import { phaseOf } from "../1_definitions/settings.ts";
-import { reaching } from "../2_graph/order.ts";
+import { dependenciesFirst } from "../2_graph/order.ts";
 import { checkWiring } from "../2_graph/wiring.ts";
 import { inSwap } from "./ambient.ts";
 import { Attempt } from "./attempt.ts";
@@ -127,9 +127,17 @@ class Replacement {
   /** Marks every slot that needs a replaced one. Children come and go, so it is done again at each stage. */
   #mark(): void {
     const slots = this.app.family().flatMap((member) => [...member.slots.values()]);
-    const needs = (slot: Slot): Slot[] =>
-      slot.definition.needs.flatMap(({ key }) => slot.home.lookup(key) ?? []);
-    for (const slot of reaching(slots, needs, (slot) => this.changes.has(slot))) {
+    const users = new Map<Slot | undefined, Slot[]>();
+    const link = (user: Slot, need: Slot | undefined): void => {
+      if (!users.get(need)?.push(user)) users.set(need, [user]);
+    };
+    for (const slot of slots) for (const { key } of slot.definition.needs) link(slot, slot.home.lookup(key));
+    for (const container of this.app.containers()) {
+      for (const { slot, needs, definition, guestContext } of container.instances.list()) {
+        if (!guestContext) { for (const need of needs.slice(definition.needs.length)) link(slot, need.slot); }
+      }
+    }
+    for (const slot of dependenciesFirst(this.changes.keys(), (slot) => users.get(slot) ?? []).reverse()) {
       slot.swap = this.swap;
       this.affected.add(slot);
     }

@@ -14,7 +14,7 @@ import { chore, type Outcome } from "./call.ts";
 import type { AppContainer, Container, Slot, Wanted } from "./container.ts";
 import { Setback, type Trouble } from "./failures.ts";
 import { awaited, type Done, inOrder } from "./fibers.ts";
-import { type Instance, needsOf } from "./instance.ts";
+import { declaredNeedsOf, type Instance } from "./instance.ts";
 import { announce } from "./listeners.ts";
 import { transition } from "./observe.ts";
 import { start, stop } from "./steps.ts";
@@ -32,7 +32,7 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
   }
   const visit = (instance: Instance, done: Done): void => start(instance, attempt, done);
   return inOrder(
-    byPhase(active, needsOf, phaseOf, "up"),
+    byPhase(active, declaredNeedsOf, phaseOf, "up"),
     ([, members]) => awaited((done) => walk(members, "up", app.settings.concurrency, visit, done, active)),
   );
 }
@@ -58,7 +58,7 @@ function stopByPhase(
   exit: Outcome,
   failures: Failure[],
 ): Effect.Effect<void> {
-  return inOrder(byPhase(active, needsOf, phaseOf, "down"), ([phase, members]) => {
+  return inOrder(byPhase(active, declaredNeedsOf, phaseOf, "down"), ([phase, members]) => {
     const onFault = (cause: unknown): unknown => failures.push({ bean: "app", step: "stop", cause });
     const budget = new Budget(stopTimeoutOf(settings, phase, onFault), "stopTimeout");
     const visit = (instance: Instance, done: Done): void => stop(instance, exit, budget, failures, done);
@@ -99,7 +99,7 @@ export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, Tr
       const wasRunning = isRunning(app, "all");
       const woken: AppContainer[] = [];
       if (slot) {
-        const needed = dependenciesFirst(yield* build([slot], attempt), needsOf);
+        const needed = dependenciesFirst(yield* build([slot], attempt), declaredNeedsOf);
         app.exceptions = new Map(app.exceptions);
         if (!attempt.cancelled) want(needed.filter(({ container }) => container === app), "all");
       } else if (!attempt.cancelled) {
@@ -151,7 +151,7 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
         yield* afterSwaps(app);
         const family = app.family();
         const instances = [...app.live.values(), ...family.flatMap((member) => member.instances.list())];
-        want(reaching(instances, needsOf, (instance) => instance.slot === slot), "none");
+        want(reaching(instances, declaredNeedsOf, (instance) => instance.slot === slot), "none");
         yield* inOrder(
           family.toReversed(),
           (member) => member.teardown ? undefined : stopWhere(member, isUnwanted, Exit.void, failures),

@@ -9,13 +9,25 @@ import type { History } from "./observe.ts";
 /** A slot that the app builds and reports on. The caller decides whether a name leads to it. */
 export function ownSlot(home: AppContainer, bean: Definition, rank: number): Slot {
   const history: History = { name: bean.name, phase: 0, needs: [], state: "unbuilt", steps: [] };
-  const slot = { definition: bean, phase: 0, scopedBy: undefined, home, rank, history, swap: undefined };
+  const slot = {
+    definition: bean,
+    phase: 0,
+    scopedBy: undefined,
+    home,
+    rank,
+    history,
+    swap: undefined,
+    plainRuns: 0,
+    makesResource: undefined,
+  };
   define(slot, bean, phaseOf(home.settings, bean));
   return slot;
 }
 
 export function define(slot: Slot, bean: Definition, phase: number): void {
   slot.definition = bean;
+  slot.plainRuns = 0;
+  slot.makesResource = undefined;
   slot.history!.phase = slot.phase = phase;
   slot.history!.needs = bean.needs.map(({ key }) => key);
 }
@@ -47,6 +59,8 @@ export function service(
     rank: 0,
     history: undefined,
     swap: undefined,
+    plainRuns: 0,
+    makesResource: undefined,
   };
   const instance = given(slot, home, value);
   instance.needs.push(...needs);

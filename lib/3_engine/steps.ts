@@ -1,7 +1,7 @@
 // What one instance goes through. Each way down is idempotent: a second caller waits for the first.
 
 import * as Exit from "effect/Exit";
-import { isObjectKeyword } from "effect/Predicate";
+import type { Holdings } from "../1_definitions/holdings.ts";
 import type { Hook } from "../1_definitions/definition.ts";
 import type { Failure } from "../1_definitions/errors.ts";
 import { stopTimeoutOf } from "../1_definitions/settings.ts";
@@ -10,18 +10,27 @@ import { Budget } from "./budget.ts";
 import { Call, chore, type Outcome } from "./call.ts";
 import { after, type Done, repeat } from "./fibers.ts";
 import { Group } from "./group.ts";
-import { Ctx, methodOf } from "./hook_context.ts";
+import { Ctx } from "./hook_context.ts";
 import type { Instance } from "./instance.ts";
 import { noteState, observed } from "./observe.ts";
+import { checkFreed, holdingsOf, takeOwnership } from "./ownership.ts";
 import { processed, runParts } from "./processing.ts";
-
-const INFERRED = [Symbol.asyncDispose, Symbol.dispose, "close", "shutdown"];
 
 const invoke = (hook: Hook, instance: Instance, group: Group, call: Call): unknown =>
   hook(instance.raw, instance.deps!, new Ctx(instance, group, call));
 
 /** Acquires and initialises, and for a demand also starts. The instance is ready unless `attempt` is cancelled. */
 export function construct(instance: Instance, attempt: Attempt, done: Done): void {
+  if (instance.progress !== "waiting") return instance.when(() => instance.progress === "over", done);
+  instance.progress = "begun";
+  acquire(instance, attempt, () => {
+    instance.progress = "over";
+    instance.changed();
+    done();
+  });
+}
+
+function acquire(instance: Instance, attempt: Attempt, done: Done): void {
   if (attempt.cancelled) return done();
   const { definition, needs } = instance;
   const deps: Record<string, unknown> = instance.deps = {};
@@ -34,47 +43,32 @@ export function construct(instance: Instance, attempt: Attempt, done: Done): voi
     accept(instance, definition.value, false);
     return initialise(instance, attempt, done);
   }
+  const holdings = holdingsOf(instance);
   const call: Call = new Call(
     instance,
     "acquire",
     attempt,
     life,
-    (late) => accept(instance, late, !call.ranEffect),
+    (late) => accept(instance, late, !call.ranEffect, holdings),
   );
   call.run(
     () => definition.acquire!(deps, new Ctx(instance, life, call)),
     observed(instance, "acquire", (outcome) => {
       if (outcome._tag === "Failure") return done(attempt.stumble(instance, "acquire", outcome.cause));
-      accept(instance, outcome.value, !call.ranEffect);
+      accept(instance, outcome.value, !call.ranEffect, holdings);
       initialise(instance, attempt, done);
     }),
   );
 }
 
 /** Takes the acquired value and registers its release, between the cleanups of `acquire` and those of `init`. */
-function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
-  const { definition: { release }, container: { app: { owned } } } = instance;
+function accept(instance: Instance, value: unknown, mayInfer: boolean, holdings?: Holdings): void {
+  const { release } = instance.definition;
   const life = instance.life!;
   instance.raw = instance.value = value;
   if (release) life.add((_, call) => invoke(release, instance, life, call));
 
-  if (!isObjectKeyword(value)) return;
-  const dispose = inferredRelease(value);
-  if (!dispose || owned.has(value) || instance.needs.some((need) => need.value === value)) return;
-  // The first bean to hold a value answers for it, whoever hands it on later.
-  if (life.state !== "ended") owned.add(instance.claim = value);
-  if (mayInfer && release === undefined) {
-    life.add(() => instance.used?.has(value) ? undefined : dispose.call(value));
-  }
-}
-
-function inferredRelease(value: unknown): (() => unknown) | undefined {
-  try {
-    return methodOf(value, INFERRED);
-  } catch {
-    // A strict proxy, such as a validated configuration, throws when asked for what it lacks.
-    return undefined;
-  }
+  takeOwnership(instance, value, mayInfer, holdings);
 }
 
 function initialise(instance: Instance, attempt: Attempt, done: Done): void {
@@ -103,6 +97,7 @@ function expose(instance: Instance, attempt: Attempt, done: Done): void {
 
 function markReady(instance: Instance, attempt: Attempt): void {
   if (attempt.cancelled) return;
+  checkFreed(instance);
   instance.state = "ready";
   instance.exposed = true;
   if (instance.container === instance.container.app) instance.container.app.services = undefined;

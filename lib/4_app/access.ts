@@ -8,11 +8,12 @@ import type { AnyKey } from "../1_definitions/definition.ts";
 import { describeValue, quote } from "../1_definitions/describe.ts";
 import { ClosedError, WiringError } from "../1_definitions/errors.ts";
 import { checkKey, refuse } from "../1_definitions/fields.ts";
-import { currentScope, outsideScopes } from "../3_engine/ambient.ts";
+import { currentScope, outsideScopes, waitingCall } from "../3_engine/ambient.ts";
 import { demand, type Demanded } from "../3_engine/build.ts";
 import { liveIn, tooLate } from "../3_engine/claim.ts";
 import { type AppContainer, type Container, ScopeContainer, type Slot } from "../3_engine/container.ts";
 import type { Done } from "../3_engine/fibers.ts";
+import { currentInstance, dependOn } from "../3_engine/lookups.ts";
 import { closedFor } from "../3_engine/running.ts";
 import { servicesOf } from "../3_engine/slots.ts";
 import { exitOf, toError } from "./border.ts";
@@ -54,6 +55,8 @@ export function get(app: AppContainer, key: AnyKey): unknown {
   const instance = liveIn(app, slot);
   if (!instance?.exposed) throw unbuilt(app, slot);
   borrow(currentScope(app), slot);
+  const user = currentInstance();
+  if (user) dependOn(user, instance);
   return instance.value;
 }
 
@@ -61,21 +64,25 @@ export async function resolve(container: Container, key: AnyKey): Promise<unknow
   const slot = slotFor(container, key, "resolve");
   const borrower = container instanceof ScopeContainer ? container : currentScope(container.app);
   const live = liveIn(container, slot);
+  const user = currentInstance();
   if (live?.exposed && !slot.swap?.blocks(container)) {
     borrow(borrower, slot);
+    if (user) dependOn(user, live);
     return live.value;
   }
 
   // Most builds are over before `demand` returns, and then need no promise.
   let result: Demanded | undefined;
   let wake: Done<Demanded> | undefined;
+  const call = waitingCall();
   const ask = (): void =>
     demand(container, [slot], container, (exit) => {
       // It is borrowed the moment that it is ready: a replacement could slip in before the caller wakes.
       if (exit._tag === "Success") borrow(borrower, slot);
+      if (exit._tag === "Success" && user && call?.isPending !== false) dependOn(user, exit.value[0]);
       result = exit;
       wake?.(exit);
-    });
+    }, call);
   if (container === borrower) ask();
   else outsideScopes(container.app, ask);
   const exit = result ?? await new Promise<Demanded>((resolve) => wake = resolve);

@@ -52,6 +52,7 @@ function fromLayer(layer: AnyLayer, keys: { provides: readonly AnyKey[]; needs?:
     const [key] = provides;
     return toBean([
       definition(key.key, {
+        key,
         needs,
         acquire: (_, ctx) => Effect.map(buildLayer(layer, ctx), (all) => pick(all, key)),
       }),
@@ -69,6 +70,7 @@ function fromLayer(layer: AnyLayer, keys: { provides: readonly AnyKey[]; needs?:
   });
   const each = provides.map((key) =>
     definition(key.key, {
+      key,
       needs: [Whole],
       aliases: ["all"],
       acquire: ({ all }) => Effect.succeed(pick(all, key)),
@@ -136,8 +138,9 @@ export const Bean: {
   shared<Id, E, Requires>(bean: Bean<Id, E, Requires>): Bean<Id, E, Requires>;
 } = {
   make: (key, spec) => toBean([fromSpec(key, spec)]),
-  value: (key, value) => toBean([definition(checkKey("define a value", key).key, { kind: "value", value })]),
-  input: (key) => toBean([inputDefinition(checkKey("define an input", key).key)]),
+  value: (key, value) =>
+    toBean([definition(checkKey("define a value", key).key, { key, kind: "value", value })]),
+  input: (key) => toBean([inputDefinition(checkKey("define an input", key).key, key)]),
   fromLayer: fromLayer as never,
   shared(bean) {
     check("share a bean", "the argument", bean, aBean);

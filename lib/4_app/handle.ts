@@ -16,7 +16,7 @@ import {
 } from "../1_definitions/fields.ts";
 import { DEFAULTS, toSettings } from "../1_definitions/settings.ts";
 import { draft } from "../2_graph/blueprint.ts";
-import { currentScope, outsideScopes } from "../3_engine/ambient.ts";
+import { currentScope, outsideScopes, waitingCall } from "../3_engine/ambient.ts";
 import { boot, furnish } from "../3_engine/boot.ts";
 import { liveIn } from "../3_engine/claim.ts";
 import { closeApp, shutdown } from "../3_engine/close.ts";
@@ -61,6 +61,7 @@ export function prepare(
     signal,
     startTimeout: toMillis(startTimeout),
     everything: outer !== undefined,
+    asker: waitingCall(),
   });
   return { app, launch: () => inApp(app, booting) };
 }

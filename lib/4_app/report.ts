@@ -1,3 +1,4 @@
+import { quote } from "../1_definitions/describe.ts";
 import type { Report } from "../1_definitions/report_types.ts";
 import type { AppContainer } from "../3_engine/container.ts";
 import type { History } from "../3_engine/observe.ts";
@@ -30,6 +31,7 @@ export function reportOf(app: AppContainer): Report {
       state,
       steps: steps.map(({ step, at, duration }) => ({ step, at, duration })),
     })),
+    warnings: [...app.warnings.values()],
   };
   const toString = (): string => timeline(data, histories);
   return Object.defineProperties({ ...data }, {
@@ -72,13 +74,16 @@ function criticalPath(histories: readonly History[]): string[] {
   return [...new Set(path.reverse())];
 }
 
+export const describeWarning = ({ bean, message }: Data["warnings"][number]): string =>
+  `warning: ${quote(bean)}: ${message}`;
+
 export const millis = (time: number): string => `${time.toFixed(time < 10 ? 1 : 0)} ms`;
 
 /** Keeps a name on its line, and keeps terminal escapes in it from acting. */
 const printable = (text: string): string =>
   text.replace(/\p{Cc}/gu, (char) => `\\x${char.charCodeAt(0).toString(16).padStart(2, "0")}`);
 
-function timeline({ bootTime, criticalPath }: Data, histories: readonly History[]): string {
+function timeline({ bootTime, criticalPath, warnings }: Data, histories: readonly History[]): string {
   const critical = new Set(criticalPath);
   const column = (time: number): number => Math.min(WIDTH - 1, Math.floor(time / (bootTime || 1) * WIDTH));
   const rows = histories.map((history) => {
@@ -106,5 +111,6 @@ function timeline({ bootTime, criticalPath }: Data, histories: readonly History[
       }  ${history.state}`
     ),
     `Critical path: ${criticalPath.map(printable).join(" -> ") || "none"}`,
+    ...warnings.map((warning) => printable(describeWarning(warning))),
   ].join("\n");
 }

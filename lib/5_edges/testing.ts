@@ -17,7 +17,9 @@ import { reaching } from "../2_graph/order.ts";
 import { edgesOf } from "../2_graph/wiring.ts";
 import { outsideOf } from "../3_engine/slots.ts";
 import { toBean } from "../4_app/bean.ts";
-import { start } from "../4_app/handle.ts";
+import { outcomeOf } from "../4_app/border.ts";
+import { prepare, START } from "../4_app/handle.ts";
+import { describeWarning } from "../4_app/report.ts";
 
 /** The options of `testLifecycle`: those of the app, and three more. */
 export interface LifecycleOptions<Keys> extends AppOptions {
@@ -80,6 +82,18 @@ export function testLifecycle<const List extends BeanList>(
     await exercise?.(app);
   };
 
+  const printed = new Set<string>();
+  const start = async (beans: unknown, options: AppOptions): Promise<App<unknown>> => {
+    const { app, launch } = prepare(beans, options);
+    app.onWarning = (warning) => {
+      const line = `beanpole ${describeWarning(warning)}`;
+      if (!printed.has(line)) console.warn("%s", line);
+      printed.add(line);
+    };
+    await outcomeOf(launch(), START);
+    return app.handle;
+  };
+
   const register = (title: string, { restart = false, ignore = false, fault }: Case): void =>
     Deno.test({
       name: `${name}: ${title}`,
@@ -87,6 +101,7 @@ export function testLifecycle<const List extends BeanList>(
       sanitizeOps: true,
       sanitizeResources: true,
       async fn() {
+        const sockets = openSockets();
         const injected = new Error("injected by testLifecycle");
         const changed = new Map(overrides);
         if (fault) changed.set(fault.bean.name, failing(fault.bean, fault.step, injected));
@@ -100,6 +115,7 @@ export function testLifecycle<const List extends BeanList>(
           await use(app).then(() => restart ? app.stop().then(() => use(app)) : undefined).catch(note);
           await app.close().catch(note);
         }
+        await settle(sockets);
         await Promise.resolve().then(check).catch(note);
 
         const others = errors.filter((error) => causesOf(error).some((cause) => cause !== injected));
@@ -126,6 +142,20 @@ export function testLifecycle<const List extends BeanList>(
       });
     }
   }
+}
+
+const SETTLE_TICK = 10;
+const SETTLE_TICKS = 50;
+
+const openSockets = (): number =>
+  process.getActiveResourcesInfo().filter((kind) => kind !== "Timeout").length;
+
+/** Many clients close their socket a moment after they say so. What is still open after that is a leak. */
+async function settle(sockets: number): Promise<void> {
+  let ticks = 0;
+  do await new Promise((resolve) => setTimeout(resolve, SETTLE_TICK)); while (
+    openSockets() > sockets && ++ticks < SETTLE_TICKS
+  );
 }
 
 const STEPS = ["acquire", "init", "start", "stop", "release"] as const;

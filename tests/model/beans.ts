@@ -11,6 +11,8 @@ export interface World {
   readonly model: Model;
   readonly apps: Set<LooseApp>;
   readonly log: string[];
+  /** The beans that an app can see. */
+  readonly visible: Map<object, readonly Node[]>;
   now(): number;
   after(millis: number, wake: () => void): void;
 }
@@ -79,6 +81,30 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     if (!down) register(step, ctx);
     if (down && behaviour === "hang" && !life.abandoned && plan.kind !== "shared") model.unnamed.push(call);
 
+    const visible = world.visible.get(ctx.app) ?? [];
+    const target = visible[plan.resolves.target % visible.length];
+    // A transient that resolved a transient could go on making them for ever.
+    if (
+      plan.resolves.in !== step || !target || target.plan.kind === "transient" || plan.kind === "transient"
+    ) {
+      return behave(call, behaviour, onAbort, signal);
+    }
+    world.log.push(`${world.now()} ${name} resolves ${target.name}`);
+    const scope = plan.kind === "scoped" ? ctx.app.currentScope() : undefined;
+    const resolving = (scope ?? ctx.app).resolve(keyOf(target.name)).then((need: Life) => {
+      if (step !== "start" && call.abortedAt === undefined) life.resolved.push(need);
+    }, (error) => model.report(error));
+    return resolving.then(() => behave(call, behaviour, onAbort, signal, "promise"));
+  }
+
+  function behave(
+    call: HookCall,
+    behaviour: string,
+    onAbort: (listener: () => void) => void,
+    signal: AbortSignal,
+    style = plan.style,
+  ) {
+    const { life, step } = call;
     const succeed = () => (model.end(call, true), life);
     const fail = (error: unknown) => (model.end(call, false), error);
     const late = behaviour.startsWith("late");
@@ -86,7 +112,7 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
       behaviour !== "hang" && behaviour !== "heed" && world.after(late ? 7 * TIMEOUT : plan.pace, wake);
     const fails = behaviour.endsWith("reject");
 
-    if (plan.style === "Effect") {
+    if (style === "Effect") {
       if (behaviour === "ok") return Effect.sync(succeed);
       if (behaviour === "throw") return Effect.die(fail(fault(step)));
       const waiting = Effect.callback<void>((resume) => void wait(() => resume(Effect.void)));
@@ -95,7 +121,7 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
         Effect.flatMap(() => fails ? Effect.fail(fail(fault(step))) : Effect.succeed(succeed())),
       );
     }
-    if (behaviour === "ok") return plan.style === "plain" ? succeed() : Promise.resolve().then(succeed);
+    if (behaviour === "ok") return style === "plain" ? succeed() : Promise.resolve().then(succeed);
     if (behaviour === "throw") throw fail(fault(step));
     return new Promise((resolve, reject) => {
       if (behaviour === "heed") onAbort(() => reject(fail(signal.reason)));

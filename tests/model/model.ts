@@ -19,6 +19,8 @@ export class Life {
   /** It has been given up on, so the order no longer protects it. */
   abandoned = false;
   readonly calls = new Set<HookCall>();
+  /** What its hooks resolved before it was ready. */
+  readonly resolved: Life[] = [];
 
   constructor(readonly definition: Definition, readonly app: object, readonly needs: readonly Life[]) {}
 
@@ -90,7 +92,7 @@ export class Model {
       this.expect(life.calls.size === 0, `${step} of ${life} overlaps another of its hooks`);
       this.expect(step === "release" || life.releases === 0, `${step} of ${life} came after its release`);
       this.expect(step !== "release" || !life.started, `${life} was released while running`);
-      for (const need of life.needs) {
+      for (const need of [...life.needs, ...life.resolved]) {
         this.expect(need.releases === 0, `${step} of ${life} came after the release of ${need}`);
       }
       if (step === "start") this.#checkStart(life);
@@ -142,7 +144,7 @@ export class Model {
 
   #checkRelease(life: Life) {
     for (const user of this.lives) {
-      if (!user.needs.includes(life)) continue;
+      if (!user.needs.includes(life) && !user.resolved.includes(life)) continue;
       const gone = (user.releases > 0 || !user.acquired) && !this.#busy(user);
       this.expect(gone || this.#excused(user), `${life} was released under ${user}`);
     }

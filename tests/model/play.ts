@@ -20,6 +20,7 @@ class Play implements World {
   readonly clock = new ManualClock();
   readonly model: Model;
   readonly apps = new Set<LooseApp>();
+  readonly visible = new Map<object, readonly Node[]>();
   readonly log: string[] = [];
   readonly #ownTimers = new Set<unknown>();
   readonly #pending = new Set<{ name: string }>();
@@ -71,17 +72,19 @@ class Play implements World {
   #boot() {
     const { model, scenario: { beans, concurrency, startTimeout, closeTimeout } } = this;
     const nodes = this.#nodes(beans, []);
-    // These two kinds run with whoever uses them, which the model's phases leave out.
+    // The model's phases leave out what hooks resolve, and the two kinds that run with whoever uses them.
     const replaces = this.scenario.actions.some(({ what, beans }) =>
       what === "replace" && beans[0].startable
     );
-    const byPhase = !beans.some(({ kind, startable }) =>
-      (startable || replaces) && (kind === "transient" || kind === "shared")
-    );
+    const byPhase = !this.scenario.hooksResolve &&
+      !beans.some(({ kind, startable }) =>
+        (startable || replaces) && (kind === "transient" || kind === "shared")
+      );
     const probe = Bean.make(keyOf("probe"), {
       acquire: (_, { app }) => {
         this.apps.add(app);
         this.#members.push({ app, ...nodes });
+        if (this.scenario.hooksResolve) this.visible.set(app, nodes.visible);
         if (!byPhase) return;
         model.booting = { app, beans: nodes.own };
         app.on("started", () => model.booting = undefined);
@@ -130,7 +133,12 @@ class Play implements World {
       child: async () => {
         const nodes = this.#nodes(beans, visible);
         // A child whose boot fails has no handle, and its beans may all be shared, so this is how it is seen.
-        const probe = Bean.make(keyOf("probe"), { acquire: (_, { app }) => void this.apps.add(app) });
+        const probe = Bean.make(keyOf("probe"), {
+          acquire: (_, { app }) => {
+            this.apps.add(app);
+            if (this.scenario.hooksResolve) this.visible.set(app, nodes.visible);
+          },
+        });
         const child = await app.child([probe, ...nodes.own.map((node) => beanOf(node, this))]);
         this.#members.push({ app: child, ...nodes });
       },

@@ -31,6 +31,11 @@ const bean = (calm: number) =>
     style: fc.constantFrom("plain", "promise", "Effect"),
     pace: fc.integer({ min: 1, max: 12 }),
     forks: weighted([12, "no"], [3, "until aborted"], [1, "and fails"]),
+    /** The hook that resolves another bean, and which of those that it can see. It may be one that needs it. */
+    resolves: fc.record({
+      in: weighted([9, "never"], [2, "acquire"], [2, "init"], [1, "start"]),
+      target: fc.nat(20),
+    }),
     /** Taken in turn by its hooks, round and round. */
     behaviours: fc.array(behaviour(calm), { minLength: 1, maxLength: 9 }),
   });
@@ -66,6 +71,7 @@ const withCalm = (calm: number) =>
   fc.record({
     beans: fc.array(bean(calm), { minLength: 1, maxLength: 7, size: "max" }),
     actions: fc.array(action(calm), { maxLength: 10, size: "max" }),
+    hooksResolve: weighted([2, false], [1, true]),
     waitForBoot: weighted([3, true], [1, false]),
     concurrency: weighted([4, Infinity], [1, 1], [1, 2]),
     startTimeout: weighted([6, Infinity], [1, 30]),

@@ -14,6 +14,12 @@ export function importMap(more: Record<string, string>) {
   return `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`;
 }
 
+/** The flag that puts the stand-ins in the place of @std. */
+export const STAND_INS = importMap({
+  "@std/assert": project("tests/std/assert.ts"),
+  "@std/async": project("tests/std/async.ts"),
+});
+
 /** Flags that let a file anywhere import the library by its name. */
 export const WITHOUT_CONFIG = [
   "--no-config",
@@ -26,14 +32,17 @@ export const WITHOUT_CONFIG = [
 
 /** Runs Deno as a child, and collects what it prints. Disposing of it kills it if it is still there. */
 export function deno(args: string[], env: Record<string, string> = {}) {
-  const child = new Deno.Command(Deno.execPath(), {
+  return watch(new Deno.Command(Deno.execPath(), {
     args,
     cwd: new URL("../..", import.meta.url),
     env: { NO_COLOR: "1", RUST_BACKTRACE: "0", ...env },
     stdin: "null",
     stdout: "piped",
     stderr: "piped",
-  }).spawn();
+  }).spawn());
+}
+
+export function watch(child: Deno.ChildProcess) {
   const text = { stdout: "", stderr: "" };
   let more = Promise.withResolvers<void>();
   let over = false;

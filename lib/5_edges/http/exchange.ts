@@ -38,6 +38,9 @@ export function serverError(bean: Instance, cause: unknown): Response {
   return new Response("Internal Server Error", { status: 500 });
 }
 
+/** Deno reads these when first asked, and can no longer once the response or an upgrade has been made. */
+const keep = ({ url, method, headers }: Request): unknown => [url, method, headers.keys().next()];
+
 class Handle extends ScopeHandle implements RequestScope {
   readonly #exchange: Exchange;
 
@@ -96,6 +99,7 @@ export class Exchange {
 
   answer(handler: Handler): Response | Promise<Response> {
     const scope = this.#scope;
+    if (this.#request.headers.has("upgrade")) keep(this.#request);
     return inScope(scope, () => {
       try {
         const result = handler(this.#request, scope.handle as RequestScope);
@@ -131,6 +135,7 @@ export class Exchange {
     if (!(response instanceof Response)) return this.#fail(notAResponse(describeValue(response)));
     const body = bodyOf(response);
     if (body === "used") return this.#fail(notAResponse("one whose body has been read"));
+    if (response.type === "error") return this.#fail(notAResponse("Response.error()"));
     const { status } = response;
     const socket = status === 101 ? socketOf(response) : undefined;
     if (socket) return this.#follow(socket), response;
@@ -149,7 +154,7 @@ export class Exchange {
     if (this.#traffic.state === "shut") this.#dropBody?.();
     // A scope with nothing in it has no reason to outlast a body that is already whole.
     if (body === "buffered" && this.#scope.instances.isEmpty) this.#end();
-    else this.#info.completed.then(() => this.#end(), () => this.#end(Exit.interrupt()));
+    else keep(this.#request), this.#info.completed.then(() => this.#end(), () => this.#end(Exit.interrupt()));
     return sent;
   }
 
@@ -207,7 +212,7 @@ export class Exchange {
     const done = (): void => {
       const traffic = this.#traffic;
       if (!traffic.exchanges.delete(this)) return;
-      if (ours) emitFailures(scope.app, scope.failures);
+      if (ours) emitFailures(scope.app, scope.failures.filter(({ step }) => step !== "fork"));
       traffic.changed();
     };
     if (scope.instances.isEmpty) closeScope(scope, exit, done);

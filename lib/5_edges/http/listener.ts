@@ -26,6 +26,12 @@ export class Listener extends Watched implements Traffic {
     handler: Handler,
   ) {
     super();
+    const [major, minor] = Deno.version.deno.split(".").map(Number);
+    if (major * 1000 + minor < 2008) {
+      throw new Error(
+        `Cannot serve on Deno ${Deno.version.deno}: a stop would drop connections. Use Deno 2.8 or later`,
+      );
+    }
     const { port, hostname, probes } = options;
     const onError = (cause: unknown): Response => serverError(bean, cause);
     this.#server = Deno.serve(

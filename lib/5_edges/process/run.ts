@@ -3,7 +3,7 @@ import type { App, AppOptions, StepEvent } from "../../1_definitions/app_types.t
 import { describeCause } from "../../1_definitions/describe.ts";
 import type * as Fx from "../../1_definitions/effect_types.ts";
 import { ClosedError, StartError, subjectOf } from "../../1_definitions/errors.ts";
-import { aFunction, checkFields, isRecord, rule } from "../../1_definitions/fields.ts";
+import { aFunction, checkFields, isRecord, listOf, rule } from "../../1_definitions/fields.ts";
 import { OPTION_RULES } from "../../1_definitions/settings.ts";
 import { Actor } from "../../3_engine/instance.ts";
 import { Call } from "../../3_engine/call.ts";
@@ -15,9 +15,11 @@ import { listenerBudget } from "../../3_engine/listeners.ts";
 import { servicesOf } from "../../3_engine/slots.ts";
 import { exitOf, outcomeOf } from "../../4_app/border.ts";
 import { prepare, START } from "../../4_app/handle.ts";
-import { millis } from "../../4_app/report.ts";
+import { describeWarning, millis } from "../../4_app/report.ts";
+import { FLUSH_PATIENCE, flushOutput } from "./flush.ts";
 import { type Log, logTo } from "./log.ts";
 import { describePending, watchSlowSteps } from "./pending.ts";
+import { aSignal, DEFAULT_SIGNALS, listenForSignals } from "./signals.ts";
 
 /** The options of `App.run`. */
 export interface RunOptions<Keys> extends AppOptions {
@@ -28,17 +30,19 @@ export interface RunOptions<Keys> extends AppOptions {
   readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
   /** Where progress goes: standard error by default, an Effect logger, or with `false` nowhere, failures apart. */
   readonly logger?: Fx.Logger | false;
+  /** The signals that close the app. `["SIGINT", "SIGTERM"]` by default. */
+  readonly signals?: readonly ("SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2" | "SIGBREAK")[];
 }
 
 const RULES = {
   ...OPTION_RULES,
   main: aFunction,
+  signals: listOf(aSignal),
   logger: rule(
     "an Effect logger or false",
     (value) => value === false || (isRecord(value) && typeof value.log === "function"),
   ),
 };
-const SIGNALS = { SIGINT: 2, SIGTERM: 15 };
 const MAIN_GRACE = 2000;
 
 export async function run(beans: unknown, options: RunOptions<unknown> = {}): Promise<never> {
@@ -52,10 +56,12 @@ export async function run(beans: unknown, options: RunOptions<unknown> = {}): Pr
     log.error("failed", error);
     status = 1;
   }
-  // Pipes are asynchronous on some platforms, and what is still queued at the exit would be lost.
-  const queued = [process.stdout, process.stderr].filter((stream) => stream.writableLength > 0);
-  const flushed = Promise.all(queued.map((stream) => new Promise((resolve) => stream.write("", resolve))));
-  if (queued.length > 0) await Promise.race([flushed, new Promise((resolve) => setTimeout(resolve, 1000))]);
+  if (!await flushOutput()) {
+    log.error(
+      `cannot deliver all the output: its reader has gone, or is not done after ${FLUSH_PATIENCE / 1000} s`,
+    );
+    status ||= 1;
+  }
   return process.exit(status);
 }
 
@@ -74,12 +80,18 @@ class Run {
   #why: string | undefined;
 
   constructor(beans: unknown, readonly options: RunOptions<unknown>, readonly log: Log) {
-    const { main: _main, logger: _logger, ...rest } = options;
+    const { main: _main, logger: _logger, signals: _signals, ...rest } = options;
+    const warned = new Set<string>();
     const onEvent = (event: StepEvent): unknown => {
       if (event.type === "error") log.error(subjectOf(event), event.cause);
       return options.onEvent?.(event);
     };
     ({ app: this.#app, launch: this.#launch } = prepare(beans, { ...rest, onEvent }));
+    this.#app.onWarning = (warning) => {
+      const line = describeWarning(warning);
+      if (!warned.has(line)) log.warn(line);
+      warned.add(line);
+    };
   }
 
   async toEnd(): Promise<number> {
@@ -131,25 +143,11 @@ class Run {
       process.on(event, listener);
       this.#undo.push(() => process.off(event, listener));
     };
-    let signalled = false;
-    for (const [signal, number] of Object.entries(SIGNALS)) {
-      try {
-        on(signal, () => {
-          if (signalled) {
-            this.log.error(
-              `second ${signal}: exiting now, without ${
-                describePending(this.#app.pendingCalls()) || "the rest of the close"
-              }`,
-            );
-            process.exit(128 + number);
-          }
-          signalled = true;
-          this.#close(signal);
-        });
-      } catch {
-        // This platform has no such signal.
-      }
-    }
+    const signals = this.options.signals ?? DEFAULT_SIGNALS;
+    this.#undo.push(listenForSignals(signals, (signal) => this.#close(signal), (signal) => {
+      const pending = describePending(this.#app.pendingCalls()) || "the rest of the close";
+      this.log.error(`second ${signal}: exiting now, without ${pending}`);
+    }));
     for (const event of ["uncaughtException", "unhandledRejection"]) {
       on(event, (error) => {
         this.#fail("uncaught error", error);

@@ -1,0 +1,70 @@
+// A user's npm project, with the tarball installed and each runtime that it is tried on.
+
+import { fileURLToPath } from "node:url";
+import { assert } from "@std/assert";
+import config from "../../../deno.json" with { type: "json" };
+import { tempDir } from "../../support/process.ts";
+
+export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
+export const DENO = Deno.execPath();
+
+export async function attempt(cwd: string, [command, ...args]: string[], env: Record<string, string> = {}) {
+  const result = await new Deno.Command(command, { cwd, args, env: { NO_COLOR: "1", ...env }, stdin: "null" })
+    .output();
+  const [stdout, stderr] = [result.stdout, result.stderr].map((bytes) => new TextDecoder().decode(bytes));
+  return { code: result.code, stdout, stderr };
+}
+
+export async function run(...args: Parameters<typeof attempt>) {
+  const { code, stdout, stderr } = await attempt(...args);
+  assert(code === 0, `${args[1].join(" ")} failed:\n${stdout}${stderr}`);
+  return { stdout, stderr };
+}
+
+/** A folder outside the checkout, with the programs that a user would write. */
+export async function outside() {
+  const user = await tempDir();
+  const programs = new URL("programs/", import.meta.url);
+  for (const { name } of Deno.readDirSync(programs)) {
+    await Deno.copyFile(new URL(name, programs), `${user.dir}/${name}`);
+  }
+  return user;
+}
+
+const { platform, arch } = process;
+const node = (version: string) => [`node-${platform}-${arch}@${version}`, "bin/node"];
+const bun = (
+  version: string,
+) => [`@oven/bun-${platform}-${arch.replace("arm64", "aarch64")}@${version}`, "bin/bun"];
+const deno = (
+  version: string,
+) => [`@deno/${platform}-${arch}${platform === "linux" ? "-glibc" : ""}@${version}`, "deno"];
+
+/** These packages hold the binaries themselves, so no install script has to run. */
+const RUNTIMES = {
+  "node-too-old": node("20.11.1"),
+  "node-oldest": node("20.16.0"),
+  "node-newest": node("26.10.0"),
+  "bun-newest": bun("1.4.5"),
+  "deno-too-old": deno("2.7.14"),
+  "deno-oldest": deno("2.8.0"),
+};
+export type Runtime = keyof typeof RUNTIMES;
+
+export async function npmProject() {
+  const user = await outside();
+  const { dir } = user;
+  const { stderr: packed } = await run(ROOT, [DENO, "pack", "--allow-dirty", "--output", `${dir}/core.tgz`]);
+  const dependencies = {
+    [config.name]: "file:core.tgz",
+    typescript: "6.0.3",
+    "@types/node": "20",
+    ...Object.fromEntries(Object.entries(RUNTIMES).map(([name, [pkg]]) => [name, `npm:${pkg}`])),
+  };
+  const scripts = { start: "exec node idle.mjs", plain: "node idle.mjs" };
+  await Deno.writeTextFile(`${dir}/package.json`, JSON.stringify({ type: "module", scripts, dependencies }));
+  await run(dir, ["npm", "install", "--ignore-scripts", "--no-bin-links", "--prefer-offline"]);
+  const bin = (name: Runtime) => `${dir}/node_modules/${name}/${RUNTIMES[name][1]}`;
+  for (const name of Object.keys(RUNTIMES)) await Deno.chmod(bin(name as Runtime), 0o755);
+  return { ...user, packed, bin };
+}
