@@ -38,6 +38,12 @@ async function useFromDeno(dir: string, files: string[], more = {}) {
   await using jsr = registry(files);
   const imports = { [config.name]: `jsr:${config.name}@^${config.version}`, effect: config.imports.effect };
   await Deno.writeTextFile(`${dir}/deno.json`, JSON.stringify({ imports, ...more }));
+  // The cache is new, so that the library is fetched, but Effect need not be downloaded again.
+  await Deno.mkdir(`${dir}/cache`);
+  await Deno.symlink(
+    JSON.parse((await run(dir, [DENO, "info", "--json"])).stdout).npmCache,
+    `${dir}/cache/npm`,
+  );
   const env = { JSR_URL: `http://127.0.0.1:${jsr.addr.port}/`, DENO_DIR: `${dir}/cache` };
   assertEquals((await run(dir, [DENO, "run", "--check", "-A", "consumer.ts"], env)).stdout, OUTPUT);
   assertStringIncludes(
@@ -95,7 +101,9 @@ Deno.test("the notes service closes cleanly on one Ctrl-C under deno task, 20 ti
 Deno.test("from the tarball", async (t) => {
   await using project = await npmProject();
   const { dir, bin } = project;
-  const supported = (["node-oldest", "node-newest", "bun-newest"] as const).map((name) => [name, bin(name)]);
+  const supported = (["node-oldest", "node-newest", "bun-oldest", "bun-newest"] as const).map((
+    name,
+  ) => [name, bin(name)]);
 
   await t.step("it depends on effect alone", async () => {
     const installed = JSON.parse(await Deno.readTextFile(`${dir}/node_modules/${config.name}/package.json`));

@@ -45,6 +45,7 @@ const RUNTIMES = {
   "node-too-old": node("20.11.1"),
   "node-oldest": node("20.16.0"),
   "node-newest": node("26.10.0"),
+  "bun-oldest": bun("1.2.6"),
   "bun-newest": bun("1.4.5"),
   "deno-too-old": deno("2.7.14"),
   "deno-oldest": deno("2.8.0"),
