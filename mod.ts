@@ -19,21 +19,15 @@
  * @module
  */
 
-export { App } from "./lib/5_edges/app.ts";
-export { Bean } from "./lib/4_app/bean.ts";
-export { Processor } from "./lib/1_definitions/processor.ts";
-export { Phase } from "./lib/1_definitions/phase.ts";
-export { ClosedError, CloseError, StartError, WiringError } from "./lib/1_definitions/errors.ts";
+export { App } from "./lib/process/app.ts";
+export { Bean } from "./lib/app/bean.ts";
+export { Processor } from "./lib/features/processors/intercept.ts";
+export { Phase } from "./lib/bean/phase.ts";
+export { ClosedError, CloseError, StartError, WiringError } from "./lib/errors/errors.ts";
 
-export type {
-  AppEvent,
-  AppOptions,
-  AppScope,
-  ShutdownRequest,
-  StepEvent,
-} from "./lib/1_definitions/app_types.ts";
-export type { BeanList, BeanSpec, HookContext } from "./lib/1_definitions/bean_types.ts";
-export type { Failure, Step } from "./lib/1_definitions/errors.ts";
-export type { Plan, Report } from "./lib/1_definitions/report_types.ts";
-export type { MethodCall } from "./lib/1_definitions/processor.ts";
-export type { RunOptions } from "./lib/5_edges/process/run.ts";
+export type { AppEvent, AppOptions, AppScope, ShutdownRequest, StepEvent } from "./lib/types/app.ts";
+export type { BeanList, BeanSpec, HookContext } from "./lib/types/bean.ts";
+export type { Failure, Step } from "./lib/errors/errors.ts";
+export type { Plan, Report } from "./lib/types/report.ts";
+export type { MethodCall } from "./lib/types/processor.ts";
+export type { RunOptions } from "./lib/process/run.ts";

@@ -147,11 +147,16 @@ Deno.test("from the tarball", async (t) => {
         attempt(ROOT, [deno, "test", "-A", "--no-check", "--no-lock", STAND_INS, awake, ...args]);
       const { code, stdout } = await test(
         bin("deno-oldest"),
-        "tests/http_test.ts",
-        "tests/lifetimes_test.ts",
+        "tests/http/serve_test.ts",
+        "tests/scopes/lifetimes_test.ts",
       );
       assertEquals(code, 0, stdout);
-      const refused = await test(bin("deno-too-old"), "tests/http_test.ts", "--filter", "its own scope");
+      const refused = await test(
+        bin("deno-too-old"),
+        "tests/http/serve_test.ts",
+        "--filter",
+        "its own scope",
+      );
       assertStringIncludes(refused.stdout, "Cannot serve on Deno 2.7");
     },
   );

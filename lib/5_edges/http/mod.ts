@@ -1,8 +1,0 @@
-/**
- * `Deno.serve` as a bean, with a scope for each request and a stop that drops nothing. For Deno only.
- *
- * @module
- */
-
-export { CurrentRequest, serve } from "./serve.ts";
-export type { RequestScope, Server, ServeSpec } from "./serve.ts";

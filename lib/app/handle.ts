@@ -1,0 +1,173 @@
+// Puts the features together, behind the handle that users hold.
+
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import type * as Fiber from "effect/Fiber";
+import { aBean, type Definition, definitionsOf } from "../bean/definition.ts";
+import { DEFAULTS, toSettings } from "../bean/settings.ts";
+import { currentScope, currentStep, outsideScopes } from "../container/ambient.ts";
+import { makeApp } from "../container/app.ts";
+import { liveIn } from "../container/container.ts";
+import { Environment, type Monitor } from "../container/environment.ts";
+import type { AppContainer, Features, Slot } from "../container/model.ts";
+import { outsideOf } from "../container/slot.ts";
+import { describeValue, quote } from "../errors/describe.ts";
+import { CloseError, WiringError } from "../errors/errors.ts";
+import { type BuildError, closedFor } from "../errors/failures.ts";
+import {
+  aFunction,
+  anIntegerUpTo,
+  type AnyKey,
+  check,
+  checkFields,
+  checkKey,
+  refuse,
+  rule,
+  toMillis,
+} from "../errors/validate.ts";
+import { buildPlainLayers } from "../features/layers/definitions.ts";
+import { processors } from "../features/processors/extension.ts";
+import { replace } from "../features/replace.ts";
+import { reportOf } from "../features/report.ts";
+import { draft } from "../graph/blueprint.ts";
+import { spawn } from "../kernel/async.ts";
+import { boot, installAll } from "../lifecycle/boot.ts";
+import { closeApp, shutdown } from "../lifecycle/close.ts";
+import { jobError, runJob } from "../lifecycle/jobs.ts";
+import { get, resolve, slotFor } from "../lifecycle/resolve.ts";
+import { isInstanceRunning, isRunning, startApp, stopApp } from "../lifecycle/running.ts";
+import { StepContext } from "../steps/context.ts";
+import type { App, AppOptions } from "../types/app.ts";
+import { checkClosed, outcomeOf } from "./outcome.ts";
+import { openScope, withScope } from "./scope.ts";
+
+export const START = "start the app";
+
+const FEATURES: Features = {
+  extensions: [processors],
+  handleOf,
+  contextOf: (instance, finalizers, call) => new StepContext(instance, finalizers, call),
+};
+
+const EVENTS = ["started", "stopped", "closing", "closed"];
+const anEvent = rule(`one of ${EVENTS.map(quote).join(", ")}`, (name) => EVENTS.includes(name as string));
+
+export interface Surroundings {
+  readonly parent?: AppContainer;
+  /** The services of the Effect that builds it as a layer. */
+  readonly context?: Context.Context<never>;
+  readonly monitor?: Monitor;
+  /** Changes each bean, once the wiring has been checked. */
+  readonly rewrite?: (bean: Definition) => Definition;
+}
+
+export interface Prepared {
+  readonly app: AppContainer;
+  readonly launch: () => Fiber.Fiber<void, BuildError>;
+}
+
+/** Checks everything that can be checked, and runs nothing. */
+export function prepare(beans: unknown, options: AppOptions = {}, surroundings: Surroundings = {}): Prepared {
+  const { parent, monitor = parent?.env.monitor ?? {}, rewrite } = surroundings;
+  const settings = toSettings(START, options, parent?.env.settings ?? DEFAULTS);
+  let context = surroundings.context ?? parent?.env.context ?? Context.empty();
+  if (options.context) context = Context.merge(context, options.context);
+  const blueprint = draft(START, beans, options, outsideOf(parent, context), rewrite);
+  const app = makeApp(parent, new Environment(settings, context, monitor), FEATURES);
+  installAll(app, blueprint);
+  const booting = boot(app, {
+    signal: options.signal,
+    startTimeout: toMillis(options.startTimeout ?? Infinity),
+    everything: surroundings.context !== undefined,
+    requester: currentStep(),
+    prelude: blueprint.layers.size > 0 ? (attempt) => buildPlainLayers(app, blueprint, attempt) : undefined,
+  });
+  return { app, launch: () => inApp(app, booting) };
+}
+
+export async function startBeans(
+  beans: unknown,
+  options?: AppOptions,
+  surroundings?: Surroundings,
+): Promise<App<unknown>> {
+  if (surroundings?.parent?.isClosing) throw closedFor("start a child");
+  const { app, launch } = prepare(beans, options, surroundings);
+  await outcomeOf(launch(), START);
+  return app.handle;
+}
+
+function inApp<A, E>(app: AppContainer, effect: Effect.Effect<A, E>): Fiber.Fiber<A, E> {
+  return outsideScopes(app, () => spawn(effect));
+}
+
+function ownSingleton(app: AppContainer, key: AnyKey | undefined, verb: string): Slot | undefined {
+  if (key === undefined) return undefined;
+  const slot = slotFor(app, key, verb);
+  const { lifetime } = slot.definition;
+  if (slot.home === app && lifetime === "singleton") return slot;
+  const problem = lifetime === "singleton"
+    ? `it belongs to a parent. Call ${verb} on that app`
+    : `it is ${lifetime}, and runs with the scope or bean that it was made for`;
+  throw new WiringError(`${verb} ${quote(key.key)}`, [problem]);
+}
+
+/** The public face of a container. Values are untyped inside, and the casts here give them their keys' types. */
+function handleOf(app: AppContainer): App<unknown> {
+  const close = async (): Promise<void> => {
+    await outcomeOf(closeApp(app), "close the app");
+    checkClosed(app);
+  };
+  return {
+    get state() {
+      return app.state;
+    },
+    get: (key) => get(app, slotFor(app, key, "get")) as never,
+    resolve: (key) => resolve(app, key) as Promise<never>,
+    async runPromise(effect) {
+      if (!Effect.isEffect(effect)) refuse("run an Effect", `got ${describeValue(effect)} instead`);
+      if (app.state === "closed") throw closedFor("run an Effect");
+      const exit = await runJob(app, effect);
+      if (exit._tag === "Failure") throw jobError(app, exit.cause);
+      return exit.value;
+    },
+    async start(key) {
+      const fiber = inApp(app, startApp(app, ownSingleton(app, key, "start")));
+      await outcomeOf(fiber, key ? `start ${quote(key.key)}` : START);
+    },
+    async stop(key) {
+      if (app.state === "closed") return;
+      const fiber = inApp(app, stopApp(app, ownSingleton(app, key, "stop")));
+      const action = key ? `stop ${quote(key.key)}` : "stop the app";
+      const failures = await outcomeOf(fiber, action);
+      if (failures.length > 0) throw new CloseError(action, failures);
+    },
+    isRunning(key) {
+      if (key === undefined) return isRunning(app);
+      checkKey("ask whether a bean is running", key);
+      return app.state !== "closed" && isInstanceRunning(liveIn(app, slotFor(app, key, "ask after")));
+    },
+    close,
+    [Symbol.asyncDispose]: close,
+    shutdown(request = {}) {
+      checkFields("shut down", request, { exitCode: anIntegerUpTo(255), cause: () => undefined });
+      shutdown(app, request);
+    },
+    on(name, run) {
+      check("add a listener", "the event", name, anEvent);
+      check("add a listener", "the listener", run, aFunction);
+      const listener = { name, run };
+      if (app.state !== "closed") app.listeners.add(listener);
+      return { [Symbol.dispose]: () => app.listeners.delete(listener) };
+    },
+    report: () => reportOf(app.env),
+    scope: (values) => openScope(app, values),
+    withScope: (work, values) => withScope(app, work, values),
+    currentScope: () => currentScope(app)?.handle,
+    child: (beans, options) => startBeans(beans, options, { parent: app }),
+    async replace(bean) {
+      check("replace a bean", "the argument", bean, aBean);
+      const beans = definitionsOf(bean)!;
+      await outcomeOf(inApp(app, replace(app, beans, currentScope(app))), `replace ${quote(beans[0].name)}`);
+    },
+  };
+}

@@ -1,0 +1,114 @@
+// The front door: all that the edges may use of the engine, beside the handles that users have too.
+
+export { appLayer, toBean } from "./layers.ts";
+export { startBeans } from "./handle.ts";
+export { ScopeHandle, type UnitOfWork } from "./scope.ts";
+export type { Monitor } from "../container/environment.ts";
+export { abortError, type Outcome } from "../kernel/call.ts";
+export { LinkedSet } from "../kernel/linked_set.ts";
+export { Observable } from "../kernel/state.ts";
+import * as Context from "effect/Context";
+import type { Definition } from "../bean/definition.ts";
+import { DEFAULTS, listenerDeadline, toSettings } from "../bean/settings.ts";
+import { checkRuntime } from "../container/ambient.ts";
+import { busyRunners } from "../container/app.ts";
+import type { Monitor } from "../container/environment.ts";
+import { makeRunner } from "../container/runner.ts";
+import { outsideOf } from "../container/slot.ts";
+import { type Failure, StartError, type Step } from "../errors/errors.ts";
+import { failuresOf } from "../errors/failures.ts";
+import { draft } from "../graph/blueprint.ts";
+import { reaching } from "../graph/order.ts";
+import { planOf } from "../graph/plan.ts";
+import { edgesOf } from "../graph/wiring.ts";
+import { Call, type Outcome } from "../kernel/call.ts";
+import { wasCutShort } from "../lifecycle/close.ts";
+import { servicesOf } from "../lifecycle/jobs.ts";
+import { StepContext } from "../steps/context.ts";
+import type { App, AppOptions, AppScope, ShutdownRequest } from "../types/app.ts";
+import type { HookContext } from "../types/bean.ts";
+import type { Plan } from "../types/report.ts";
+import { prepare, START } from "./handle.ts";
+import { outcomeOf } from "./outcome.ts";
+import { UnitOfWork } from "./scope.ts";
+
+/** What a server's bean may do. */
+export interface ServerHost {
+  readonly app: App<unknown>;
+  /** Opens a scope that a close of the app waits for. */
+  beginWork(handleFor: (work: UnitOfWork) => AppScope<unknown>): UnitOfWork;
+  /** Tells of a request that failed. */
+  report(cause: unknown): void;
+}
+
+export function serverHost(ctx: HookContext): ServerHost {
+  checkRuntime();
+  const { name, container: { app } } = StepContext.instanceOf(ctx);
+  return {
+    app: app.handle,
+    beginWork(handleFor) {
+      const work = new UnitOfWork(app, handleFor);
+      work.begin();
+      return work;
+    },
+    report: (cause) => app.env.report([{ bean: name, step: "request", cause }]),
+  };
+}
+
+/** An app as the process that runs it sees it, from before its boot. */
+export interface ManagedApp {
+  readonly app: App<unknown>;
+  /** Settles, with how the app ends, when it begins to close. */
+  readonly closing: Promise<Outcome>;
+  /** The time that a "closing" listener can count on. */
+  readonly listenerMillis: number;
+  request(): ShutdownRequest;
+  /** Resolves with the time that it took. */
+  boot(): Promise<number>;
+  /** Whether the boot's error only says that a close was asked for. */
+  wasCutShort(error: unknown): boolean;
+  /** The steps in progress. Each has the same `id` for as long as it lasts. */
+  pending(): { readonly id: object; readonly bean: string; readonly step: Step }[];
+  /** Runs a function that may return a promise or an Effect, which `signal` interrupts. It settles as a list of failures. */
+  run(name: string, work: () => unknown, signal: AbortSignal): Promise<readonly Failure[]>;
+}
+
+export function manage(beans: unknown, options: AppOptions, monitor: Monitor): ManagedApp {
+  const { app, launch } = prepare(beans, options, { monitor });
+  const { settings } = app.env;
+  return {
+    app: app.handle,
+    closing: new Promise((resolve) => app.when(() => app.exit !== undefined, () => resolve(app.exit!))),
+    listenerMillis: Math.min(listenerDeadline(settings).millis, settings.closeTimeout),
+    request: () => app.request,
+    async boot() {
+      await outcomeOf(launch(), START);
+      return app.env.bootTime!;
+    },
+    wasCutShort: (error) => error instanceof StartError && wasCutShort(app, error.cause),
+    pending: () => busyRunners(app).map(({ name, call }) => ({ id: call!, bean: name, step: call!.step })),
+    run: (name, work, signal) =>
+      new Promise((resolve) => {
+        const call = new Call<Step>(makeRunner(app, name, () => servicesOf(app)), "fork", undefined);
+        signal.addEventListener("abort", () => call.abort(signal.reason));
+        call.run(work, (outcome) =>
+          resolve(outcome._tag === "Failure" ? failuresOf(name, "fork", outcome.cause) : []));
+      }),
+  };
+}
+
+/** Checks a list's wiring, and runs nothing. */
+export function inspect(action: string, beans: unknown, options: AppOptions): {
+  readonly beans: readonly Definition[];
+  /** The chosen beans, and all that need one. */
+  reaching(chosen: (bean: Definition) => boolean): ReadonlySet<Definition>;
+  plan(): Plan;
+} {
+  const settings = toSettings(action, options, DEFAULTS);
+  const { graph } = draft(action, beans, options, outsideOf(undefined, options.context ?? Context.empty()));
+  return {
+    beans: [...graph.values()],
+    reaching: (chosen) => reaching(graph.values(), edgesOf(graph), chosen),
+    plan: () => planOf(graph, settings),
+  };
+}

@@ -1,0 +1,116 @@
+import * as Context from "effect/Context";
+import { quote } from "../errors/describe.ts";
+import {
+  aDuration,
+  aFunction,
+  aKey,
+  anInteger,
+  check,
+  checkFields,
+  fieldProblem,
+  listOf,
+  type Rule,
+  rule,
+  toMillis,
+} from "../errors/validate.ts";
+import { Deadline } from "../kernel/deadline.ts";
+import type { AppOptions, StepEvent } from "../types/app.ts";
+import type { Processor } from "../types/processor.ts";
+import { aBean, type Definition } from "./definition.ts";
+
+/** The options that outlast a boot, with durations in milliseconds. A child inherits them. */
+export interface Settings {
+  readonly stopTimeout: number | ((phase: number) => unknown);
+  readonly releaseTimeout: number;
+  readonly closeTimeout: number;
+  readonly concurrency: number;
+  readonly phaseOf: AppOptions["phaseOf"];
+  readonly processors: readonly Processor[];
+  readonly onEvent: ((event: StepEvent) => unknown) | undefined;
+}
+
+const DEFAULT_TIMEOUT = 30_000;
+
+export const DEFAULTS: Settings = {
+  stopTimeout: DEFAULT_TIMEOUT,
+  releaseTimeout: DEFAULT_TIMEOUT,
+  closeTimeout: Infinity,
+  concurrency: Infinity,
+  phaseOf: undefined,
+  processors: [],
+  onEvent: undefined,
+};
+
+const aProcessor: Rule = (value) => {
+  const rules = { matches: aFunction, beforeInit: aFunction, afterInit: aFunction, beforeRelease: aFunction };
+  const problem = fieldProblem(value, rules);
+  return problem && `is not a processor: ${problem}`;
+};
+
+export const OPTION_RULES: Readonly<Record<keyof AppOptions, Rule>> = {
+  signal: rule("an AbortSignal", (value) => value instanceof AbortSignal),
+  startTimeout: aDuration,
+  stopTimeout: (value) => typeof value === "function" ? undefined : aDuration(value),
+  releaseTimeout: aDuration,
+  closeTimeout: aDuration,
+  concurrency: rule(
+    `a positive integer or "unbounded"`,
+    (value) =>
+      value === "unbounded" || value === Infinity || (Number.isInteger(value) && (value as number) > 0),
+  ),
+  phaseOf: aFunction,
+  overrides: listOf(aBean),
+  only: listOf(aKey),
+  processors: listOf(aProcessor),
+  onEvent: aFunction,
+  context: rule("an Effect Context", Context.isContext),
+};
+
+export function toSettings(action: string, options: AppOptions, inherited: Settings): Settings {
+  checkFields(action, options, OPTION_RULES);
+  const { stopTimeout = inherited.stopTimeout, concurrency = inherited.concurrency } = options;
+  return {
+    stopTimeout: typeof stopTimeout === "function" ? stopTimeout : toMillis(stopTimeout),
+    releaseTimeout: toMillis(options.releaseTimeout ?? inherited.releaseTimeout),
+    closeTimeout: toMillis(options.closeTimeout ?? inherited.closeTimeout),
+    concurrency: concurrency === "unbounded" ? Infinity : concurrency,
+    phaseOf: options.phaseOf ?? inherited.phaseOf,
+    processors: options.processors ? [...options.processors] : inherited.processors,
+    onEvent: options.onEvent ?? inherited.onEvent,
+  };
+}
+
+/** The time that `phase` has to stop. A faulty function must not break the way down, so it gets the default. */
+export function stopDeadline(
+  { stopTimeout }: Settings,
+  phase: number,
+  onFault?: (cause: unknown) => void,
+): Deadline {
+  if (typeof stopTimeout === "number") return new Deadline(stopTimeout, "stopTimeout");
+  try {
+    const answer = stopTimeout(phase);
+    check(`time phase ${phase}`, `the result of "stopTimeout"`, answer, aDuration);
+    return new Deadline(toMillis(answer), "stopTimeout");
+  } catch (cause) {
+    onFault?.(cause);
+    return new Deadline(DEFAULT_TIMEOUT, "stopTimeout");
+  }
+}
+
+export const releaseDeadline = (settings: Settings): Deadline =>
+  new Deadline(settings.releaseTimeout, "releaseTimeout");
+
+/** A listener has the shorter of the two timeouts. */
+export function listenerDeadline(settings: Settings): Deadline {
+  const { stopTimeout, releaseTimeout } = settings;
+  return typeof stopTimeout === "number" && stopTimeout < releaseTimeout
+    ? stopDeadline(settings, 0)
+    : releaseDeadline(settings);
+}
+
+export function phaseOf(settings: Settings, { name, phase }: Definition): number {
+  if (settings.phaseOf === undefined) return phase;
+  const answer = settings.phaseOf({ name, phase }) ?? phase;
+  check(`place bean ${quote(name)}`, `the result of "phaseOf"`, answer, anInteger);
+  return answer;
+}

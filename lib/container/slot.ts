@@ -1,0 +1,115 @@
+import * as Context from "effect/Context";
+import { type Definition, definition, type Need } from "../bean/definition.ts";
+import { phaseOf } from "../bean/settings.ts";
+import { type Outside, SERVICE } from "../graph/wiring.ts";
+import { History } from "./history.ts";
+import { givenInstance } from "./instance.ts";
+import type { AppContainer, Extension, Instance, Lock, Slot } from "./model.ts";
+
+/** After this many runs that were all over at once, a bean's hooks are no longer followed across waits. */
+const PLAIN_RUNS = 16;
+
+class SlotRecord implements Slot {
+  phase = 0;
+  extensions: readonly Extension[] = [];
+  lock: Lock | undefined;
+  #plainRuns = 0;
+  #hadResource: boolean | undefined;
+
+  constructor(
+    readonly home: AppContainer,
+    public definition: Definition,
+    readonly rank: number,
+    readonly scopedBy: string | undefined,
+    readonly history: History | undefined,
+  ) {}
+
+  get mayWait(): boolean {
+    return this.#plainRuns < PLAIN_RUNS;
+  }
+
+  get mayHoldResource(): boolean {
+    return this.#hadResource !== false;
+  }
+
+  slotOf({ name }: Need): Slot | undefined {
+    return this.home.lookup(name);
+  }
+
+  redefine(definition: Definition, phase: number): void {
+    const { features, env } = this.home;
+    this.definition = definition;
+    this.phase = phase;
+    this.extensions = features.extensions.filter((each) => each.appliesTo(definition, env.settings));
+    this.#plainRuns = 0;
+    this.#hadResource = undefined;
+    this.history?.noteDefinition(definition, phase);
+  }
+
+  setLock(lock: Lock | undefined): void {
+    this.lock = lock;
+  }
+
+  noteHook(waited: boolean): void {
+    if (waited) this.#plainRuns = -Infinity;
+    else if (this.mayWait) this.#plainRuns++;
+  }
+
+  noteValue(isResource: boolean): void {
+    this.#hadResource ||= isResource;
+  }
+}
+
+/** A slot that the app builds. The caller decides whether a name leads to it, and whether a report shows it. */
+export function makeSlot(home: AppContainer, bean: Definition, rank: number, scopedBy?: string): Slot {
+  const slot = new SlotRecord(home, bean, rank, scopedBy, new History(bean.name));
+  slot.redefine(bean, phaseOf(home.env.settings, bean));
+  return slot;
+}
+
+export function install(app: AppContainer, bean: Definition, scopedBy?: string): Slot {
+  const slot = makeSlot(app, bean, app.slots.size, scopedBy);
+  app.register(slot);
+  app.env.histories.push(slot.history!);
+  return slot;
+}
+
+/** An input that the app or a parent already declares keeps its slot, so that one value serves all its users. */
+export const isKnownInput = (app: AppContainer, bean: Definition): boolean =>
+  bean.kind === "input" && app.lookup(bean.name)?.definition.kind === "input";
+
+/** An instance for an Effect service. */
+export function serviceInstance(home: AppContainer, name: string, value: unknown): Instance {
+  return givenInstance(
+    new SlotRecord(home, definition(name, { kind: "value" }), 0, undefined, undefined),
+    home,
+    value,
+  );
+}
+
+/** Makes an instance that was not built from the app's list visible by its name. */
+export function expose(app: AppContainer, instance: Instance): void {
+  app.register(instance.slot);
+  app.setLive(instance);
+  app.revise();
+}
+
+/** Meets, from the app's Effect context, those needs of `beans` that no bean meets. */
+export function exposeServices(app: AppContainer, beans: Iterable<Definition>): void {
+  const { context } = app.env;
+  for (const bean of beans) {
+    for (const { key, name } of bean.needs) {
+      if (!(context.mapUnsafe.has(name) || Context.isReference(key)) || app.lookup(name)) continue;
+      expose(app, serviceInstance(app, name, Context.getUnsafe(context, key)));
+    }
+  }
+}
+
+/** What the wiring check can see beyond a list: the slots of `app`, then the services of `context`. */
+export function outsideOf(app: AppContainer | undefined, context: Context.Context<never>): Outside {
+  return (name) => {
+    const slot = app?.lookup(name);
+    if (slot?.history) return slot;
+    return slot || context.mapUnsafe.has(name) ? SERVICE : undefined;
+  };
+}

@@ -1,0 +1,62 @@
+import type * as Cause from "effect/Cause";
+import { abortError } from "../kernel/call.ts";
+import { quote } from "./describe.ts";
+import { ClosedError, describeFailure, type Failure, StartError, type Step, WiringError } from "./errors.ts";
+
+/**
+ * Failures on their way to a caller: the first, then those of the rollback. When one is the cause of a step's
+ * failure it stands for its contents, so the bean that really failed is the one reported.
+ */
+export class Failures {
+  constructor(readonly list: readonly Failure[], readonly neededBy: readonly string[] = []) {}
+
+  toError(action: string): StartError {
+    const [first, ...suppressed] = this.list;
+    const users = this.neededBy.slice(0, 8).map(quote).join(", ") +
+      (this.neededBy.length > 8 ? ` and ${this.neededBy.length - 8} more` : "");
+    const needed = users === "" ? "" : `\n${quote(first.bean)} is needed by ${users}`;
+    return new StartError(`Cannot ${action}: ${describeFailure(first)}${needed}`, first, suppressed);
+  }
+}
+
+/** Why something was not even tried. */
+export type Refusal = ClosedError | WiringError;
+
+/** Why something was not built or started. */
+export type BuildError = Failures | Refusal;
+
+export const isRefusal = (value: unknown): value is Refusal =>
+  value instanceof ClosedError || value instanceof WiringError;
+
+/** To be called after an await, where the error's stack leads to the user's call and not into a fiber. */
+export function toError(cause: unknown, action: string): unknown {
+  if (cause instanceof Failures) return cause.toError(action);
+  if (isRefusal(cause)) Error.captureStackTrace(cause);
+  return cause;
+}
+
+export const closedFor = (action: string): ClosedError =>
+  new ClosedError(`Cannot ${action}: the app has been asked to close. Start a new app instead`);
+
+const typed = new WeakSet<Failure>();
+
+/** Whether the failure came from an Effect's error channel, and so belongs in a layer's. */
+export const isTyped = (failure: Failure): boolean => typed.has(failure);
+
+export function failuresOf(bean: string, step: Step, cause: Cause.Cause<unknown>): Failure[] {
+  const failures: Failure[] = [];
+  for (const reason of cause.reasons) {
+    if (reason._tag === "Interrupt") continue;
+    const failure = { bean, step, cause: reason._tag === "Fail" ? reason.error : reason.defect };
+    if (reason._tag === "Fail") typed.add(failure);
+    failures.push(...failure.cause instanceof Failures ? failure.cause.list : [failure]);
+  }
+  return failures.length > 0 ? failures : [{ bean, step, cause: abortError("the Effect was interrupted") }];
+}
+
+/** Whether `cause` only repeats an abort with `reason`, in one of the shapes that APIs give it. */
+export function isAbort(cause: unknown, reason: unknown): boolean {
+  if (cause === reason) return true;
+  return cause instanceof Error &&
+    (cause.name === "AbortError" || (reason != null && cause.cause === reason));
+}

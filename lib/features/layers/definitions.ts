@@ -1,0 +1,88 @@
+// Effect layers as beans: the plain ones of a list, and those given to `Bean.fromLayer`.
+
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import * as Layer from "effect/Layer";
+import { type AnyLayer, type Definition, definition, needOf } from "../../bean/definition.ts";
+import type { AppContainer, Attempt } from "../../container/model.ts";
+import { expose, makeSlot, outsideOf, serviceInstance } from "../../container/slot.ts";
+import { quote } from "../../errors/describe.ts";
+import { WiringError } from "../../errors/errors.ts";
+import { aKey, type AnyKey, check, checkFields, listOf, refuse, rule } from "../../errors/validate.ts";
+import type { Blueprint } from "../../graph/blueprint.ts";
+import { checkWiring, twoBeans } from "../../graph/wiring.ts";
+import { build } from "../../lifecycle/build.ts";
+import { buildLayer, LayerMemo } from "./nested.ts";
+
+/** Builds the plain layers, makes what they provide visible, and finishes the checks that waited for them. */
+export const buildPlainLayers = Effect.fnUntraced(
+  function* (app: AppContainer, blueprint: Blueprint, attempt: Attempt) {
+    const memo = new LayerMemo(blueprint.overrides);
+    const slots = [...blueprint.layers].map(([layer, index]) => {
+      const bean = definition(`layer at index ${index}`, {
+        kind: "part",
+        acquire: (_, ctx) => buildLayer(layer, ctx, memo),
+      });
+      return makeSlot(app, bean, index - Number.MAX_SAFE_INTEGER);
+    });
+    app.env.histories.unshift(...slots.map((slot) => slot.history!));
+    const layers = (yield* build(slots, attempt)).map(({ value }) => value as Context.Context<never>);
+    if (attempt.cancelled) return;
+
+    const problems: string[] = [];
+    const provided = new Map<string, unknown>();
+    for (const [name, value] of layers.flatMap((layer) => [...layer.mapUnsafe])) {
+      if (blueprint.overrides.has(name)) continue;
+      const known = app.slots.get(name);
+      if (known && app.live(known)?.value !== value) problems.push(twoBeans(name));
+      if (!known) expose(app, memo.find(name, value) ?? serviceInstance(app, name, value));
+      provided.set(name, value);
+    }
+    app.env.addServices(Context.makeUnsafe(provided));
+    app.env.beginSpan("boot", app.parent?.env);
+
+    const isMade = (name: string): boolean =>
+      memo.has(name) || layers.some((layer) => layer.mapUnsafe.has(name));
+    for (const [name, problem] of blueprint.unmatched) if (!isMade(name)) problems.push(problem);
+    checkWiring(blueprint.graph, outsideOf(app, app.env.context), problems);
+    if (problems.length > 0) attempt.refuse(new WiringError("start the app", problems));
+  },
+);
+
+let anonymousLayers = 0;
+
+export function layerDefinitions(
+  layer: AnyLayer,
+  keys: { provides: readonly AnyKey[]; needs?: readonly AnyKey[] },
+): Definition[] {
+  const action = "define a bean from a layer";
+  check(action, "the first argument", layer, rule("a layer", Layer.isLayer));
+  checkFields(action, keys, { provides: listOf(aKey), needs: listOf(aKey) }, ["provides"]);
+  const provides = [...new Map(keys.provides.map((key) => [key.key, key])).values()];
+  const needs = (keys.needs ?? []).map((key) => needOf(key));
+  const pick = (services: unknown, key: AnyKey): unknown =>
+    Context.getOrElse(
+      services as Context.Context<never>,
+      key,
+      () => refuse(`build ${quote(key.key)}`, `its layer does not provide it. Correct "provides"`),
+    );
+  if (provides.length === 1) {
+    const [key] = provides;
+    const acquire: Definition["acquire"] = (_, ctx) =>
+      Effect.map(buildLayer(layer, ctx), (all) => pick(all, key));
+    return [definition(key.key, { key, needs, acquire })];
+  }
+  // The layer is one bean and each key another, so that each can be needed, processed and overridden alone.
+  const name = provides.map(({ key }) => key).join(" + ") || `layer ${++anonymousLayers}`;
+  const whole = definition(name, {
+    kind: "part",
+    needs,
+    lazy: provides.length > 0,
+    acquire: (_, ctx) => buildLayer(layer, ctx),
+  });
+  const all = needOf(Context.Service(name), "all");
+  const each = provides.map((key) =>
+    definition(key.key, { key, needs: [all], acquire: ({ all }) => Effect.succeed(pick(all, key)) })
+  );
+  return [...each, whole];
+}

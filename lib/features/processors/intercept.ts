@@ -1,0 +1,106 @@
+import { isObjectKeyword } from "effect/Predicate";
+import { aFunction, checkFields } from "../../errors/validate.ts";
+import type { MethodCall } from "../../types/processor.ts";
+import type { Processor as ProcessorType } from "../../types/processor.ts";
+
+/** Acts on every bean that it matches. */
+export type Processor = ProcessorType;
+
+type Method = (...args: readonly unknown[]) => unknown;
+
+function shellFor(target: object): object {
+  // A bound function can be constructed, and has no fixed `prototype` that the proxy would have to agree with.
+  if (typeof target === "function") return function () {}.bind(undefined);
+  return Array.isArray(target) ? [] : {};
+}
+
+function intercepted(
+  target: object,
+  bean: string,
+  around: (call: MethodCall, proceed: MethodCall["proceed"]) => unknown,
+): object {
+  const wrappers = new Map<PropertyKey, { readonly original: unknown; readonly wrapper: Method }>();
+  const wrap = (name: PropertyKey, original: Method): Method => {
+    const invoke = (args: readonly unknown[]): unknown => {
+      const result = Reflect.apply(original, target, args);
+      return result === target ? proxy : result;
+    };
+    // Protocols such as iteration, disposal and `toString` are not the bean's methods.
+    const protocol = typeof name !== "string" || name in Object.prototype;
+    return new Proxy(original, {
+      apply(_, __, args) {
+        if (protocol) return invoke(args);
+        const proceed = (others: readonly unknown[] = args): unknown => invoke(others);
+        return around({ bean, method: name, args, proceed }, proceed);
+      },
+    });
+  };
+  // A proxy may not stand in for the methods of a frozen object, so it sits on an empty shell. Every call goes to
+  // the real object, which keeps private fields and native slots working.
+  const shell = shellFor(target);
+  const proxy: object = new Proxy(shell, {
+    construct: (_, args, subclass) =>
+      Reflect.construct(target as Method, args, subclass === proxy ? target as Method : subclass),
+    get(_, name) {
+      const value = Reflect.get(target, name);
+      if (typeof value !== "function" || name === "constructor") return value;
+      if (wrappers.get(name)?.original !== value) {
+        wrappers.set(name, { original: value, wrapper: wrap(name, value as Method) });
+      }
+      return wrappers.get(name)!.wrapper;
+    },
+    set: (_, name, value) => Reflect.set(target, name, value),
+    has: (_, name) => Reflect.has(target, name),
+    deleteProperty: (_, name) => Reflect.deleteProperty(target, name),
+    defineProperty: (_, name, descriptor) => Reflect.defineProperty(target, name, descriptor),
+    ownKeys: () => Reflect.ownKeys(target),
+    getPrototypeOf: () => Reflect.getPrototypeOf(target),
+    getOwnPropertyDescriptor(_, name) {
+      const descriptor = Reflect.getOwnPropertyDescriptor(target, name);
+      if (Array.isArray(shell) && name === "length") return { ...descriptor, writable: true };
+      return descriptor && { ...descriptor, configurable: true };
+    },
+    apply: (_, self, args) => Reflect.apply(target as Method, self, args),
+  });
+  return proxy;
+}
+
+/**
+ * Ready-made processors.
+ *
+ * @example
+ * ```ts
+ * import * as Context from "effect/Context";
+ * import { App, Bean, Processor } from "@beanpole/core";
+ *
+ * const Cache = Context.Service<Map<string, number>>("Cache");
+ * const logged = Processor.intercept({
+ *   matches: (_, bean) => bean.name === "Cache",
+ *   around({ bean, method, proceed }) {
+ *     console.log(`${bean}.${method}`);
+ *     return proceed();
+ *   },
+ * });
+ * await using app = await App.start([Bean.make(Cache, { acquire: () => new Map() })], { processors: [logged] });
+ * app.get(Cache).set("answer", 42);
+ * ```
+ */
+export const Processor: {
+  /**
+   * Sends the method calls of matching beans through `around`, whose result the caller gets. Calls that a bean
+   * makes on itself, and those of its own hooks, go direct.
+   */
+  intercept(options: {
+    readonly matches?: Processor["matches"];
+    readonly around: (call: MethodCall, proceed: MethodCall["proceed"]) => unknown;
+  }): Processor;
+} = {
+  intercept(options) {
+    checkFields("define an interceptor", options, { matches: aFunction, around: aFunction }, ["around"]);
+    return {
+      matches: options.matches,
+      afterInit: (value, { name }) =>
+        isObjectKeyword(value) ? intercepted(value, name, options.around) : undefined,
+    };
+  },
+};

@@ -1,0 +1,280 @@
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
+import { type Definition, isEager } from "../bean/definition.ts";
+import { phaseOf } from "../bean/settings.ts";
+import { currentLock, currentScope, withLock } from "../container/ambient.ts";
+import { beginAttempt, untilOver } from "../container/attempt.ts";
+import { tooLate } from "../container/container.ts";
+import type {
+  AppContainer,
+  Attempt,
+  Container,
+  Instance,
+  Lock,
+  ScopeContainer,
+  Slot,
+} from "../container/model.ts";
+import { exposeServices, install, isKnownInput, outsideOf } from "../container/slot.ts";
+import { quote } from "../errors/describe.ts";
+import { type Failure, WiringError } from "../errors/errors.ts";
+import { type BuildError, closedFor, Failures } from "../errors/failures.ts";
+import { dependenciesFirst } from "../graph/order.ts";
+import { checkWiring } from "../graph/wiring.ts";
+import { awaited, inOrder, spawn } from "../kernel/async.ts";
+import { Observable, SerialQueue } from "../kernel/state.ts";
+import { build, releaseAll } from "../lifecycle/build.ts";
+import { shutdown } from "../lifecycle/close.ts";
+import { startWanted, stopWhere } from "../lifecycle/running.ts";
+import { awaitWork, inTransition } from "../lifecycle/transitions.ts";
+
+type Changes = ReadonlyMap<Slot, readonly [bean: Definition, phase: number]>;
+
+/** One replacement at a time for a root and all its descendants. */
+const queues = new WeakMap<AppContainer, SerialQueue>();
+
+/** Swaps `beans` in. `caller` is the scope that asked, which cannot be waited for since it waits for this. */
+export function replace(
+  app: AppContainer,
+  beans: readonly Definition[],
+  caller: ScopeContainer | undefined,
+): Effect.Effect<void, unknown> {
+  const action = `replace ${quote(beans[0].name)}`;
+  const run = Effect.gen(function* () {
+    if (app.isClosing) return yield* Effect.fail(closedFor(action));
+    const changes = yield* Effect.try({
+      try: () => planChanges(app, beans, action),
+      catch: (error) => error,
+    });
+    return yield* new Replacement(app, changes, caller).run(action);
+  });
+  if (!queues.has(app.root)) queues.set(app.root, new SerialQueue());
+  return inTransition(app, "replace", queues.get(app.root)!.run(run));
+}
+
+/** Checks the graph that the replacement would leave, before anything is touched. */
+function planChanges(app: AppContainer, beans: readonly Definition[], action: string): Changes {
+  const problems: string[] = [];
+  const graph = new Map<string, Definition>();
+  for (const [name, slot] of app.slots) if (slot.history) graph.set(name, slot.definition);
+  for (const bean of beans) {
+    const old = app.slots.get(bean.name);
+    const name = quote(bean.name);
+    if (old === undefined) {
+      if (bean.kind !== "part" && (bean.kind !== "input" || bean === beans[0])) {
+        problems.push(`${name} is not one of this app's own beans. Call replace on the app that lists it`);
+      }
+    } else if (old.history === undefined || app.live(old)?.context) {
+      problems.push(`${name} comes from a plain layer, which cannot be rebuilt. List it as a bean`);
+    } else if (old.definition.lifetime !== bean.lifetime) {
+      problems.push(`${name} is ${old.definition.lifetime}, and its replacement must be too`);
+    }
+    graph.set(bean.name, bean);
+  }
+  const scopedBy = checkWiring(graph, outsideOf(app, app.env.context), problems);
+  if (problems.length > 0) throw new WiringError(action, problems);
+
+  const changes = new Map<Slot, readonly [Definition, number]>();
+  for (const bean of beans) {
+    if (isKnownInput(app, bean)) continue;
+    const slot = app.slots.get(bean.name) ?? install(app, bean, scopedBy.get(bean.name));
+    changes.set(slot, [bean, phaseOf(app.env.settings, bean)]);
+  }
+  exposeServices(app, beans);
+  return changes;
+}
+
+/** A replacement in progress. It is the lock on the beans that it affects. */
+class Replacement extends Observable implements Lock {
+  readonly reason = "being replaced";
+  #stage: "stopping" | "draining" | "releasing" | "building" | "over" = "stopping";
+  readonly #affected = new Set<Slot>();
+  /** The scopes that were already using affected beans when the drain began. */
+  #holders: ReadonlySet<Container> = new Set();
+  /** The singletons that were built before, lazy ones included, and so must be built again. */
+  readonly #built = new Set<Slot>();
+  readonly #failures: Failure[] = [];
+
+  constructor(
+    readonly app: AppContainer,
+    readonly changes: Changes,
+    readonly caller: ScopeContainer | undefined,
+  ) {
+    super();
+  }
+
+  get isReleasing(): boolean {
+    return this.#stage === "releasing";
+  }
+
+  waitsFor(asker: Container): boolean {
+    if (currentLock() === this) return true;
+    if (this.#stage !== "draining") return false;
+    const scope = currentScope(asker.app);
+    const inBoot = asker.kind === "scope" && asker.app.state === "starting";
+    return inBoot || this.#holders.has(asker) || (scope !== undefined && this.#holders.has(scope));
+  }
+
+  blocks(asker: Container): boolean {
+    return this.#stage !== "stopping" && this.#stage !== "over" && !this.waitsFor(asker);
+  }
+
+  run(action: string): Effect.Effect<void, BuildError> {
+    this.app.setLock(this);
+    return Effect.flatMap(Fiber.await(withLock(this, () => spawn(this.#swap(action)))), (exit) => {
+      this.app.setLock(undefined);
+      for (const slot of this.#affected) slot.setLock(undefined);
+      this.#stage = "over";
+      this.#holders = new Set();
+      this.changed();
+      return exit;
+    });
+  }
+
+  #swap(action: string): Effect.Effect<void, BuildError> {
+    return Effect.gen({ self: this }, function* () {
+      const { app, changes } = this;
+      const failures = this.#failures;
+      const old: Changes = new Map([...changes.keys()].map((slot) => [slot, [slot.definition, slot.phase]]));
+      let error: BuildError | undefined;
+
+      yield* this.#drain();
+      for (const slot of this.#affected) if (slot.home.live(slot)?.isPublished) this.#built.add(slot);
+      // If the old beans would not stop, or their work would not end, nothing is taken from under it.
+      if (failures.length === 0) yield* this.#release();
+      if (failures.length === 0 && !app.isClosing) {
+        error = yield* this.#bringUp(changes);
+        if (error === undefined) return;
+        if (error instanceof Failures) failures.push(...error.list);
+        yield* this.#drain();
+        yield* this.#release();
+      }
+      const restoreError = app.isClosing ? undefined : yield* this.#bringUp(old);
+      if (restoreError instanceof Failures) failures.push(...restoreError.list);
+      // With neither definition standing, the app would be left with holes in it.
+      if (restoreError && !app.isClosing) {
+        shutdown(app, {
+          cause: restoreError instanceof Failures ? restoreError.list[0].cause : restoreError,
+        });
+      }
+
+      if (failures.length === 0) {
+        return yield* Effect.fail(error instanceof WiringError ? error : closedFor(action));
+      }
+      return yield* Effect.fail(new Failures(failures, error instanceof Failures ? error.neededBy : []));
+    });
+  }
+
+  #isAffected = (instance: Instance): boolean => instance.owner.slot.lock === this;
+
+  /** Locks every slot that needs a replaced one. Children come and go, so it is done again at each stage. */
+  #lockUsers(): void {
+    const users = new Map<Slot | undefined, Slot[]>();
+    const link = (user: Slot, need: Slot | undefined): void => {
+      if (users.has(need)) users.get(need)!.push(user);
+      else users.set(need, [user]);
+    };
+    for (const container of this.app.containers()) {
+      for (const slot of container.kind === "app" ? container.slots.values() : []) {
+        for (const need of slot.definition.needs) link(slot, slot.slotOf(need));
+      }
+      for (const { slot, needs, definition } of container.instances.list((each) => !each.context)) {
+        for (const lookedUp of needs.slice(definition.needs.length)) link(slot, lookedUp.slot);
+      }
+    }
+    for (const slot of dependenciesFirst(this.changes.keys(), (slot) => users.get(slot) ?? []).reverse()) {
+      slot.setLock(this);
+      this.#affected.add(slot);
+    }
+  }
+
+  #attempts(): Attempt[] {
+    this.#lockUsers();
+    return this.app.containers().flatMap(({ attempts }) =>
+      attempts.list((each) => each.instances.some(this.#isAffected))
+    );
+  }
+
+  #scopesUsingAffected(): ScopeContainer[] {
+    return this.app.family().flatMap(({ scopes }) =>
+      scopes.list(({ instances, borrowed }) =>
+        instances.list().some(this.#isAffected) || [...borrowed ?? []].some((slot) => slot.lock)
+      )
+    );
+  }
+
+  #stop(containers: readonly Container[]): Effect.Effect<void> {
+    const ending = { exit: Exit.void, failures: this.#failures };
+    return inOrder(containers.toReversed(), (container) => stopWhere(container, this.#isAffected, ending));
+  }
+
+  /** Stops the affected beans, keeps new work from them, and waits for the work that is already using them. */
+  #drain(): Effect.Effect<void> {
+    return Effect.gen({ self: this }, function* () {
+      const { app } = this;
+      if (app.isClosing) return;
+      this.#lockUsers();
+      yield* this.#stop(app.family());
+      this.#lockUsers();
+      this.#holders = new Set(this.#scopesUsingAffected());
+      this.#stage = "draining";
+      const isBusy = (scope: ScopeContainer): boolean =>
+        scope !== this.caller && (scope.state === "working" || scope.state === "closing");
+      const drained: Effect.Effect<void> = Effect.suspend(() => {
+        const attempts = this.#attempts();
+        const scopes = this.#scopesUsingAffected().filter(isBusy);
+        if (attempts.length + scopes.length === 0) return Effect.void;
+        const idle = inOrder(scopes, (scope) => scope.until(() => !isBusy(scope)));
+        return untilOver(attempts).pipe(Effect.andThen(idle), Effect.andThen(drained));
+      });
+      yield* awaitWork(app, this.#failures, Effect.raceFirst(drained, app.until(() => app.isClosing)));
+    });
+  }
+
+  #release(): Effect.Effect<unknown> {
+    return Effect.gen({ self: this }, function* () {
+      const { app } = this;
+      if (app.isClosing) return;
+      this.#stage = "releasing";
+      const attempts = this.#attempts();
+      const [{ definition }] = this.changes.keys();
+      for (const attempt of attempts) attempt.refuse(tooLate(attempt.container, definition.name));
+      yield* untilOver(attempts);
+      yield* this.#stop(app.containers());
+      yield* inOrder(app.containers().toReversed(), (container) => {
+        const instances = container.instances.list((instance) =>
+          this.#isAffected(instance) && !instance.context
+        );
+        if (instances.length === 0) return;
+        if (container.state === "working" && container !== this.caller) container.cut();
+        const exit = container.exit ?? (container.kind === "scope" ? Exit.interrupt() : Exit.void);
+        return awaited((done) => releaseAll(container, instances, { exit, failures: this.#failures }, done));
+      });
+    });
+  }
+
+  #bringUp(changes: Changes): Effect.Effect<BuildError | undefined> {
+    return Effect.gen({ self: this }, function* () {
+      const { app } = this;
+      for (const [slot, [bean, phase]] of changes) slot.redefine(bean, phase);
+      this.#stage = "building";
+      const wanted = new Map<AppContainer, Slot[]>([[app, []]]);
+      for (const slot of this.#affected) {
+        if (!this.#built.has(slot) && !(slot.home === app && isEager(slot.definition))) continue;
+        if (!wanted.has(slot.home)) wanted.set(slot.home, []);
+        wanted.get(slot.home)!.push(slot);
+      }
+      for (const member of app.family()) {
+        if (app.isClosing) return closedFor("go on replacing");
+        if (member.isClosing || !wanted.has(member)) continue;
+        const attempt = beginAttempt(member, "transition");
+        yield* build(wanted.get(member)!, attempt);
+        yield* startWanted(member, attempt);
+        attempt.end();
+        if (attempt.cancelled && (member === app || !attempt.refusal || !member.isClosing)) {
+          return attempt.error;
+        }
+      }
+    });
+  }
+}

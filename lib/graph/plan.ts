@@ -1,0 +1,54 @@
+import { type Definition, isEager, isStartable } from "../bean/definition.ts";
+import { phaseLabel } from "../bean/phase.ts";
+import { phaseOf, type Settings } from "../bean/settings.ts";
+import type { Plan } from "../types/report.ts";
+import { dependenciesFirst } from "./order.ts";
+import { byPhase } from "./phases.ts";
+import { edgesOf, type Graph } from "./wiring.ts";
+
+export function planOf(graph: Graph, settings: Settings): Plan {
+  const needs = edgesOf(graph);
+  const built = dependenciesFirst([...graph.values()].filter(isEager), needs);
+  const starting = new Set(built.filter((bean) => isStartable(bean) && bean.autoStart));
+  const phases = byPhase(starting, needs, (bean) => phaseOf(settings, bean), "up").map((
+    [phase, members],
+  ) => ({
+    phase,
+    beans: members.filter((bean) => starting.has(bean)).map((bean) => bean.name),
+  }));
+  const order = dependenciesFirst(graph.values(), needs);
+  return { beans: order.map((bean) => bean.name), phases, toMermaid: () => toMermaid(order, phases) };
+}
+
+// Mermaid reads markup, Markdown, icons and maths inside a label, so all but plain words become entity codes.
+function label(text: string): string {
+  const safe = text.replace(/[\p{Cc}]/gu, " ").replace(
+    /[^\p{L}\p{N} ]/gu,
+    (char) => `#${char.codePointAt(0)};`,
+  );
+  return `"${safe.trim() === "" ? "#160;" : safe}"`;
+}
+
+function toMermaid(order: readonly Definition[], phases: Plan["phases"]): string {
+  const ids = new Map(order.map((bean, index) => [bean.name, `n${index}`]));
+  const nodes = new Map(order.map((bean) => {
+    const note = bean.lifetime !== "singleton" ? ` (${bean.lifetime})` : isEager(bean) ? "" : " (lazy)";
+    return [bean.name, `${ids.get(bean.name)}[${label(bean.name + note)}]`];
+  }));
+  const lines = ["flowchart TB"];
+  phases.forEach(({ phase, beans }, index) => {
+    lines.push(`  subgraph p${index}[${label(phaseLabel(phase))}]`);
+    for (const name of beans) {
+      lines.push(`    ${nodes.get(name)}`);
+      nodes.delete(name);
+    }
+    lines.push("  end");
+  });
+  for (const node of nodes.values()) lines.push(`  ${node}`);
+  for (const bean of order) {
+    for (const need of new Set(bean.needs.map(({ name }) => ids.get(name)))) {
+      if (need !== undefined) lines.push(`  ${ids.get(bean.name)} --> ${need}`);
+    }
+  }
+  return lines.join("\n");
+}

@@ -1,0 +1,117 @@
+import * as Context from "effect/Context";
+import type { Definition } from "../bean/definition.ts";
+import { quote } from "../errors/describe.ts";
+import type { AnyKey } from "../errors/validate.ts";
+import { dependenciesFirst, type Edges } from "./order.ts";
+
+export type Graph = ReadonlyMap<string, Definition>;
+
+/** What the check must know of a bean that is not in the graph. */
+export interface Outsider {
+  /** Absent for an Effect service. Whether that comes from a shared bean shows only once there is a value. */
+  readonly definition?: Definition;
+  /** The scoped bean that it is, or that it reaches through transients. */
+  readonly scopedBy?: string;
+}
+
+/** Looks among a parent's beans and the services of the context. */
+export type Outside = (name: string) => Outsider | undefined;
+
+export const SERVICE: Outsider = {};
+
+// A dense graph has quadratically long cycles to print, and nobody reads past the first few.
+const MAX_CYCLES = 20;
+
+export function edgesOf(graph: Graph): Edges<Definition> {
+  return (bean) => {
+    const needs: Definition[] = [];
+    for (const { name } of bean.needs) {
+      const need = graph.get(name);
+      if (need) needs.push(need);
+    }
+    return needs;
+  };
+}
+
+/** Adds every fault of `graph` to `problems`, and returns the scoped bean that each bean is or leads to. */
+export function checkWiring(
+  graph: Graph,
+  outside: Outside,
+  problems: string[],
+): ReadonlyMap<string, string> {
+  let cycles = 0;
+  const order = dependenciesFirst(graph.values(), edgesOf(graph), (path, target) => {
+    if (cycles++ >= MAX_CYCLES) return;
+    const names = [...path.slice(path.lastIndexOf(target)), target].map((bean) => bean.name).join(" -> ");
+    const problem = `there is a cycle: ${names}. Move what they share into a bean of its own`;
+    if (!problems.includes(problem)) problems.push(problem);
+  });
+  if (cycles > MAX_CYCLES) problems.push(`there are ${cycles - MAX_CYCLES} more cycles`);
+
+  const scopedBy = new Map<string, string>();
+  const missing = new Map<string, Set<string>>();
+  for (const bean of order) {
+    if (bean.lifetime === "scoped") scopedBy.set(bean.name, bean.name);
+    for (const { key } of bean.needs) {
+      const local = graph.get(key.key);
+      const outsider = local ? undefined : outside(key.key);
+      if (!local && !outsider) {
+        if (Context.isReference(key)) continue;
+        missing.set(key.key, (missing.get(key.key) ?? new Set<string>()).add(bean.name));
+        continue;
+      }
+      if (bean.shared && (local ?? outsider?.definition)?.shared === false) {
+        problems.push(notShared(bean.name, key.key));
+      }
+      const scoped = outsider ? outsider.scopedBy : scopedBy.get(key.key);
+      if (scoped === undefined) continue;
+      if (bean.lifetime === "transient") scopedBy.set(bean.name, scoped);
+      if (bean.lifetime === "singleton") {
+        problems.push(
+          `singleton ${quote(bean.name)} needs scoped ${quote(scoped)}` +
+            `${scoped === key.key ? "" : ` through ${quote(key.key)}`}, and would outlive it. ` +
+            `Make it scoped too, or resolve ${quote(scoped)} from app.currentScope() when it is used`,
+        );
+      }
+    }
+  }
+  for (const [name, users] of missing) problems.push(notProvided(name, [...users]));
+  return scopedBy;
+}
+
+export const notProvided = (name: string, users: readonly string[]): string =>
+  `${quote(name)} is missing, and is needed by ${users.map(quote).join(", ")}. Provide a bean for it`;
+
+export const notShared = (name: string, need: string): string =>
+  `shared ${quote(name)} needs ${quote(need)}, which is not shared and would close with its app. ` +
+  `Wrap that one in Bean.shared too`;
+
+export const twoBeans = (name: string): string =>
+  `there are two different beans for ${quote(name)}. Keep one, give each its own key, or use "overrides"`;
+
+export const strayOverride = (name: string): string =>
+  `the override for ${quote(name)} matches no bean. Check its key, or add it to the list instead`;
+
+/** A class that extends a key inherits its string, where a key that is made in place has its own. */
+const isKeyClass = (key: AnyKey | undefined): key is AnyKey =>
+  key !== undefined && !Object.hasOwn(key, "key");
+
+/** The names that `beans` know by two different classes, which the compiler takes for two keys. */
+export function sharedNames(
+  beans: Iterable<Definition>,
+  outside: (name: string) => AnyKey | undefined,
+): Set<string> {
+  const classes = new Map<string, AnyKey>();
+  const shared = new Set<string>();
+  const see = (key: AnyKey | undefined): void => {
+    if (!isKeyClass(key)) return;
+    const known = classes.get(key.key) ?? outside(key.key);
+    if (!isKeyClass(known)) classes.set(key.key, key);
+    else if (known !== key) shared.add(key.key);
+  };
+  for (const bean of beans) {
+    see(bean.key);
+    for (const { key } of bean.needs) see(key);
+  }
+  return shared;
+}

@@ -1,0 +1,85 @@
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import type * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
+import * as References from "effect/References";
+
+/**
+ * Starts one of the engine's own fibers. Nothing interrupts them and they never yield unasked, so engine code
+ * is atomic from one real wait to the next. Users' Effects run in fibers of their own.
+ */
+export const spawn: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E> = Effect.runForkWith(
+  Context.make(References.PreventSchedulerYield, true),
+);
+
+/**
+ * Called once, when a step is over, which may be before the step's function returns.
+ *
+ * Suspending a fiber costs several times as much as a whole step, since Effect registers an AsyncResource each
+ * time. So one fiber waits for a whole walk, and the steps within it report back through this.
+ */
+export type Done<A = void> = (value: A) => void;
+
+export const awaited = <A = void>(step: (done: Done<A>) => void): Effect.Effect<A> =>
+  Effect.callback((resume) => step((value) => resume(Effect.succeed(value))));
+
+/** Goes on once `effect` has run, or at once if there is none. */
+export function after(effect: Effect.Effect<unknown> | undefined, done: Done): void {
+  if (effect) spawn(effect).addObserver(() => done());
+  else done();
+}
+
+/** Visits what `next` gives, one at a time, until it gives nothing. It never recurses. */
+export function inTurn<T>(next: () => T | undefined, visit: (item: T, done: Done) => void, end: Done): void {
+  let visiting = false;
+  let again = false;
+  const proceed = (): void => {
+    again = true;
+    if (visiting) return;
+    while (again) {
+      const item = next();
+      if (item === undefined) return end();
+      again = false;
+      visiting = true;
+      visit(item, proceed);
+      visiting = false;
+    }
+  };
+  proceed();
+}
+
+/** Runs `visit` on each item in turn. It returns nothing when there is nothing to wait for. */
+export function inOrder<T>(
+  items: readonly T[],
+  visit: (item: T) => Effect.Effect<unknown> | undefined,
+): Effect.Effect<void> {
+  let index = 0;
+  const next = (): Effect.Effect<void> => {
+    while (index < items.length) {
+      const effect = visit(items[index++]);
+      if (effect !== undefined) return Effect.flatMap(effect, next);
+    }
+    return Effect.void;
+  };
+  return Effect.suspend(next);
+}
+
+/** Continues on an empty stack. */
+export const nextMicrotask: Effect.Effect<void> = Effect.promise(() => Promise.resolve());
+
+/** Runs engine work for a user's fiber. Interruption calls `cancel`, and still waits for the work to end. */
+export function bridge<A, E>(work: () => Fiber.Fiber<A, E>, cancel: () => void): Effect.Effect<A, E> {
+  return Effect.uninterruptibleMask((restore) => {
+    const fiber = work();
+    return Effect.onInterrupt(restore(Fiber.join(fiber)), () => {
+      cancel();
+      return Effect.asVoid(Fiber.await(fiber));
+    });
+  });
+}
+
+export const exitOf = <A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>> =>
+  new Promise((resolve) => fiber.addObserver(resolve));
+
+export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";

@@ -1,0 +1,216 @@
+import type * as Cause from "effect/Cause";
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import type * as Fiber from "effect/Fiber";
+import * as Scope from "effect/Scope";
+import { type Done, isThenable, spawn } from "./async.ts";
+import { Deadline } from "./deadline.ts";
+
+export type Outcome = Exit.Exit<unknown, unknown>;
+
+/** The time under which calls run. */
+export interface Timekeeper {
+  /** Milliseconds, from any beginning. */
+  now(): number;
+  sleep(millis: number): Effect.Effect<void>;
+  /** The overall limit, once it has passed. No call is waited for after that. */
+  readonly expiry: string | undefined;
+}
+
+/** Whatever makes calls. */
+export interface Caller<Step = unknown> {
+  /** The guarded call that it is in. Only that call writes this. */
+  call: Call<Step> | undefined;
+  readonly timekeeper: Timekeeper;
+  /** Those whose calls run inside its own. While one of them is under a deadline, its own deadline waits. */
+  readonly delegates: readonly Caller[] | undefined;
+  /** The services of the Effects that it runs. */
+  services(): Context.Context<never>;
+  /** Returns `call.invoke(hook)`, with whatever it wants around that. */
+  enter(call: Call<Step>, hook: Hook<Step>): Outcome | undefined;
+  /** Hears of a failure that nothing is waiting for any more. */
+  failedLate(call: Call<Step>, cause: Cause.Cause<unknown>): void;
+}
+
+export type Hook<Step> = { run(call: Call<Step>): unknown }["run"];
+
+/** Work on the way up, which can be called off. */
+export interface Cancellable {
+  readonly cancelled: boolean;
+  readonly reason: unknown;
+}
+
+/** What may cut a call short. Nothing waits for a call that has neither. */
+export type Guard = Cancellable | Deadline | undefined;
+
+/** For an error that is only ever a cause: its frames would all be the engine's, and bury the user's. */
+export function withoutFrames<E extends Error>(error: E): E {
+  error.stack = `${error.name}: ${error.message}`;
+  return error;
+}
+
+export const abortError = (message: string): Error => withoutFrames(new DOMException(message, "AbortError"));
+export const timeoutError = (message: string): Error =>
+  withoutFrames(new DOMException(message, "TimeoutError"));
+
+/** Calls `action` after `millis`, which may be infinite. Returns the undoing. */
+export function setTimer(timekeeper: Timekeeper, millis: number, action: () => void): () => void {
+  const timer = millis === Infinity ? undefined : spawn(Effect.map(timekeeper.sleep(millis), action));
+  return () => timer?.interruptUnsafe();
+}
+
+const SETTLED = Promise.resolve();
+
+const succeed = (value: unknown): Outcome => value === undefined ? Exit.void : Exit.succeed(value);
+
+/** One run of one hook, whether it returns a value, a promise or an Effect. */
+export class Call<Step = unknown> {
+  #done: Done<Outcome> | undefined;
+  #controller: AbortController | undefined;
+  #abort: { readonly reason: unknown } | undefined;
+  #fiber: Fiber.Fiber<unknown, unknown> | undefined;
+  #timer: Fiber.Fiber<void> | undefined;
+
+  constructor(
+    readonly caller: Caller<Step>,
+    readonly step: Step,
+    readonly guard: Guard,
+    readonly finalizers?: { readonly scope: Scope.Scope },
+    /** Gets the value, if it arrives after the call was given up on. */
+    readonly onLate?: (value: unknown) => void,
+  ) {}
+
+  get signal(): AbortSignal {
+    if (this.#controller === undefined) {
+      this.#controller = new AbortController();
+      if (this.#abort) this.#controller.abort(this.#abort.reason);
+    }
+    return this.#controller.signal;
+  }
+
+  get isPending(): boolean {
+    return this.#done !== undefined;
+  }
+
+  get ranEffect(): boolean {
+    return this.#fiber !== undefined;
+  }
+
+  /** `done` is called by the deadline at the latest. */
+  run(hook: Hook<Step>, done: Done<Outcome>): void {
+    const { guard } = this;
+    const deadline = guard instanceof Deadline ? guard : undefined;
+    if (guard && !(guard instanceof Deadline) && guard.cancelled) return done(Exit.die(guard.reason));
+    this.#done = done;
+    if (guard) this.caller.call = this;
+    if (deadline && this.#isOverdue(deadline)) this.abort(this.#timeout(deadline));
+    const outcome = this.caller.enter(this, hook);
+    if (outcome) return this.#settle(outcome);
+    this.#fiber?.addObserver((exit) => this.#settle(exit));
+    // Most cleanups are over by the next microtask, and then cost no timer.
+    if (deadline) SETTLED.then(() => this.#limit(deadline));
+  }
+
+  /** Calls the hook, and returns its outcome unless that has to be waited for. */
+  invoke(hook: Hook<Step>): Outcome | undefined {
+    try {
+      const result = hook(this);
+      if (result instanceof Promise) this.#follow(result);
+      else if (Effect.isEffect(result)) this.#fork(result);
+      else if (isThenable(result)) this.#follow(Promise.resolve(result));
+      else return succeed(result);
+    } catch (cause) {
+      return Exit.die(cause);
+    }
+  }
+
+  abort(reason: unknown): void {
+    if (this.#abort) return;
+    this.#abort = { reason };
+    this.#controller?.abort(reason);
+    this.#fiber?.interruptUnsafe();
+  }
+
+  /** Aborts it, and gives it until `grace` to end. */
+  cancel(reason: unknown, grace: Deadline): void {
+    if (this.#abort) return;
+    this.abort(reason);
+    this.#limit(grace);
+  }
+
+  /** Gives up on it now, unless it began overdue and so is about to end anyway. */
+  expire(): void {
+    if (!(this.guard instanceof Deadline && this.#abort)) this.#giveUp();
+  }
+
+  #giveUp(deadline?: Deadline): void {
+    const done = this.#detach();
+    if (done === undefined) return;
+    const error = this.#timeout(deadline);
+    this.abort(error);
+    done(Exit.die(error));
+  }
+
+  #follow(promise: PromiseLike<unknown>): void {
+    promise.then((value) => this.#settle(succeed(value)), (cause) => this.#settle(Exit.die(cause)));
+  }
+
+  #fork(effect: Effect.Effect<unknown, unknown, unknown>): void {
+    let services = this.caller.services();
+    if (this.finalizers) services = Context.add(services, Scope.Scope, this.finalizers.scope);
+    this.#fiber = Effect.runForkWith(services)(effect as Effect.Effect<unknown, unknown>);
+    // An overdue cleanup is left to run, as a promise would be.
+    if (this.#abort && !(this.guard instanceof Deadline)) this.#fiber.interruptUnsafe();
+  }
+
+  #settle(outcome: Outcome): void {
+    const done = this.#detach();
+    if (done) done(outcome);
+    else if (outcome._tag === "Success") this.onLate?.(outcome.value);
+    else this.caller.failedLate(this, outcome.cause);
+  }
+
+  #detach(): Done<Outcome> | undefined {
+    const done = this.#done;
+    this.#done = undefined;
+    this.#timer?.interruptUnsafe();
+    if (this.caller.call === this) this.caller.call = undefined;
+    return done;
+  }
+
+  #isOverdue(deadline: Deadline): boolean {
+    return deadline.overdue || this.caller.timekeeper.expiry !== undefined;
+  }
+
+  /** Whether a call inside this one is under a deadline of its own, which must be let run out first. */
+  #awaitsDelegate(): boolean {
+    const { delegates = [], timekeeper: { expiry } } = this.caller;
+    return delegates.some(({ call, timekeeper }) =>
+      call && (call.#timer || call.guard instanceof Deadline) && (!expiry || timekeeper.expiry)
+    );
+  }
+
+  #limit(deadline: Deadline): void {
+    if (!this.isPending || (deadline.millis === Infinity && !this.#isOverdue(deadline))) return;
+    const { timekeeper } = this.caller;
+    const { left, lapse } = deadline.next(timekeeper.now());
+    // An overdue cleanup still gets one turn of the event loop, so a prompt one is not reported.
+    this.#timer = spawn(this.#isOverdue(deadline) || left === 0 ? Effect.yieldNow : timekeeper.sleep(left));
+    this.#timer.addObserver((exit) => {
+      if (exit._tag === "Failure") return;
+      if (this.#awaitsDelegate()) {
+        return this.#limit(new Deadline(Math.max(1, deadline.millis), deadline.option));
+      }
+      lapse();
+      this.#giveUp(deadline);
+    });
+  }
+
+  #timeout(deadline: Deadline | undefined): Error {
+    const limit = this.caller.timekeeper.expiry ?? `${deadline?.option} (${deadline?.millis} ms)`;
+    return timeoutError(
+      `it outlasted ${limit} and was left behind. Make it heed its signal, or allow it longer`,
+    );
+  }
+}

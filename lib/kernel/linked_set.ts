@@ -1,0 +1,55 @@
+/** What an item needs to be in a `LinkedSet`. It can be in only one, which alone writes these. */
+export interface Linked<T> {
+  previous: T | undefined;
+  next: T | undefined;
+}
+
+/**
+ * An ordered set for items that come and go at a high rate. A `Set` leaves a chain of outgrown tables behind,
+ * through which V8 keeps every past item alive until its next full collection.
+ */
+export class LinkedSet<T extends Linked<T>> {
+  #first: T | undefined;
+  #last: T | undefined;
+
+  get isEmpty(): boolean {
+    return this.#first === undefined;
+  }
+
+  has(item: T): boolean {
+    return item.previous !== undefined || item === this.#first;
+  }
+
+  add(item: T): void {
+    item.previous = this.#last;
+    if (this.#last) this.#last.next = item;
+    else this.#first = item;
+    this.#last = item;
+  }
+
+  delete(item: T): boolean {
+    if (!this.has(item)) return false;
+    const { previous, next } = item;
+    if (previous) previous.next = next;
+    else this.#first = next;
+    if (next) next.previous = previous;
+    else this.#last = previous;
+    item.previous = item.next = undefined;
+    return true;
+  }
+
+  /** A copy of the items, oldest first. */
+  list(chosen?: (item: T) => unknown): T[] {
+    const items: T[] = [];
+    for (let item = this.#first; item; item = item.next) if (!chosen || chosen(item)) items.push(item);
+    return items;
+  }
+}
+
+const NONE: readonly never[] = [];
+
+/**
+ * `[]`, for a field of singletons and scoped beans alike. V8 would see from the singletons that a literal's arrays
+ * live long, and put those of every scope in the old generation too, which halves the rate of scopes.
+ */
+export const emptyList = <T>(): T[] => NONE.slice();

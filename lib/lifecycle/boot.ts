@@ -1,0 +1,100 @@
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
+import { isEager } from "../bean/definition.ts";
+import { beginAttempt } from "../container/attempt.ts";
+import type { AppContainer, Attempt, StepCall } from "../container/model.ts";
+import { exposeServices, install, isKnownInput } from "../container/slot.ts";
+import { CloseError } from "../errors/errors.ts";
+import { Failures } from "../errors/failures.ts";
+import type { Blueprint } from "../graph/blueprint.ts";
+import { sharedNames } from "../graph/wiring.ts";
+import { setTimer, timeoutError } from "../kernel/call.ts";
+import { build } from "./build.ts";
+import { closeApp } from "./close.ts";
+import { startWanted } from "./running.ts";
+import { announceStarted, inTransition } from "./transitions.ts";
+
+export interface BootOptions {
+  readonly signal?: AbortSignal;
+  readonly startTimeout: number;
+  /** Builds lazy singletons too. */
+  readonly everything: boolean;
+  /** The hook that is waiting for the boot. */
+  readonly requester: StepCall | undefined;
+  /** Runs before any listed bean is built. */
+  readonly prelude: ((attempt: Attempt) => Effect.Effect<void>) | undefined;
+}
+
+const SHARED_NAME = "two different key classes have this string, so they are one key when the app runs. " +
+  "Give each its own string, or import one class in both places";
+
+/** Gives the app its slots. It throws if `phaseOf` does, and nothing has run by then. */
+export function installAll(app: AppContainer, { graph, scopedBy }: Blueprint): void {
+  for (const bean of graph.values()) {
+    if (!isKnownInput(app, bean)) install(app, bean, scopedBy.get(bean.name));
+  }
+  for (const name of sharedNames(graph.values(), (name) => app.parent?.lookup(name)?.definition.key)) {
+    app.env.warn(name, SHARED_NAME);
+  }
+}
+
+/** Builds and starts an app. If that fails, the app is closed by the time the failure is known. */
+export const boot = Effect.fnUntraced(function* (app: AppContainer, options: BootOptions) {
+  const firstCause = (): unknown => attempt.refusal ?? attempt.failures[0].cause;
+  const attempt: Attempt = beginAttempt(
+    app,
+    "transition",
+    options.requester,
+    () => closeApp(app, Exit.die(firstCause())),
+  );
+  app.beginBoot(attempt);
+  const booting = Effect.flatMap(bringUp(app, attempt, options), () => {
+    if (!attempt.cancelled) return Effect.void;
+    // What else failed belongs to the close, so that its callers hear of it too.
+    if (!attempt.refusal) app.failures.push(...attempt.failures.splice(1));
+    return Effect.fail(firstCause());
+  });
+  yield* Effect.ignore(inTransition(app, "boot", booting));
+  if (!attempt.cancelled) return;
+
+  yield* Fiber.join(closeApp(app));
+  const { error } = attempt;
+  if (error instanceof Failures) {
+    return yield* Effect.fail(new Failures([error.list[0], ...app.failures], error.neededBy));
+  }
+  if (app.failures.length > 0) error.cause = new CloseError("roll back", app.failures);
+  return yield* Effect.fail(error);
+});
+
+const bringUp = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt, options: BootOptions) {
+  const disarm = arm(app, attempt, options);
+  if (options.prelude) yield* options.prelude(attempt);
+  exposeServices(app, Array.from(app.slots.values(), (slot) => slot.definition));
+  const eager = [...app.slots.values()].filter(({ definition }) =>
+    isEager(definition) ||
+    (options.everything && definition.lifetime === "singleton" && definition.kind !== "part")
+  );
+  yield* build(eager, attempt);
+  if (!attempt.cancelled) app.aimAt({ ...app.target, level: "auto" });
+  yield* startWanted(app, attempt);
+  disarm();
+  app.endBoot();
+  attempt.end();
+  if (attempt.cancelled) return;
+  app.moveTo("running");
+  yield* announceStarted(app, attempt);
+});
+
+/** Lets the signal and the timeout cancel the boot. Returns the undoing. */
+function arm(app: AppContainer, attempt: Attempt, { signal, startTimeout }: BootOptions): () => void {
+  const onAbort = (): void => attempt.abort(signal!.reason);
+  if (signal?.aborted) onAbort();
+  signal?.addEventListener("abort", onAbort);
+  const message = `the boot outlasted startTimeout (${startTimeout} ms). Speed this step up, or allow longer`;
+  const clearTimer = setTimer(app.env, startTimeout, () => attempt.abort(timeoutError(message)));
+  return () => {
+    signal?.removeEventListener("abort", onAbort);
+    clearTimer();
+  };
+}

@@ -1,0 +1,158 @@
+import * as Cause from "effect/Cause";
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
+import { outsideScopes } from "../container/ambient.ts";
+import { beginAttempt } from "../container/attempt.ts";
+import type { AppContainer, Attempt, Container, Ending, Instance, Slot } from "../container/model.ts";
+import { runStep } from "../container/runner.ts";
+import { ClosedError } from "../errors/errors.ts";
+import { type BuildError, Failures, isRefusal } from "../errors/failures.ts";
+import { dependenciesFirst } from "../graph/order.ts";
+import { after, awaited, type Done, spawn } from "../kernel/async.ts";
+import { walk } from "../kernel/walk.ts";
+import { construct } from "../steps/construct.ts";
+import { release } from "../steps/destroy.ts";
+import { Claim, isAbandoned } from "./claim.ts";
+import { refuseCycle } from "./lookups.ts";
+
+type Built = readonly Instance[];
+export type BuildResult = Exit.Exit<Built, BuildError>;
+
+export const tooLateToWait = (): ClosedError =>
+  new ClosedError(
+    "Cannot go on waiting for a bean: the app or scope is closing. Finish using beans before it closes",
+  );
+
+/** Builds `slots` and what they need. The instances are good unless `attempt` ends up cancelled. */
+export const build = (slots: readonly Slot[], attempt: Attempt): Effect.Effect<Built> =>
+  awaited((done) => buildFor(attempt.container, slots, attempt, done));
+
+function buildFor(asker: Container, slots: readonly Slot[], attempt: Attempt, done: Done<Built>): void {
+  if (attempt.cancelled) return done([]);
+  let claim: Claim;
+  try {
+    claim = new Claim(slots, attempt, asker);
+  } catch (error) {
+    if (!isRefusal(error)) throw error;
+    attempt.refuse(error);
+    return done([]);
+  }
+  if (claim.isBlocked) return after(unblock(claim), () => buildFor(asker, slots, attempt, done));
+
+  const { fresh, roots } = claim;
+  const finish = (): void => {
+    for (const instance of fresh) instance.leaveAttempt();
+    done(roots);
+  };
+  constructAll(fresh, attempt, () => {
+    // A failed boot is left as it is, to take the same way down as a close.
+    if (attempt.cancelled && attempt !== attempt.container.app.boot) rollBack(fresh, attempt, finish);
+    else finish();
+  });
+}
+
+function constructAll(instances: Built, attempt: Attempt, done: Done): void {
+  const { concurrency } = attempt.container.app.env.settings;
+  walk(instances, "up", concurrency, (instance, next) => construct(instance, attempt, next), done);
+}
+
+/** Builds in an attempt of its own. */
+export function demand(
+  container: Container,
+  slots: readonly Slot[],
+  asker: Container,
+  requester: Attempt["requester"],
+  done: Done<BuildResult>,
+): void {
+  const attempt = beginAttempt(container, "demand", requester);
+  buildFor(asker, slots, attempt, (roots) => {
+    attempt.end();
+    done(attempt.cancelled ? Exit.fail(attempt.error) : Exit.succeed(roots));
+  });
+}
+
+/**
+ * Begins work in another app, and returns the wait for it. The work goes on if the wait is given up, and then
+ * `app` is told of what fails in it.
+ */
+export function delegate<A>(
+  app: AppContainer,
+  work: Effect.Effect<A, BuildError>,
+): Effect.Effect<A, BuildError> {
+  const fiber = spawn(work);
+  const reportTheEnd = (): unknown =>
+    fiber.addObserver((exit) => {
+      const error = exit._tag === "Failure" && Cause.squash(exit.cause);
+      if (error instanceof Failures) app.env.report(error.list);
+    });
+  return Effect.onInterrupt(Fiber.join(fiber), () => Effect.sync(reportTheEnd));
+}
+
+/** Lets the extensions add to the order of instances that are about to go down. */
+export function settleOrder(instances: Built): void {
+  for (const instance of instances) {
+    for (const extension of instance.slot.extensions) extension.order?.(instance);
+  }
+}
+
+export function releaseAll(container: Container, instances: Built, ending: Ending, done: Done): void {
+  const { concurrency } = container.app.env.settings;
+  settleOrder(instances);
+  walk(instances, "down", concurrency, (instance, next) => release(instance, ending, next), done);
+}
+
+/** Releases what is not ready, with its transients. A lazy bean that did get ready stays: others may have it. */
+function rollBack(fresh: Built, attempt: Attempt, done: Done): void {
+  const { container, error, failures, refusal } = attempt;
+  if (error instanceof Failures) { for (const instance of attempt.culprits()) instance.blame(error); }
+  const unready = fresh.filter(({ owner }) => !owner.isReady);
+  releaseAll(container, unready, { exit: Exit.die(refusal ?? failures[0].cause), failures }, done);
+}
+
+/** A hook that waits for a bean holds a place under `concurrency`, so that bean is built in the hook's stead. */
+function expedite(instance: Instance): void {
+  const { attempt, container } = instance;
+  if (attempt === undefined || container.app.env.settings.concurrency === Infinity) return;
+  const unready = dependenciesFirst(
+    [instance],
+    ({ needs }) => needs.filter((need) => need.attempt === attempt),
+  );
+  const run = (): void => constructAll(unready, attempt, () => {});
+  if (container.kind === "app") outsideScopes(container, run);
+  else run();
+}
+
+/** Waits for whatever blocks a claim. If that fails, so does the claim's attempt. */
+function unblock({ attempt, asker, roots, inFlight = [], foreign, lock }: Claim): Effect.Effect<void> {
+  const { container, requester } = attempt;
+  const waits = inFlight.map((instance): Effect.Effect<unknown, BuildError> =>
+    Effect.flatMap(
+      instance.until(() => instance.isReady || isAbandoned(instance)),
+      // Those who waited share a failure. If it was only cancelled for another's sake, they try it themselves.
+      () => instance.failures ? Effect.fail(instance.failures) : Effect.void,
+    )
+  );
+  attempt.blockOn(roots);
+  if (requester && inFlight.length > 0) {
+    inFlight.forEach(expedite);
+    waits.unshift(refuseCycle(attempt));
+  }
+  if (lock) waits.push(lock.until(() => !lock.blocks(asker)));
+  else if (foreign) {
+    const { home } = foreign[0];
+    const slots = foreign.filter((slot) => slot.home === home);
+    const building = Effect.callback<Built, BuildError>((resume) =>
+      demand(home, slots, asker, requester && attempt, resume)
+    );
+    waits.unshift(outsideScopes(home, () => delegate(home, building)));
+  }
+  const waiting = runStep(container, "app", "boot", attempt, () => Effect.all(waits, { discard: true }));
+  return Effect.map(waiting, (outcome) => {
+    attempt.blockOn([]);
+    if (outcome._tag === "Success" || attempt.cancelled) return;
+    const error = Cause.squash(outcome.cause);
+    if (error instanceof Failures) attempt.fail(error.list);
+    else attempt.refuse(isRefusal(error) ? error : tooLateToWait());
+  });
+}

@@ -1,0 +1,109 @@
+import { liveIn, tooLate } from "../container/container.ts";
+import { makeInstance } from "../container/instance.ts";
+import type { Attempt, Container, Instance, Lock, Slot } from "../container/model.ts";
+import { quote } from "../errors/describe.ts";
+import { ClosedError, WiringError } from "../errors/errors.ts";
+import { notProvided } from "../graph/wiring.ts";
+
+/**
+ * What building some slots takes. An attempt claims all of that or none, so attempts only ever wait for earlier
+ * claims. The constructor throws what refuses the request.
+ */
+export class Claim {
+  /** An instance for each slot that was asked for, unless the claim is blocked. */
+  readonly roots: Instance[] = [];
+  /** The instances that the attempt is now to build. */
+  readonly fresh: Instance[] = [];
+  /** Instances that another attempt is building. */
+  inFlight: Instance[] | undefined;
+  /** Lazy singletons that an outer app has yet to build. */
+  foreign: Slot[] | undefined;
+  lock: Lock | undefined;
+
+  constructor(slots: readonly Slot[], readonly attempt: Attempt, readonly asker: Container) {
+    const { container } = attempt;
+    let complete = false;
+    try {
+      for (const slot of slots) {
+        const root = this.#find(slot, undefined);
+        if (root) this.roots.push(root);
+      }
+      for (const consumer of this.fresh) this.#findNeeds(consumer);
+      complete = !this.isBlocked;
+    } finally {
+      for (const instance of this.fresh) {
+        if (complete) {
+          container.instances.add(instance);
+          attempt.include(instance);
+        } else container.unsetLive(instance);
+      }
+    }
+  }
+
+  /** Whether the attempt must wait, and then ask again. */
+  get isBlocked(): boolean {
+    return this.inFlight !== undefined || this.foreign !== undefined || this.lock !== undefined;
+  }
+
+  #findNeeds(consumer: Instance): void {
+    for (const need of consumer.definition.needs) {
+      const slot = consumer.slot.slotOf(need);
+      if (!slot) {
+        throw new WiringError(`build ${quote(consumer.name)}`, [notProvided(need.name, [consumer.name])]);
+      }
+      const instance = this.#find(slot, consumer);
+      if (instance) consumer.addNeed(instance);
+    }
+  }
+
+  #find(slot: Slot, consumer: Instance | undefined): Instance | undefined {
+    const { attempt, attempt: { container } } = this;
+    const { lock, definition: { name, lifetime, kind } } = slot;
+    if (lock?.blocks(this.asker)) {
+      this.lock = lock;
+      return;
+    }
+    const live = liveIn(container, slot);
+    if (live?.isPublished && consumer === undefined) return live;
+    if (lock?.isReleasing) {
+      const advice = `Declare it in "needs", or do the work in "stop"`;
+      throw new ClosedError(`Cannot build on ${quote(name)}: it is ${lock.reason}. ${advice}`, name);
+    }
+    if (live) {
+      if (live.isReady || live.attempt === attempt) return live;
+      if (isAbandoned(live)) throw tooLate(live.container, name);
+      (this.inFlight ??= []).push(live);
+      return live;
+    }
+
+    if (lifetime === "scoped" && container.kind === "app") {
+      const advice = "Resolve it from app.withScope((scope) => ...) or app.scope()";
+      throw misuse(consumer, name, `is scoped, and there is no scope here. ${advice}`);
+    }
+    if (kind === "input") {
+      const advice = `Open the scope with [Bean.value(${name}, ...)]`;
+      throw misuse(consumer, name, `is an input that this scope was not given. ${advice}`);
+    }
+    if (lifetime === "singleton" && slot.home !== container) {
+      (this.foreign ??= []).push(slot);
+      return;
+    }
+    if (container.admits === "nothing") throw tooLate(container, name);
+
+    const instance = makeInstance(slot, attempt, lifetime === "transient" ? consumer : undefined);
+    if (lifetime !== "transient") container.setLive(instance);
+    this.fresh.push(instance);
+    return instance;
+  }
+}
+
+/** Whether an unready instance is not worth waiting for: what is rolling it back may be waiting for the asker. */
+export function isAbandoned({ attempt, container }: Instance): boolean {
+  return attempt === undefined || container.admits === "nothing" ||
+    (attempt.kind === "transition" && attempt.cancelled);
+}
+
+function misuse(consumer: Instance | undefined, name: string, problem: string): WiringError {
+  const subject = consumer ? `it needs ${quote(name)}, which` : "it";
+  return new WiringError(`resolve ${quote(consumer?.name ?? name)}`, [`${subject} ${problem}`]);
+}

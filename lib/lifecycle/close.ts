@@ -1,0 +1,217 @@
+// The one way down, for apps, children, scopes and failed boots.
+
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
+import { outsideScopes } from "../container/ambient.ts";
+import { busyRunners } from "../container/app.ts";
+import { untilOver } from "../container/attempt.ts";
+import { tooLate } from "../container/container.ts";
+import type { AppContainer, Container, Instance, ScopeContainer, StartTarget } from "../container/model.ts";
+import { closedFor } from "../errors/failures.ts";
+import { after, awaited, type Done, inOrder, inTurn, nextMicrotask, spawn } from "../kernel/async.ts";
+import { type Outcome, setTimer, withoutFrames } from "../kernel/call.ts";
+import { walk } from "../kernel/walk.ts";
+import type { ShutdownRequest } from "../types/app.ts";
+import { releaseAll, tooLateToWait } from "./build.ts";
+import { forgetServices } from "./jobs.ts";
+import { stopWhere } from "./running.ts";
+import { announce, awaitWork } from "./transitions.ts";
+
+type Stage<C = Container> = (container: C, done: Done) => void;
+
+/** A stage that a scope skips. It returns nothing when it has nothing to wait for. */
+interface AppStage {
+  readonly inApp: (app: AppContainer) => Effect.Effect<unknown> | undefined | void;
+}
+
+const STAGES: readonly (Stage | AppStage)[] = [
+  { inApp: (app) => app.env.beginSpan("close", app.parent?.env) },
+  { inApp: (app) => untilOver(app.attempts.list((attempt) => attempt.cancelled)) },
+  { inApp: (app) => announce(app, "closing", app.failures) },
+  { inApp: closeChildren },
+  stopAll,
+  { inApp: endScopes },
+  { inApp: endJobs },
+  seal,
+  (container, done) => releaseWhere(container, isListed, done),
+  { inApp: (app) => app.env.endAddedTracer(outcomeOfClose(app)) },
+  { inApp: (app) => awaited((done) => releaseWhere(app, always, done)) },
+  { inApp: endJobs },
+  { inApp: (app) => app.env.endSpan(outcomeOfClose(app)) },
+  (container, done) => done(container.endClose()),
+  { inApp: (app) => announce(app, "closed", app.failures) },
+  { inApp: forget },
+];
+
+const SCOPE_STAGES = STAGES.filter((stage) => typeof stage === "function");
+
+/** Closes the scope, unless that has begun, and calls `done` once it is closed. */
+export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): void {
+  if (scope.exit) {
+    scope.when(() => scope.state === "closed", done);
+    return;
+  }
+  scope.beginClose(exit);
+  // Nothing new is built in a scope that is closing, even while its beans stop.
+  refuseBuilds(scope);
+  let index = 0;
+  inTurn(() => SCOPE_STAGES[index++], (stage, next) => stage(scope, next), done);
+}
+
+/** Ends a scope under whoever is using it. Its beans see an interruption, so a transaction rolls back. */
+export function cutScope(scope: ScopeContainer, done: Done): void {
+  if (scope.exit === undefined) scope.cut();
+  closeScope(scope, Exit.interrupt(), done);
+}
+
+/** Begins the app's only teardown, unless it has begun, and returns it. */
+export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fiber<void> {
+  const stages = inOrder(
+    STAGES,
+    (stage) =>
+      typeof stage === "function" ? awaited((done) => stage(app, done)) : stage.inApp(app) ?? undefined,
+  );
+  const teardown = Effect.withFiber((fiber) => {
+    app.beginClose(exit, fiber as Fiber.Fiber<void>);
+    const disarm = setTimer(app.env, app.env.settings.closeTimeout, () => expire(app));
+    // The turn is taken now, ahead of whatever the cancelled steps go on to ask for.
+    const turn = spawn(app.transitions.run(Effect.andThen(nextMicrotask, stages)));
+    cancelTransitions(app);
+    return Effect.map(Fiber.join(turn), disarm);
+  });
+  return app.teardown ?? outsideScopes(app, () => spawn(teardown));
+}
+
+export function shutdown(app: AppContainer, request: ShutdownRequest): void {
+  if (app.state === "closed") return;
+  app.noteRequest(request);
+  closeApp(app, request.cause === undefined ? Exit.void : Exit.die(request.cause));
+}
+
+const closeRequests = new WeakSet<object>();
+
+/** Whether a boot that failed with `cause` was only cut short by a request to close. */
+export const wasCutShort = (app: AppContainer, cause: unknown): boolean =>
+  cause !== undefined && (cause === app.request.cause || closeRequests.has(cause as object));
+
+export function cancelTransitions(app: AppContainer): void {
+  for (const member of app.family()) {
+    if (member.boot?.cancelled === false) {
+      const closed = withoutFrames(closedFor("finish booting"));
+      closeRequests.add(closed);
+      member.boot.abort(app.request.cause ?? closed);
+    }
+    for (const attempt of member.attempts.list()) {
+      // A bean that is starting holds up its phase, whoever asked for it.
+      const starting = attempt.kind === "transition" ||
+        attempt.instances.some(({ state }) => state === "starting");
+      if (starting) attempt.refuse(closedFor("go on starting"));
+    }
+  }
+}
+
+/** Gives up on everything that is pending, and waits for nothing from now on. */
+export function expire(app: AppContainer): void {
+  for (const member of app.family()) member.env.expire();
+  for (const call of busyRunners(app).map(({ call }) => call!)) call.expire();
+}
+
+/** Closes children or scopes side by side, the newest first, and takes over their failures. */
+function closeEach<C extends Container>(
+  app: AppContainer,
+  containers: readonly C[],
+  close: Stage<C>,
+): Effect.Effect<void> {
+  const nodes = containers.map((container, rank) => ({ container, rank, needs: [] }));
+  const visit = ({ container }: typeof nodes[number], done: Done): void => {
+    // A scope that was already closing reports to whoever closed it.
+    const reported = container.kind === "app" || container.exit === undefined;
+    close(container, () => {
+      if (reported) app.failures.push(...container.failures);
+      done();
+    });
+  };
+  return awaited((done) => walk(nodes, "down", app.env.settings.concurrency, visit, done));
+}
+
+function closeChildren(app: AppContainer): Effect.Effect<void> | undefined {
+  if (app.children.size === 0) return;
+  const close: Stage<AppContainer> = (child, done) => closeApp(child, app.exit).addObserver(() => done());
+  // Without the microtask, each generation would go on closing on the stack of the one below it.
+  return Effect.andThen(closeEach(app, [...app.children], close), nextMicrotask);
+}
+
+const STOPPED: StartTarget = { level: "none", covered: "auto" };
+
+function stopAll(container: Container, done: Done): void {
+  container.aimAt(STOPPED);
+  after(stopWhere(container, always, container), done);
+}
+
+function endScopes(app: AppContainer): Effect.Effect<void> {
+  const isWorking = (scope: ScopeContainer): boolean => scope.state === "working";
+  // New work is let in while the work that was in flight finishes, but a steady stream cannot hold the close up.
+  const drain: Effect.Effect<void> = Effect.suspend(() => {
+    const scopes = app.scopes.list(isWorking);
+    if (scopes.length === 0) return Effect.void;
+    return Effect.flatMap(inOrder(scopes, (scope) => scope.until(() => !isWorking(scope))), () => {
+      app.admitOnly("nested");
+      return drain;
+    });
+  });
+  return Effect.gen(function* () {
+    if (app.scopes.list(isWorking).length > 0) yield* awaitWork(app, app.failures, drain);
+    app.admitOnly("nested");
+    while (!app.scopes.isEmpty) yield* closeEach(app, app.scopes.list(), cutScope);
+  });
+}
+
+function endJobs(app: AppContainer): Effect.Effect<void> | undefined {
+  if (app.jobs.size === 0) return;
+  const jobs = [...app.jobs];
+  app.jobs.clear();
+  for (const job of jobs) job.interruptUnsafe();
+  return awaitWork(app, app.failures, Fiber.awaitAll(jobs));
+}
+
+function refuseBuilds(container: Container): void {
+  container.admitOnly("nothing");
+  for (const attempt of container.attempts.list()) {
+    const [wanted] = attempt.instances;
+    attempt.refuse(wanted ? tooLate(container, wanted.name) : tooLateToWait());
+  }
+}
+
+/** Builds nothing from here on, and sees the builds in flight rolled back. */
+function seal(container: Container, done: Done): void {
+  refuseBuilds(container);
+  after(container.attempts.isEmpty ? undefined : untilOver(container.attempts.list()), done);
+}
+
+function always(): boolean {
+  return true;
+}
+
+function isListed(instance: Instance): boolean {
+  return instance.rank >= 0;
+}
+
+/** A nested instance is left to the one that it is in. */
+function releaseWhere(container: Container, chosen: (instance: Instance) => boolean, done: Done): void {
+  releaseAll(
+    container,
+    container.instances.list((instance) => !instance.context && chosen(instance)),
+    container,
+    done,
+  );
+}
+
+function outcomeOfClose({ failures }: AppContainer): Outcome {
+  return failures.length === 0 ? Exit.void : Exit.fail(failures[0].cause);
+}
+
+function forget(app: AppContainer): void {
+  app.forget();
+  forgetServices(app);
+}

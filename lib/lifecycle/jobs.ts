@@ -1,0 +1,64 @@
+// Users' Effects, run on an app's singletons.
+
+import * as Cause from "effect/Cause";
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import type * as Exit from "effect/Exit";
+import type { AppContainer } from "../container/model.ts";
+import { closedFor } from "../errors/failures.ts";
+import { exitOf } from "../kernel/async.ts";
+import { unbuilt } from "./resolve.ts";
+
+interface Cached {
+  readonly base: Context.Context<never>;
+  readonly revision: number;
+  readonly services: Context.Context<never>;
+}
+
+const cache = new WeakMap<AppContainer, Cached>();
+
+/** The app's Effect context, with every built singleton that it can see. */
+export function servicesOf(app: AppContainer): Context.Context<never> {
+  const line: AppContainer[] = [];
+  for (let each: AppContainer | undefined = app; each; each = each.parent) line.push(each);
+  return line.reduceRight(withSingletons, app.root.env.context);
+}
+
+function withSingletons(base: Context.Context<never>, app: AppContainer): Context.Context<never> {
+  const { parent, revision } = app;
+  const cached = cache.get(app);
+  if (cached?.base === base && cached.revision === revision) return cached.services;
+  const values = new Map(base.mapUnsafe);
+  for (const [name, value] of parent ? app.env.context.mapUnsafe : []) {
+    if (parent!.env.context.mapUnsafe.get(name) !== value) values.set(name, value);
+  }
+  for (const [name, slot] of app.slots) {
+    const instance = app.live(slot);
+    if (instance?.isPublished) values.set(name, instance.value);
+    else values.delete(name);
+  }
+  const services = Context.makeUnsafe(values);
+  cache.set(app, { base, revision, services });
+  return services;
+}
+
+export const forgetServices = (app: AppContainer): unknown => cache.delete(app);
+
+/** Runs an Effect as a job, which ends before the singletons are released. */
+export function runJob<A, E>(
+  app: AppContainer,
+  effect: Effect.Effect<A, E, unknown>,
+): Promise<Exit.Exit<A, E>> {
+  const fiber = Effect.runForkWith(servicesOf(app))(effect as Effect.Effect<A, E>);
+  app.jobs.add(fiber);
+  fiber.addObserver(() => app.jobs.delete(fiber));
+  return exitOf(fiber);
+}
+
+/** What a job's caller is to get for its failure. */
+export function jobError(app: AppContainer, cause: Cause.Cause<unknown>): unknown {
+  if (app.teardown && Cause.hasInterruptsOnly(cause)) return closedFor("finish the Effect");
+  const error = Cause.squash(cause);
+  const slot = Context.isServiceNotFoundError(error) && app.lookup(error.key);
+  return slot ? unbuilt(app, slot) : error;
+}

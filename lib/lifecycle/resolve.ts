@@ -1,0 +1,89 @@
+// Getting at a bean's value.
+
+import * as Cause from "effect/Cause";
+import * as Exit from "effect/Exit";
+import { currentCall, currentScope, outsideScopes } from "../container/ambient.ts";
+import { liveIn, tooLate } from "../container/container.ts";
+import type {
+  AppContainer,
+  Container,
+  Instance,
+  ScopeContainer,
+  Slot,
+  StepCall,
+} from "../container/model.ts";
+import { quote } from "../errors/describe.ts";
+import { ClosedError, WiringError } from "../errors/errors.ts";
+import { toError } from "../errors/failures.ts";
+import { type AnyKey, checkKey } from "../errors/validate.ts";
+import type { Done } from "../kernel/async.ts";
+import { type BuildResult, demand } from "./build.ts";
+import { dependOn } from "./lookups.ts";
+
+export function slotFor(container: Container, key: AnyKey, verb: string): Slot {
+  const slot = container.state === "closed" ? undefined : container.app.lookup(key?.key);
+  if (slot) return slot;
+  const { key: name } = checkKey(`${verb} a bean`, key);
+  if (container.state === "closed") throw tooLate(container, name);
+  throw new WiringError(`${verb} ${quote(name)}`, [
+    `the app has no such bean. Add it to the list, and to "only" if that is set`,
+  ]);
+}
+
+export function unbuilt(app: AppContainer, { definition: { name, lifetime }, lock }: Slot): Error {
+  if (app.admits === "nothing") return tooLate(app, name);
+  if (lock) {
+    const advice = `Await app.resolve(${name}), which waits for that`;
+    return new ClosedError(`Cannot get ${quote(name)}: it is ${lock.reason}. ${advice}`, name);
+  }
+  const problems = {
+    scoped: `it is scoped. Resolve it from app.withScope((scope) => ...) or app.scope()`,
+    transient:
+      `it is transient, so there is no one instance. Declare it in "needs", or await app.resolve(${name})`,
+    singleton: `it has not been built yet. Declare it in "needs", or await app.resolve(${name}) first`,
+  };
+  return new WiringError(`get ${quote(name)}`, [problems[lifetime]]);
+}
+
+/** Notes who is using the instance: the work in a scope, and the bean whose hook or task asked for it. */
+function handOut(instance: Instance, scope: ScopeContainer | undefined, call: StepCall | undefined): void {
+  scope?.borrow(instance.slot);
+  if (call?.isPending) dependOn(call.caller as Instance, instance);
+}
+
+export function get(app: AppContainer, slot: Slot): unknown {
+  const instance = liveIn(app, slot);
+  if (!instance?.isPublished) throw unbuilt(app, slot);
+  handOut(instance, currentScope(app), currentCall());
+  return instance.value;
+}
+
+/** The instance of `slot`, built if need be. Most builds are over at once, and then need no promise. */
+export function obtain(container: Container, slot: Slot): BuildResult | Promise<BuildResult> {
+  const scope = container.kind === "scope" ? container : currentScope(container);
+  const call = currentCall();
+  const live = liveIn(container, slot);
+  if (live?.isPublished && !slot.lock?.blocks(container)) {
+    handOut(live, scope, call);
+    return Exit.succeed([live]);
+  }
+  let result: BuildResult | undefined;
+  let wake: Done<BuildResult> | undefined;
+  const ask = (): void =>
+    demand(container, [slot], container, call?.guard && call, (exit) => {
+      // It is noted the moment that it is ready: a lock could be taken before the caller wakes.
+      if (exit._tag === "Success") handOut(exit.value[0], scope, call);
+      result = exit;
+      wake?.(exit);
+    });
+  if (container.kind === "scope") ask();
+  else outsideScopes(container, ask);
+  return result ?? new Promise((resolve) => wake = resolve);
+}
+
+export async function resolve(container: Container, key: AnyKey): Promise<unknown> {
+  const pending = obtain(container, slotFor(container, key, "resolve"));
+  const result = pending instanceof Promise ? await pending : pending;
+  if (result._tag === "Failure") throw toError(Cause.squash(result.cause), `resolve ${quote(key.key)}`);
+  return result.value[0].value;
+}

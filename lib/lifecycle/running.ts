@@ -1,0 +1,195 @@
+// Starting and stopping. A call sets which beans should run, and the phases then bring the instances in line.
+
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import { isStartable } from "../bean/definition.ts";
+import { type Settings, stopDeadline } from "../bean/settings.ts";
+import { beginAttempt } from "../container/attempt.ts";
+import { declaredNeedsOf, isCovered } from "../container/instance.ts";
+import type {
+  AppContainer,
+  Attempt,
+  Container,
+  Ending,
+  Instance,
+  Slot,
+  StartLevel,
+} from "../container/model.ts";
+import { runStep } from "../container/runner.ts";
+import type { Failure } from "../errors/errors.ts";
+import { type BuildError, closedFor, Failures } from "../errors/failures.ts";
+import { dependenciesFirst, reaching } from "../graph/order.ts";
+import { byPhase } from "../graph/phases.ts";
+import { awaited, type Done, inOrder } from "../kernel/async.ts";
+import type { Outcome } from "../kernel/call.ts";
+import { walk } from "../kernel/walk.ts";
+import { start } from "../steps/construct.ts";
+import { stop } from "../steps/destroy.ts";
+import { build, settleOrder } from "./build.ts";
+import { announce, announceStarted, inTransition } from "./transitions.ts";
+
+const phaseOfInstance = (instance: Instance): number => instance.phase;
+
+/** Starts, by phase, every instance that should be running and is not. */
+export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<void> {
+  const active = new Set(
+    app.instances.list((each) => each.shouldRun && each.isReady && each.state !== "running"),
+  );
+  for (const instance of active) attempt.include(instance);
+  const visit = (instance: Instance, done: Done): void => start(instance, attempt, done);
+  return inOrder(
+    byPhase(active, declaredNeedsOf, phaseOfInstance, "up"),
+    ([, members]) =>
+      awaited((done) => walk(members, "up", app.env.settings.concurrency, visit, done, active)),
+  );
+}
+
+/** Stops the chosen instances by phase. Nothing is returned if none has anything to stop. */
+export function stopWhere(
+  container: Container,
+  chosen: (instance: Instance) => boolean,
+  ending: Ending,
+): Effect.Effect<void> | undefined {
+  const begun = container.instances.list((instance) => instance.onStop && chosen(instance));
+  if (begun.length === 0) return;
+  settleOrder(container.instances.list());
+  // What a failed start left behind goes first and apart: that bean is not running, so its phase moves no other.
+  const failed = new Set(begun.filter(({ state }) => state === "startFailed"));
+  const running = new Set(begun.filter((instance) => !failed.has(instance)));
+  return inOrder([failed, running], (active) => stopByPhase(container.app.env.settings, active, ending));
+}
+
+function stopByPhase(settings: Settings, active: ReadonlySet<Instance>, ending: Ending): Effect.Effect<void> {
+  return inOrder(byPhase(active, declaredNeedsOf, phaseOfInstance, "down"), ([phase, members]) => {
+    const deadline = stopDeadline(
+      settings,
+      phase,
+      (cause) => ending.failures.push({ bean: "app", step: "stop", cause }),
+    );
+    const visit = (instance: Instance, done: Done): void => stop(instance, ending, deadline, done);
+    return awaited((done) => walk(members, "down", settings.concurrency, visit, done, active));
+  });
+}
+
+const stopUnwanted = (app: AppContainer, exit: Outcome, failures: Failure[]): Effect.Effect<void> =>
+  stopWhere(app, (instance) => !instance.shouldRun, { exit, failures }) ?? Effect.void;
+
+/** Sets those of `instances` that are in `app` to `level`, whatever the app as a whole does. */
+function makeExceptions(app: AppContainer, instances: Iterable<Instance>, level: StartLevel): void {
+  const exceptions = new Map(app.target.exceptions);
+  for (const { container, owner } of instances) if (container === app) exceptions.set(owner.slot, level);
+  app.aimAt({ ...app.target, exceptions });
+}
+
+/** Waits out a lock that another app of the family holds, which may be on beans of this one. */
+function untilUnlocked(app: AppContainer): Effect.Effect<void> {
+  return Effect.suspend(() => {
+    const { lock } = app;
+    if (lock === undefined || lock.waitsFor(app)) return Effect.void;
+    return Effect.andThen(lock.until(() => app.lock !== lock), untilUnlocked(app));
+  });
+}
+
+/** Starts the whole app and then its children, or one bean and what it needs. */
+export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, BuildError> {
+  const starting = Effect.gen(function* () {
+    if (app.isClosing) return yield* Effect.fail(closedFor("start"));
+    const attempt = beginAttempt(app, "transition");
+    while (app.lock?.waitsFor(app) === false && !attempt.cancelled) {
+      yield* runStep(app, "app", "boot", attempt, () => untilUnlocked(app));
+    }
+    const { state, target } = app;
+    const woken: AppContainer[] = [];
+    if (slot) {
+      const needed = dependenciesFirst(yield* build([slot], attempt), declaredNeedsOf);
+      if (!attempt.cancelled) makeExceptions(app, needed, "all");
+      yield* startWanted(app, attempt);
+    } else if (!attempt.cancelled) yield* startWhole(app, attempt, woken);
+
+    // A close takes over the way down, so that its phases stay whole.
+    if (attempt.cancelled && !app.isClosing) {
+      for (const child of woken.toReversed()) attempt.failures.push(...yield* stopApp(child));
+      app.aimAt(target);
+      yield* stopUnwanted(app, Exit.die(attempt.reason), attempt.failures);
+      app.moveTo(state === "running" ? "running" : "stopped");
+    }
+    attempt.end();
+    if (attempt.cancelled) return yield* Effect.fail(attempt.error);
+  });
+  return inTransition(app, "start", starting);
+}
+
+/** Adds to `woken` the children that had been stopped. */
+const startWhole = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt, woken: AppContainer[]) {
+  const wasRunning = isRunning(app, "all");
+  if (app.state === "stopped") app.moveTo("starting");
+  app.aimAt({ level: "all", covered: "all" });
+  yield* startWanted(app, attempt);
+  for (const child of [...app.children]) {
+    if (attempt.cancelled) return;
+    const wasStopped = child.state === "stopped";
+    const error = yield* Effect.match(startApp(child), {
+      onFailure: (error) => error,
+      onSuccess: () => undefined,
+    });
+    if (error instanceof Failures) attempt.fail(error.list);
+    else if (wasStopped) woken.push(child);
+  }
+  if (attempt.cancelled) return;
+  app.moveTo("running");
+  if (!wasRunning) yield* announceStarted(app, attempt);
+});
+
+/** Stops the children and then the whole app, or one bean and what needs it, in children too. */
+export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly Failure[]> {
+  const stopping = Effect.gen(function* () {
+    const failures: Failure[] = [];
+    if (app.teardown) return failures;
+    if (slot) {
+      yield* untilUnlocked(app);
+      const family = app.family();
+      const instances = family.flatMap((member) => member.instances.list());
+      const users = reaching(
+        [app.live(slot) ?? [], instances].flat(),
+        declaredNeedsOf,
+        (each) => each.slot === slot,
+      );
+      for (const member of family) makeExceptions(member, users, "none");
+      for (const member of family.toReversed()) {
+        if (!member.teardown) yield* stopUnwanted(member, Exit.void, failures);
+      }
+      return failures;
+    }
+
+    const wasRunning = app.state === "running" || app.instances.list().some((instance) => instance.onStop);
+    app.moveTo("stopping");
+    for (const child of [...app.children].reverse()) failures.push(...yield* stopApp(child));
+    app.aimAt({ level: "none", covered: app.target.covered });
+    yield* stopUnwanted(app, Exit.void, failures);
+    app.moveTo("stopped");
+    if (wasRunning) yield* announce(app, "stopped", failures);
+    return failures;
+  });
+  return inTransition(app, "stop", stopping);
+}
+
+/** Whether every bean that a start at `level` covers is running. */
+export function isRunning(app: AppContainer, level: StartLevel = app.target.covered): boolean {
+  if (app.state !== "running" && app.state !== "stopped") return false;
+  const covered = app.instances.list((each) => isCovered(each, level) && each.attempt?.kind !== "demand");
+  if (covered.some(({ state }) => state !== "running")) return false;
+  // Under a lock, a bean may have no instance at all.
+  for (const slot of app.lock ? app.slots.values() : []) {
+    const { definition } = slot;
+    if (slot.lock && definition.lifetime === "singleton" && isStartable(definition) && !app.live(slot)) {
+      return false;
+    }
+  }
+  return covered.length > 0 || app.state === "running";
+}
+
+/** A bean with no `start` or `stop` counts as running whenever it is built and wanted. */
+export function isInstanceRunning(instance: Instance | undefined): boolean {
+  if (!instance?.isReady) return false;
+  return isStartable(instance.definition) ? instance.state === "running" : instance.startLevel !== "none";
+}

@@ -1,0 +1,73 @@
+// What every change of an app's state has around it: its turn, its span, its listeners and its wait for work.
+
+import * as Effect from "effect/Effect";
+import { listenerDeadline, releaseDeadline } from "../bean/settings.ts";
+import type { AppContainer, Attempt, StepHook } from "../container/model.ts";
+import { runStep } from "../container/runner.ts";
+import type { Failure } from "../errors/errors.ts";
+import { failuresOf } from "../errors/failures.ts";
+import { inOrder } from "../kernel/async.ts";
+import type { Deadline } from "../kernel/deadline.ts";
+
+/** Runs `operation` in its turn, under a span. */
+export function inTransition<A, E>(
+  app: AppContainer,
+  name: string,
+  operation: Effect.Effect<A, E>,
+): Effect.Effect<A, E> {
+  return app.transitions.run(Effect.suspend(() => {
+    app.env.beginSpan(name, app.parent?.env);
+    return Effect.onExit(operation, (exit) => Effect.sync(() => app.env.endSpan(exit)));
+  }));
+}
+
+function runReported(
+  app: AppContainer,
+  { bean, step }: Omit<Failure, "cause">,
+  deadline: Deadline,
+  failures: Failure[],
+  hook: StepHook,
+): Effect.Effect<void> {
+  return Effect.map(runStep(app, bean, step, deadline, hook), (outcome) => {
+    if (outcome._tag === "Failure") failures.push(...failuresOf(bean, step, outcome.cause));
+  });
+}
+
+/** Calls the listeners one after another, each within its deadline, and adds to `failures`. */
+export function announce(app: AppContainer, name: string, failures: Failure[]): Effect.Effect<void> {
+  return inOrder([...app.listeners], (listener) => {
+    if (listener.name !== name || !app.listeners.has(listener)) return;
+    const hook: StepHook = ({ signal }) =>
+      listener.run({ ...app.request, errors: [...app.failures], signal });
+    return runReported(
+      app,
+      { bean: name, step: "listener" },
+      listenerDeadline(app.env.settings),
+      failures,
+      hook,
+    );
+  });
+}
+
+/** A "started" listener that fails, fails the start. */
+export function announceStarted(app: AppContainer, attempt: Attempt): Effect.Effect<void> {
+  const failures: Failure[] = [];
+  return Effect.map(announce(app, "started", failures), () => {
+    if (failures.length > 0) attempt.fail(failures);
+  });
+}
+
+/** Waits for `work` within `releaseTimeout`, and adds to `failures` if that is not enough. */
+export function awaitWork(
+  app: AppContainer,
+  failures: Failure[],
+  work: Effect.Effect<unknown>,
+): Effect.Effect<void> {
+  return runReported(
+    app,
+    { bean: "app", step: "scope" },
+    releaseDeadline(app.env.settings),
+    failures,
+    () => work,
+  );
+}

@@ -1,0 +1,48 @@
+import { quote } from "../errors/describe.ts";
+import { type Rule, rule } from "../errors/validate.ts";
+
+const NUMBERS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGUSR2: 12, SIGTERM: 15, SIGBREAK: 21 };
+type Signal = keyof typeof NUMBERS;
+
+export const DEFAULT_SIGNALS: readonly Signal[] = ["SIGINT", "SIGTERM"];
+
+export const aSignal: Rule = rule(
+  `one of ${Object.keys(NUMBERS).map(quote).join(", ")}`,
+  (name) => Object.hasOwn(NUMBERS, name as string),
+);
+
+/** A launcher passes on a signal that its process group has already had, sometimes as another kind. */
+const SAME_SIGNAL_MILLIS = 1000;
+
+/** Calls `onFirst` for the first signal. For a second it calls `onSecond`, and exits. Returns the undoing. */
+export function listenForSignals(
+  signals: readonly Signal[],
+  onFirst: (signal: Signal) => void,
+  onSecond: (signal: Signal) => void,
+): () => void {
+  let firstAt: number | undefined;
+  const receive = (signal: Signal): void => {
+    if (firstAt === undefined) {
+      onFirst(signal);
+      // A copy that has already been sent is delivered only once the hooks that the close sets off have returned.
+      firstAt = Infinity;
+      setTimeout(() => firstAt = performance.now());
+    } else if (performance.now() - firstAt > SAME_SIGNAL_MILLIS) {
+      onSecond(signal);
+      process.exit(128 + NUMBERS[signal]);
+    }
+  };
+  const listeners = new Map(signals.map((signal) => [signal, () => receive(signal)]));
+  for (const [signal, listener] of listeners) {
+    try {
+      process.on(signal, listener);
+    } catch {
+      listeners.delete(signal); // This platform has no such signal.
+    }
+  }
+  return () => {
+    // A copy may still be on its way, and with no listener it would kill the process.
+    if (firstAt !== undefined) return;
+    for (const [signal, listener] of listeners) process.off(signal, listener);
+  };
+}

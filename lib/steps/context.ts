@@ -1,0 +1,56 @@
+import type { Instance, StepCall, StepFinalizers } from "../container/model.ts";
+import { quote } from "../errors/describe.ts";
+import { aFunction, check } from "../errors/validate.ts";
+import type { Outcome } from "../kernel/call.ts";
+import type { App } from "../types/app.ts";
+import type { HookContext } from "../types/bean.ts";
+import { use } from "./ownership.ts";
+import { fork } from "./tasks.ts";
+
+/** The `ctx` of one call. Its members are getters, so a hook pays only for those that it takes. */
+export class StepContext {
+  readonly #instance: Instance;
+  readonly #finalizers: StepFinalizers;
+  readonly #call: StepCall;
+
+  constructor(instance: Instance, finalizers: StepFinalizers, call: StepCall) {
+    this.#instance = instance;
+    this.#finalizers = finalizers;
+    this.#call = call;
+  }
+
+  /** For the library's own hooks. */
+  static instanceOf(ctx: object): Instance {
+    return (ctx as StepContext).#instance;
+  }
+
+  get signal(): AbortSignal {
+    return this.#call.signal;
+  }
+
+  get app(): App<unknown> {
+    return this.#instance.container.app.handle;
+  }
+
+  get exit(): Outcome {
+    return this.#finalizers.exit;
+  }
+
+  get use(): HookContext["use"] {
+    return (resource) => {
+      if (resource !== null && resource !== undefined) use(this.#instance, this.#finalizers, resource);
+      return resource;
+    };
+  }
+
+  get defer(): HookContext["defer"] {
+    return (cleanup) => {
+      check(`defer a cleanup of ${quote(this.#instance.name)}`, "it", cleanup, aFunction);
+      this.#finalizers.add(() => cleanup());
+    };
+  }
+
+  get fork(): HookContext<unknown>["fork"] {
+    return (task) => fork(this.#instance, this.#finalizers, task);
+  }
+}

@@ -1,0 +1,68 @@
+// An instance's way down. Each step is idempotent: a second caller waits for the first.
+
+import type * as Cause from "effect/Cause";
+import { releaseDeadline, stopDeadline } from "../bean/settings.ts";
+import type { Ending, Instance, StepFinalizers } from "../container/model.ts";
+import { failuresOf } from "../errors/failures.ts";
+import { type Done, inTurn } from "../kernel/async.ts";
+import type { Deadline } from "../kernel/deadline.ts";
+import { observed } from "./observe.ts";
+import { disown } from "./ownership.ts";
+
+/** Runs some of an instance's finalizers, as a step that can be observed unless there are none. */
+export function unwind(
+  instance: Instance,
+  finalizers: StepFinalizers,
+  ending: Ending,
+  deadline: Deadline,
+  done: () => void,
+): void {
+  const { step } = finalizers;
+  const onFailure = (cause: Cause.Cause<unknown>): void => {
+    ending.failures.push(...failuresOf(instance.name, step, cause));
+  };
+  finalizers.unwind(ending, deadline, onFailure, finalizers.isEmpty ? done : observed(instance, step, done));
+}
+
+export function stop(instance: Instance, ending: Ending, deadline: Deadline, done: Done): void {
+  if (instance.isBusy) {
+    instance.when(() => !instance.isBusy, () => stop(instance, ending, deadline, done));
+    return;
+  }
+  if (instance.onStop === undefined) return done();
+  instance.beginStop();
+  unwind(instance, instance.onStop, ending, deadline, () => {
+    instance.endStop();
+    done();
+  });
+}
+
+export function release(instance: Instance, ending: Ending, done: Done): void {
+  if (instance.state === "releasing" || instance.state === "released") {
+    instance.when(() => instance.state === "released", done);
+    return;
+  }
+  const { settings } = instance.container.app.env;
+  // Phases have already stopped all but a bean that started inside a build which then failed.
+  if (instance.onStop || instance.isBusy) {
+    return stop(
+      instance,
+      ending,
+      stopDeadline(settings, instance.phase),
+      () => release(instance, ending, done),
+    );
+  }
+  const finish = (): void => {
+    disown(instance);
+    instance.endRelease();
+    done();
+  };
+  instance.beginRelease();
+  if (instance.onRelease === undefined) return finish();
+  unwind(instance, instance.onRelease, ending, releaseDeadline(settings), () => {
+    if (instance.nested === undefined) return finish();
+    // A hook that was given up on has not got round to the instances inside it.
+    const left = [...instance.nested];
+    inTurn(() => left.pop(), (nested, next) => release(nested, ending, next), finish);
+  });
+}

@@ -1,0 +1,50 @@
+// Background tasks, and where their failures go.
+
+import * as Effect from "effect/Effect";
+import type { Container, Instance, StepFinalizers } from "../container/model.ts";
+import { describeValue, quote } from "../errors/describe.ts";
+import { ClosedError, type Failure, type Step } from "../errors/errors.ts";
+import { failuresOf, isAbort } from "../errors/failures.ts";
+import { refuse } from "../errors/validate.ts";
+import { Call } from "../kernel/call.ts";
+
+export function fork(instance: Instance, finalizers: StepFinalizers, task: unknown): void {
+  if (!Effect.isEffect(task) && typeof task !== "function") {
+    refuse(
+      `fork a task of ${quote(instance.name)}`,
+      `it must be a function or an Effect, but is ${
+        describeValue(task)
+      }. Write fork((signal) => work(signal))`,
+    );
+  }
+  const call = new Call<Step>(instance, "fork", undefined, finalizers);
+  const run = (): unknown =>
+    Effect.isEffect(task) ? task : (task as (signal: AbortSignal) => unknown)(call.signal);
+  finalizers.fork(call, run, (outcome) => {
+    if (outcome._tag === "Success") return;
+    const { container, slot } = instance;
+    const failures = failuresOf(instance.name, "fork", outcome.cause).filter(({ cause }) =>
+      !endedAsAsked(container, call.signal, cause)
+    );
+    if (
+      failures.length === 0 || slot.extensions.some((each) => each.recover?.(instance, finalizers, failures))
+    ) return;
+    container.app.env.report(failures);
+    failContainer(container, failures);
+  });
+}
+
+/** Whether background work only heeded its signal, or met the close of its app or scope. */
+export function endedAsAsked(container: Container, signal: AbortSignal, cause: unknown): boolean {
+  if (signal.aborted && isAbort(cause, signal.reason)) return true;
+  return cause instanceof ClosedError && (container.app.isClosing || container.exit !== undefined);
+}
+
+/** Fails a scope, or brings an app down. Its boot or its close reports the failures. */
+export function failContainer(container: Container, failures: readonly Failure[]): void {
+  if (container.kind === "scope") return container.fail(failures);
+  if (container.state === "closed") return;
+  if (container.boot?.cancelled === false) return container.boot.fail(failures);
+  container.failures.push(...failures);
+  container.handle.shutdown({ cause: failures[0].cause });
+}

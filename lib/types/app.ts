@@ -1,0 +1,115 @@
+import type { Failure, Step } from "../errors/errors.ts";
+import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "./bean.ts";
+import type * as Fx from "./effect.ts";
+import type { Processor } from "./processor.ts";
+import type { Report } from "./report.ts";
+
+/**
+ * A booted app. It is exported under the same name as the `App` functions.
+ *
+ * @internal
+ */
+export interface App<in Keys> extends AsyncDisposable {
+  /** Where the app as a whole stands. Starting or stopping one bean does not change it. */
+  readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
+  /** The value of a singleton that has been built. */
+  readonly get: <Value>(key: Fx.Key<Keys, Value>) => Value;
+  /** The value, building a lazy bean once however many ask. A failed build can be retried. */
+  readonly resolve: <Value>(key: Fx.Key<Keys, Value>) => Promise<Value>;
+  /** Runs an Effect with the built singletons as its services. It is interrupted before they are released. */
+  readonly runPromise: <A, E>(effect: Fx.Effect<A, E, Keys>) => Promise<A>;
+  /** Starts everything, or one bean and what it needs. If that fails, what it had started is stopped. */
+  readonly start: (key?: Fx.Key<Keys, unknown>) => Promise<void>;
+  /** Stops everything, or one bean and what needs it. Nothing is released. */
+  readonly stop: (key?: Fx.Key<Keys, unknown>) => Promise<void>;
+  /** Whether that bean is running or, without a key, all that the last whole-app start covered. */
+  readonly isRunning: (key?: Fx.Key<Keys, unknown>) => boolean;
+  /** Stops and releases everything. There is one teardown, and every caller gets its outcome. */
+  readonly close: () => Promise<void>;
+  /** Asks for a close and returns at once, so it is safe in any hook. `App.run` exits with `exitCode`. */
+  readonly shutdown: (request?: ShutdownRequest) => void;
+  /** Adds a listener, which is awaited under a deadline. Dispose of the result to remove it. */
+  readonly on: (
+    name: "started" | "stopped" | "closing" | "closed",
+    listener: (event: AppEvent) => unknown,
+  ) => Disposable;
+  /** Each bean's state and step times, and the boot's critical path. */
+  readonly report: () => Report;
+  /** Opens a scope. `values` are `Bean.value`s for the keys declared with `Bean.input`. */
+  readonly scope: (values?: readonly Bean<never>[]) => AppScope<Keys>;
+  /** Runs `work` in a new scope, and ends the scope with its outcome. A close waits for such work. */
+  readonly withScope: <A>(
+    work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
+    values?: readonly Bean<never>[],
+  ) => Promise<A>;
+  /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
+  readonly currentScope: () => AppScope<Keys> | undefined;
+  /** Boots an app that sees this one's beans and may shadow them. It closes before this one. */
+  readonly child: <const List extends BeanList>(
+    beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,
+    options?: AppOptions,
+  ) => Promise<App<Keys | Provided<List>>>;
+  /** Rebuilds a bean from a new definition, with its dependents. On failure the old one is brought back. */
+  readonly replace: (bean: Bean<never, unknown, Keys>) => Promise<void>;
+}
+
+/** A unit of work, such as a request, with its own instance of each scoped bean. */
+export interface AppScope<in Keys> extends AsyncDisposable {
+  /** The value of any bean. Scoped ones are built on demand, once for this scope. */
+  readonly resolve: <Value>(key: Fx.Key<Keys, Value>) => Promise<Value>;
+  /** Releases the scope's beans, which see `exit` (a success by default) as `ctx.exit`. */
+  readonly close: (exit?: Fx.Exit) => Promise<void>;
+}
+
+/** Why an app is asked to close. */
+export interface ShutdownRequest {
+  /** The status with which `App.run` ends the process. */
+  readonly exitCode?: number;
+  /** The failure that led to it. `App.run` prints it, and beans see it in `ctx.exit`. */
+  readonly cause?: unknown;
+}
+
+/** What a listener gets. `exitCode` and `cause` are there once a shutdown or a failure has given them. */
+export interface AppEvent extends ShutdownRequest {
+  /** What has failed so far in the close. */
+  readonly errors: readonly Failure[];
+  /** Aborts when the listener passes its deadline. */
+  readonly signal: AbortSignal;
+}
+
+/** The beginning or end of a step, or a failure that arrives when no call is waiting for it any more. */
+export type StepEvent =
+  & { readonly bean: string; readonly step: Step }
+  & (
+    | { readonly type: "begin" }
+    | { readonly type: "end"; readonly duration: number; readonly failed: boolean; readonly cause?: unknown }
+    | { readonly type: "error"; readonly cause: unknown }
+  );
+
+/** The options of an app. A duration is milliseconds or any Effect `Duration.Input`. */
+export interface AppOptions {
+  /** Cancels the boot. It has no effect afterwards. */
+  readonly signal?: AbortSignal;
+  /** Cancels a boot that takes longer. None by default. */
+  readonly startTimeout?: Fx.DurationInput;
+  /** The time that each phase has to stop. 30 s by default. */
+  readonly stopTimeout?: Fx.DurationInput | ((phase: number) => Fx.DurationInput);
+  /** The time that each bean has to be released. 30 s by default. */
+  readonly releaseTimeout?: Fx.DurationInput;
+  /** The time for the whole close. Past it, cleanups are called but not waited for. None by default. */
+  readonly closeTimeout?: Fx.DurationInput;
+  /** How many beans may be in a step at once. 1 gives a repeatable order. Unbounded by default. */
+  readonly concurrency?: number | "unbounded";
+  /** A policy for phases. Returning nothing keeps the bean's own. */
+  readonly phaseOf?: (bean: { readonly name: string; readonly phase: number }) => number | undefined;
+  /** Beans that replace those with the same key. The originals never run. */
+  readonly overrides?: readonly Bean<never, unknown, unknown>[];
+  /** Keeps just these keys and what they need. */
+  readonly only?: readonly Fx.Key<unknown, unknown>[];
+  /** Applied to each bean, in this order. */
+  readonly processors?: readonly Processor[];
+  /** Observes every step. What it throws is ignored. */
+  readonly onEvent?: (event: StepEvent) => unknown;
+  /** Effect services for the engine and for Effect hooks, such as a tracer, a logger or a test clock. */
+  readonly context?: Fx.Context;
+}

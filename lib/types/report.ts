@@ -1,0 +1,38 @@
+import type { Step } from "../errors/errors.ts";
+
+/** A snapshot of an app. It prints as a timeline, and `JSON.stringify` gives its fields. */
+export interface Report {
+  /** How long the boot took, or has taken so far. All times are milliseconds. */
+  readonly bootTime: number;
+  /** The chain of beans that the boot had to wait for, first to last. */
+  readonly criticalPath: readonly string[];
+  /** The app's own beans, in the order of its list. */
+  readonly beans: readonly {
+    /** The bean's name. */
+    readonly name: string;
+    /** Its phase, before dependencies are taken into account. */
+    readonly phase: number;
+    /** The names of its dependencies. */
+    readonly needs: readonly string[];
+    /** Only a bean with `start` or `stop` is ever `"running"` or `"stopped"`. */
+    readonly state: "unbuilt" | "building" | "ready" | "running" | "stopped" | "failed" | "released";
+    /** Its steps during boot and its latest of each kind since. `at` counts from the beginning of the boot. */
+    readonly steps: readonly { readonly step: Step; readonly at: number; readonly duration: number }[];
+  }[];
+  /** What is probably a mistake but breaks no rule. Each says what to write, and writing it silences it. */
+  readonly warnings: readonly { readonly bean: string; readonly message: string }[];
+  /** The timeline. */
+  toString(): string;
+  /** The fields, as plain data. */
+  toJSON(): Pick<Report, "bootTime" | "criticalPath" | "beans" | "warnings">;
+}
+
+/** What a boot would do. */
+export interface Plan {
+  /** The names of all the beans, each after what it needs. */
+  readonly beans: readonly string[];
+  /** The beans that a boot starts, by the phase that they start in once dependencies are taken into account. */
+  readonly phases: readonly { readonly phase: number; readonly beans: readonly string[] }[];
+  /** The graph as a Mermaid flowchart, grouped by phase. An arrow points at what a bean needs. */
+  toMermaid(): string;
+}

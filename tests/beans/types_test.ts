@@ -1,0 +1,110 @@
+import { assert, assertEquals, assertMatch } from "@std/assert";
+import { deno, project } from "../support/process.ts";
+
+const PRELUDE = `
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import * as Layer from "effect/Layer";
+import { App, Bean, type StartError, type WiringError } from "${project("mod.ts")}";
+import { CurrentRequest, serve, type Server } from "${project("lib/http/mod.ts")}";
+type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends (<T>() => T extends B ? 1 : 2) ? true : false;
+const is = <A>() => <B>(_: B, ..._proof: Same<A, B> extends true ? [] : [never]) => {};
+class Db extends Context.Service<Db, { query(): number }>()("Db") {}
+class Jobs extends Context.Service<Jobs, string[]>()("Jobs") {}
+class Http extends Context.Service<Http, Server>()("Http") {}
+const db = Bean.make(Db, { acquire: () => ({ query: () => 1 }) });
+const jobs = Bean.make(Jobs, { needs: { db: Db }, acquire: () => [] });
+`;
+
+async function compile(source: string) {
+  const file = await Deno.makeTempFile({ suffix: ".ts" });
+  try {
+    await Deno.writeTextFile(file, PRELUDE + source);
+    return await deno(["check", "--config", "deno.json", file]).done;
+  } finally {
+    await Deno.remove(file);
+  }
+}
+
+Deno.test("a missing bean is a compile error that names its key", async () => {
+  const { code, stderr } = await compile(`
+    await App.start([jobs]);
+    App.plan([jobs]);
+    App.run([jobs]);
+    (await App.start([])).child([jobs]);
+    Bean.fromLayer(jobs, { provides: [Jobs] });
+  `);
+  assertEquals(code, 1);
+  assertMatch(stderr, /Found 5 errors/);
+  assertEquals(
+    stderr.split(/^TS\d+/m).filter((error) => error.includes(`"missing bean": Db`)).length,
+    5,
+    stderr,
+  );
+});
+
+Deno.test("deps, self, errors and requirements are inferred, and wrong uses do not compile", async () => {
+  const { code, stderr } = await compile(`
+    const inferred = Bean.make(Jobs, {
+      needs: { db: Db },
+      acquire: ({ db }) => (is<number>()(db.query()), Promise.resolve(["a"])),
+      init: (self, deps) => (is<string[]>()(self), is<number>()(deps.db.query()), Effect.fail("init" as const)),
+      start: (self, _, { fork }) => fork((signal) => (is<AbortSignal>()(signal), is<string[]>()(self))),
+      stop: () => Effect.flatMap(Db, () => Effect.addFinalizer(() => Effect.void)),
+      release: async (self) => is<string[]>()(self),
+    });
+    is<Bean<Jobs, "init", Db>>()(inferred);
+    is<Bean<Jobs, 404, never>>()(Bean.make(Jobs, { acquire: () => Effect.fail(404 as const) }));
+    const provided = Layer.provide(inferred, db);
+    is<Layer.Layer<Jobs, "init", never>>()(provided);
+    is<Layer.Layer<Jobs, StartError | WiringError, Db>>()(App.layer([jobs]));
+    const app = await App.start([jobs, db]);
+    is<string[]>()(app.get(Jobs));
+    is<number>()(await app.withScope(async (scope) => (await scope.resolve(Db)).query()));
+    const narrower: App<Db> = app;
+    await App.start([jobs, Layer.succeed(Db, { query: () => 2 })]);
+    await App.start([
+      Bean.make(Jobs, { lifetime: "scoped", needs: { request: CurrentRequest }, acquire: ({ request }) => [request.url] }),
+      serve(Http, { needs: { db: Db }, handler: (_, { db }) => Response.json(db.query()) }),
+      db,
+    ]);
+    // @ts-expect-error: an inline layer does not switch the check off
+    await App.start([jobs, Layer.succeed(Http, { addr: undefined })]);
+    // @ts-expect-error: the app does not provide it
+    narrower.get(Jobs);
+    // @ts-expect-error: nor to an Effect
+    narrower.runPromise(Jobs);
+    // @ts-expect-error: the wrong value
+    Bean.make(Jobs, { acquire: () => 1 });
+    // @ts-expect-error: the wrong value
+    Bean.value(Jobs, [1]);
+    // @ts-expect-error: not among the needs
+    Bean.make(Jobs, { acquire: ({ db }) => [] });
+    // @ts-expect-error: an Effect that uses what is not among the needs
+    Bean.make(Jobs, { acquire: () => [], init: () => Effect.map(Db, () => {}) });
+    // @ts-expect-error: no such hook
+    Bean.make(Jobs, { acquire: () => [], destroy() {} });
+    // @ts-expect-error: the layer does not provide it
+    Bean.fromLayer(db, { provides: [Jobs] });
+    // @ts-expect-error: a plain layer in the list may require nothing
+    await App.start([db, Layer.effect(Jobs, Effect.map(Db, () => []))]);
+  `);
+  assertEquals(code, 0, stderr);
+});
+
+Deno.test("a list of 200 beans checks, and the one that is missing from it is named", async () => {
+  const indexes = Array.from({ length: 200 }, (_, index) => index);
+  const beans = indexes.map((n) => `
+    class K${n} extends Context.Service<K${n}, { n${n}: number }>()("K${n}") {}
+    const b${n} = Bean.make(K${n}, {
+      needs: { ${n > 0 ? `a: K${n - 1}, b: K${n >> 1}` : ""} },
+      acquire: (deps) => ({ n${n}: ${n > 0 ? `deps.a.n${n - 1}` : "0"} }),
+    });`);
+  const list = (names: number[]) => `(await App.start([${names.map((n) => `b${n}`)}]))`;
+  const { stderr } = await compile(`${beans.join("")}
+    is<number>()(${list(indexes)}.get(K150).n150);
+    ${list(indexes.filter((n) => n !== 77))};
+  `);
+  assertEquals(stderr.match(/^TS\d+/gm), ["TS2345"]);
+  assert(stderr.includes(`"missing bean": K77`), stderr);
+});

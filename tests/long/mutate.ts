@@ -1,0 +1,58 @@
+// Shows that the model check can fail: it breaks a copy of the engine in one way at a time, and runs the check on it.
+//   deno task mutate [part of a name]
+
+import { cpSync } from "node:fs";
+import { deno, tempDir } from "../support/process.ts";
+
+const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
+  "release goes the wrong way": ["lifecycle/build.ts", `"down"`, `"up"`],
+  "a failed init is not released": [
+    "steps/destroy.ts",
+    "instance.onRelease === undefined",
+    "instance.onRelease === undefined || !instance.isPublished",
+  ],
+  "a late value is dropped": ["kernel/call.ts", "this.onLate?.(outcome.value)", "return"],
+  "a cleanup's error is swallowed": ["kernel/finalizers.ts", "onFailure(outcome.cause);", ""],
+  "a hung cleanup has no deadline": ["kernel/call.ts", "if (deadline) SETTLED", "if (false) SETTLED"],
+  "a deadline's timer is left running": ["kernel/call.ts", "this.#timer?.interruptUnsafe();", ""],
+  "phases stop from lowest to highest": ["graph/phases.ts", "a - b : b - a", "a - b : a - b"],
+  "a dependency does not beat a phase": ["graph/phases.ts", "pass(node, need, Math.min)", "void need"],
+  "a close does not stop first": ["lifecycle/close.ts", "\n  stopAll,", ""],
+  "a second close tears down again": ["lifecycle/close.ts", "app.teardown ?? outsideScopes", "outsideScopes"],
+  "a close forgets its children": ["lifecycle/close.ts", "[...app.children]", "[]"],
+  "replace does not wait for work": ["features/replace.ts", `scope.state === "working" || `, ""],
+  "what a hook resolves does not outlive it": [
+    "lifecycle/lookups.ts",
+    `user.addNeed(need, "looked up");`,
+    "",
+  ],
+  "a cycle through a hook is not seen": ["lifecycle/build.ts", "waits.unshift(refuseCycle(attempt));", ""],
+};
+
+const root = new URL("../..", import.meta.url);
+let missed = 0;
+for (const [name, [file, from, to]] of Object.entries(MUTATIONS)) {
+  if (!name.includes(Deno.args[0] ?? "")) continue;
+  await using temp = await tempDir();
+  const { dir } = temp;
+  for (const entry of ["deno.json", "deno.lock", "mod.ts", "lib", "tests"]) {
+    cpSync(new URL(entry, root), `${dir}/${entry}`, { recursive: true });
+  }
+  const source = await Deno.readTextFile(`${dir}/lib/${file}`);
+  if (!source.includes(from)) throw new Error(`Cannot make "${name}": ${file} has changed`);
+  await Deno.writeTextFile(`${dir}/lib/${file}`, source.replace(from, to));
+  const { stdout } = await deno([
+    "test",
+    "-A",
+    "--no-check",
+    "--config",
+    `${dir}/deno.json`,
+    `${dir}/tests/model/model_test.ts`,
+  ]).done;
+  const after = stdout.match(/Property failed after (\d+)/)?.[1];
+  console.log(
+    after ? `caught after ${after}: ${name}: ${stdout.match(/Caused by: (.*)/)?.[1]}` : `MISSED: ${name}`,
+  );
+  if (!after) missed++;
+}
+Deno.exit(missed > 0 ? 1 : 0);

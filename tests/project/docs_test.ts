@@ -1,0 +1,46 @@
+// Every `ts` block of the README, the docs and the JSDoc is a whole program. All are type-checked, and all are run
+// but those marked `ts no-run`, which wait for a signal.
+
+import { existsSync, globSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+import { assert, assertEquals } from "@std/assert";
+import { deno, project, tempDir, WITHOUT_CONFIG } from "../support/process.ts";
+
+const cwd = fileURLToPath(project(""));
+const read = (path: string) => Deno.readTextFileSync(new URL(project(path)));
+const pages = globSync(["README.md", "docs/*.md"], { cwd });
+const sources = globSync(["mod.ts", "lib/**/*.ts"], { cwd });
+
+Deno.test("the code blocks", async (t) => {
+  await using temp = await tempDir();
+  const { dir } = temp;
+  const blocks = [...pages, ...sources].flatMap((path) =>
+    [...read(path).replace(/^ \*( |$)/gm, "").matchAll(/^```ts(.*)\n([^]*?)^```/gm)].map(
+      ([, flags, code], index) => {
+        const file = `${dir}/${path.replace(/\W/g, "_")}_${index + 1}.ts`;
+        Deno.writeTextFileSync(file, code);
+        return { name: `${path}, block ${index + 1}`, file, code, runs: !flags.includes("no-run") };
+      },
+    )
+  );
+  const succeeds = async (...args: string[]) => {
+    const { code, stdout, stderr } = await deno(args).done;
+    assertEquals(code, 0, stdout + stderr);
+  };
+  assert(
+    blocks.some(({ name }) => name.startsWith("README")) && blocks.some(({ name }) => name.startsWith("lib")),
+  );
+  await t.step("type-check", () => succeeds("check", ...WITHOUT_CONFIG, ...blocks.map(({ file }) => file)));
+  for (const { name, file, code } of blocks.filter(({ runs }) => runs)) {
+    const command = /testLifecycle\(|Deno\.test\(/.test(code) ? "test" : "run";
+    await t.step(name, () => succeeds(command, "-A", "--no-check", ...WITHOUT_CONFIG, file));
+  }
+});
+
+Deno.test("the docs link only to files that exist", () => {
+  for (const page of pages) {
+    for (const [, target] of read(page).matchAll(/\]\((?!https:)([^)#]+)/g)) {
+      assert(existsSync(new URL(target, project(page))), `${page} links to ${target}`);
+    }
+  }
+});

@@ -1,0 +1,65 @@
+import { assertEquals } from "@std/assert";
+import { deno, fixture, WITHOUT_CONFIG } from "../support/process.ts";
+
+// Without the project's configuration, the sanitizers are on only if testLifecycle asks for them.
+async function outcomes(suite: string) {
+  const { code, stdout } = await deno([
+    "test",
+    "-A",
+    ...WITHOUT_CONFIG,
+    "--filter",
+    `${suite}: `,
+    fixture("planted.ts"),
+  ]).done;
+  const titles = (result: string) =>
+    [...stdout.matchAll(new RegExp(`^${suite}: (.*) \\.\\.\\. ${result}`, "gm"))].map(([, title]) => title);
+  return { code, passed: titles("ok"), failed: titles("FAILED") };
+}
+
+Deno.test("testLifecycle passes correct beans, with a test for every step of each", async () => {
+  const { code, passed, failed } = await outcomes("correct");
+  const steps = (bean: string, ...steps: string[]) =>
+    ["acquire", "init", ...steps, "release"].map((step) => `${bean} fails in ${step}`);
+  assertEquals([code, failed], [0, []]);
+  assertEquals(passed, [
+    "a clean run",
+    "stop and restart",
+    ...steps("Part", "start", "stop"),
+    ...steps("Lazy"),
+    ...steps("Scoped"),
+    ...steps("Shared", "start", "stop"),
+  ]);
+});
+
+const CAUGHT_BY = {
+  "a file that is never registered": ["a clean run", "stop and restart", "Part fails in release"],
+  "an interval that stop forgets": [
+    "a clean run",
+    "stop and restart",
+    "Part fails in stop",
+    "Part fails in release",
+  ],
+  "a release that relies on init": ["Part fails in init"],
+  "a stop that frees what acquire made": ["stop and restart", "Part fails in init", "Part fails in start"],
+  "a release that frees what start made": ["stop and restart"],
+  "a start that works only once": ["stop and restart"],
+  "a task that ignores its signal": [
+    "a clean run",
+    "stop and restart",
+    "Part fails in stop",
+    "Part fails in release",
+  ],
+  "a scoped bean that keeps its socket": [
+    "a clean run",
+    "stop and restart",
+    "Part fails in init",
+    "Part fails in release",
+  ],
+  "a database that only check can see": ["a clean run", "stop and restart", "Part fails in release"],
+};
+for (const [mistake, tests] of Object.entries(CAUGHT_BY)) {
+  Deno.test(`testLifecycle catches ${mistake}`, async () => {
+    const { code, failed } = await outcomes(mistake);
+    assertEquals([code, failed], [1, tests]);
+  });
+}
