@@ -26,8 +26,9 @@ export { Phase } from "./lib/bean/phase.ts";
 export { ClosedError, CloseError, StartError, WiringError } from "./lib/errors/errors.ts";
 
 export type { AppEvent, AppOptions, AppScope, ShutdownRequest, StepEvent } from "./lib/types/app.ts";
-export type { BeanList, BeanSpec, HookContext } from "./lib/types/bean.ts";
+export type { BeanList, BeanSpec, HookContext, Policy } from "./lib/types/bean.ts";
+export type { Group, Named } from "./lib/types/needs.ts";
 export type { Failure, Step } from "./lib/errors/errors.ts";
-export type { Plan, Report } from "./lib/types/report.ts";
+export type { Health, Plan, Report } from "./lib/types/report.ts";
 export type { MethodCall } from "./lib/types/processor.ts";
 export type { RunOptions } from "./lib/process/run.ts";

@@ -3,7 +3,8 @@
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import type * as Fiber from "effect/Fiber";
-import { aBean, type Definition, definitionsOf } from "../bean/definition.ts";
+import { type Definition, definitionsOf } from "../bean/definition.ts";
+import { aBean } from "../bean/list.ts";
 import { DEFAULTS, toSettings } from "../bean/settings.ts";
 import { currentScope, currentStep, outsideScopes } from "../container/ambient.ts";
 import { makeApp } from "../container/app.ts";
@@ -25,10 +26,17 @@ import {
   rule,
   toMillis,
 } from "../errors/validate.ts";
+import { enlistment } from "../features/commit.ts";
+import { conditions } from "../features/conditions.ts";
+import { healthOf } from "../features/health.ts";
 import { buildPlainLayers } from "../features/layers/definitions.ts";
 import { processors } from "../features/processors/extension.ts";
-import { replace } from "../features/replace.ts";
+import { providerOf, providers } from "../features/providers.ts";
+import { replace } from "../features/replace/replacement.ts";
 import { reportOf } from "../features/report.ts";
+import { restart, restartCause } from "../features/restart.ts";
+import { retry } from "../features/retry.ts";
+import { behindLease } from "../features/shared.ts";
 import { draft } from "../graph/blueprint.ts";
 import { spawn } from "../kernel/async.ts";
 import { boot, installAll } from "../lifecycle/boot.ts";
@@ -36,17 +44,19 @@ import { closeApp, shutdown } from "../lifecycle/close.ts";
 import { jobError, runJob } from "../lifecycle/jobs.ts";
 import { get, resolve, slotFor } from "../lifecycle/resolve.ts";
 import { isInstanceRunning, isRunning, startApp, stopApp } from "../lifecycle/running.ts";
-import { StepContext } from "../steps/context.ts";
 import type { App, AppOptions } from "../types/app.ts";
+import { FullContext } from "./context.ts";
 import { checkClosed, outcomeOf } from "./outcome.ts";
 import { openScope, withScope } from "./scope.ts";
 
 export const START = "start the app";
 
 const FEATURES: Features = {
-  extensions: [processors],
+  // The first goes around the others, so `when` is asked once however many tries there are.
+  extensions: [conditions, retry, processors, providers, restart, enlistment],
+  providerOf,
   handleOf,
-  contextOf: (instance, finalizers, call) => new StepContext(instance, finalizers, call),
+  contextOf: (instance, finalizers, call) => new FullContext(instance, finalizers, call),
 };
 
 const EVENTS = ["started", "stopped", "closing", "closed"];
@@ -72,7 +82,8 @@ export function prepare(beans: unknown, options: AppOptions = {}, surroundings: 
   const settings = toSettings(START, options, parent?.env.settings ?? DEFAULTS);
   let context = surroundings.context ?? parent?.env.context ?? Context.empty();
   if (options.context) context = Context.merge(context, options.context);
-  const blueprint = draft(START, beans, options, outsideOf(parent, context), rewrite);
+  const inParent = parent && ((name: string): boolean => parent.lookup(name) !== undefined);
+  const blueprint = draft(START, beans, options, outsideOf(parent, context), { inParent, rewrite });
   const app = makeApp(parent, new Environment(settings, context, monitor), FEATURES);
   installAll(app, blueprint);
   const booting = boot(app, {
@@ -159,11 +170,12 @@ function handleOf(app: AppContainer): App<unknown> {
       if (app.state !== "closed") app.listeners.add(listener);
       return { [Symbol.dispose]: () => app.listeners.delete(listener) };
     },
+    health: () => healthOf(app, (instance) => restartCause(behindLease(instance))),
     report: () => reportOf(app.env),
     scope: (values) => openScope(app, values),
     withScope: (work, values) => withScope(app, work, values),
     currentScope: () => currentScope(app)?.handle,
-    child: (beans, options) => startBeans(beans, options, { parent: app }),
+    child: (beans: unknown, options?: AppOptions) => startBeans(beans, options, { parent: app }),
     async replace(bean) {
       check("replace a bean", "the argument", bean, aBean);
       const beans = definitionsOf(bean)!;

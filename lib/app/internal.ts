@@ -1,8 +1,9 @@
 // The front door: all that the edges may use of the engine, beside the handles that users have too.
 
-export { appLayer, toBean } from "./layers.ts";
+export { appLayer, toBean, toKeyedBean } from "./layers.ts";
 export { startBeans } from "./handle.ts";
-export { ScopeHandle, type UnitOfWork } from "./scope.ts";
+export { ScopeHandle } from "./scope.ts";
+export type { UnitOfWork } from "./unit_of_work.ts";
 export type { Monitor } from "../container/environment.ts";
 export { abortError, type Outcome } from "../kernel/call.ts";
 export { LinkedSet } from "../kernel/linked_set.ts";
@@ -20,8 +21,8 @@ import { failuresOf } from "../errors/failures.ts";
 import { draft } from "../graph/blueprint.ts";
 import { reaching } from "../graph/order.ts";
 import { planOf } from "../graph/plan.ts";
-import { edgesOf } from "../graph/wiring.ts";
-import { Call, type Outcome } from "../kernel/call.ts";
+import { buildEdgesOf } from "../graph/wiring.ts";
+import { Call, type Outcome, setTimer } from "../kernel/call.ts";
 import { wasCutShort } from "../lifecycle/close.ts";
 import { servicesOf } from "../lifecycle/jobs.ts";
 import { StepContext } from "../steps/context.ts";
@@ -30,13 +31,15 @@ import type { HookContext } from "../types/bean.ts";
 import type { Plan } from "../types/report.ts";
 import { prepare, START } from "./handle.ts";
 import { outcomeOf } from "./outcome.ts";
-import { UnitOfWork } from "./scope.ts";
+import { UnitOfWork } from "./unit_of_work.ts";
 
 /** What a server's bean may do. */
 export interface ServerHost {
   readonly app: App<unknown>;
   /** Opens a scope that a close of the app waits for. */
   beginWork(handleFor: (work: UnitOfWork) => AppScope<unknown>): UnitOfWork;
+  /** Calls `action` once `releaseTimeout` has passed. Returns the undoing. */
+  afterGrace(action: () => void): () => void;
   /** Tells of a request that failed. */
   report(cause: unknown): void;
 }
@@ -51,6 +54,7 @@ export function serverHost(ctx: HookContext): ServerHost {
       work.begin();
       return work;
     },
+    afterGrace: (action) => setTimer(app.env, app.env.settings.releaseTimeout, action),
     report: (cause) => app.env.report([{ bean: name, step: "request", cause }]),
   };
 }
@@ -100,7 +104,7 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
 /** Checks a list's wiring, and runs nothing. */
 export function inspect(action: string, beans: unknown, options: AppOptions): {
   readonly beans: readonly Definition[];
-  /** The chosen beans, and all that need one. */
+  /** The chosen beans, and all that cannot be built without one. */
   reaching(chosen: (bean: Definition) => boolean): ReadonlySet<Definition>;
   plan(): Plan;
 } {
@@ -108,7 +112,7 @@ export function inspect(action: string, beans: unknown, options: AppOptions): {
   const { graph } = draft(action, beans, options, outsideOf(undefined, options.context ?? Context.empty()));
   return {
     beans: [...graph.values()],
-    reaching: (chosen) => reaching(graph.values(), edgesOf(graph), chosen),
+    reaching: (chosen) => reaching(graph.values(), buildEdgesOf(graph), chosen),
     plan: () => planOf(graph, settings),
   };
 }

@@ -10,6 +10,7 @@ import type { AppContainer } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
 import { CloseError, WiringError } from "../errors/errors.ts";
 import { type BuildError, Failures } from "../errors/failures.ts";
+import type { AnyKey } from "../errors/validate.ts";
 import { buildNested, hostOf, layerCause } from "../features/layers/nested.ts";
 import { bridge } from "../kernel/async.ts";
 import { closeApp } from "../lifecycle/close.ts";
@@ -18,15 +19,16 @@ import { prepare, type Prepared, START } from "./handle.ts";
 
 type Services = Context.Context<unknown>;
 
+const isProvided = ({ kind, needs }: Definition): boolean =>
+  kind === "group" ? needs.length > 0 : kind !== "part";
+
 /** The singletons that the app adds to `outer`. */
 function ownServices(app: AppContainer, outer: Context.Context<never>): Services {
   const services = new Map<string, unknown>();
   for (const [name, slot] of app.slots) {
     const instance = app.live(slot);
-    const isOwn = slot.history
-      ? slot.definition.kind !== "part"
-      : outer.mapUnsafe.get(name) !== instance?.value;
-    if (isOwn && instance?.isPublished) services.set(name, instance.value);
+    const isOwn = slot.history ? isProvided(slot.definition) : outer.mapUnsafe.get(name) !== instance?.value;
+    if (isOwn && instance?.isPublished && instance.state !== "absent") services.set(name, instance.value);
   }
   return Context.makeUnsafe(services);
 }
@@ -84,7 +86,7 @@ function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> 
       if (host && companions.every(({ kind }) => kind === "input")) {
         return buildNested(host, beans, context, scope);
       }
-      const alone = toBean([{ ...bean, lifetime: "singleton" }, ...companions]);
+      const alone = toBean([{ ...bean, lifetime: "singleton", joins: [] }, ...companions]);
       return Effect.catch(bootInto(scope, [alone]), (error) =>
         Effect.failCause(layerCause(error, `build ${quote(bean.name)}`)));
     })
@@ -95,4 +97,10 @@ function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> 
 export function toBean(beans: readonly Definition[], layer: AnyLayer = beanLayer(beans)): never {
   (layer as AnyLayer & { [DEFINITIONS]?: unknown })[DEFINITIONS] = beans;
   return layer as never;
+}
+
+/** One object that is both the key and the layer. */
+export function toKeyedBean(key: AnyKey, beans: readonly Definition[]): never {
+  const layer = beanLayer(beans);
+  return toBean(beans, Object.assign(key, Object.getPrototypeOf(layer), layer));
 }

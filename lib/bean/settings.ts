@@ -16,13 +16,15 @@ import {
 import { Deadline } from "../kernel/deadline.ts";
 import type { AppOptions, StepEvent } from "../types/app.ts";
 import type { Processor } from "../types/processor.ts";
-import { aBean, type Definition } from "./definition.ts";
+import type { Definition } from "./definition.ts";
+import { aBean, nestedListOf } from "./list.ts";
 
 /** The options that outlast a boot, with durations in milliseconds. A child inherits them. */
 export interface Settings {
   readonly stopTimeout: number | ((phase: number) => unknown);
   readonly releaseTimeout: number;
   readonly closeTimeout: number;
+  readonly checkTimeout: number;
   readonly concurrency: number;
   readonly phaseOf: AppOptions["phaseOf"];
   readonly processors: readonly Processor[];
@@ -35,6 +37,7 @@ export const DEFAULTS: Settings = {
   stopTimeout: DEFAULT_TIMEOUT,
   releaseTimeout: DEFAULT_TIMEOUT,
   closeTimeout: Infinity,
+  checkTimeout: 800,
   concurrency: Infinity,
   phaseOf: undefined,
   processors: [],
@@ -53,13 +56,14 @@ export const OPTION_RULES: Readonly<Record<keyof AppOptions, Rule>> = {
   stopTimeout: (value) => typeof value === "function" ? undefined : aDuration(value),
   releaseTimeout: aDuration,
   closeTimeout: aDuration,
+  checkTimeout: aDuration,
   concurrency: rule(
     `a positive integer or "unbounded"`,
     (value) =>
       value === "unbounded" || value === Infinity || (Number.isInteger(value) && (value as number) > 0),
   ),
   phaseOf: aFunction,
-  overrides: listOf(aBean),
+  overrides: nestedListOf(aBean),
   only: listOf(aKey),
   processors: listOf(aProcessor),
   onEvent: aFunction,
@@ -73,6 +77,7 @@ export function toSettings(action: string, options: AppOptions, inherited: Setti
     stopTimeout: typeof stopTimeout === "function" ? stopTimeout : toMillis(stopTimeout),
     releaseTimeout: toMillis(options.releaseTimeout ?? inherited.releaseTimeout),
     closeTimeout: toMillis(options.closeTimeout ?? inherited.closeTimeout),
+    checkTimeout: toMillis(options.checkTimeout ?? inherited.checkTimeout),
     concurrency: concurrency === "unbounded" ? Infinity : concurrency,
     phaseOf: options.phaseOf ?? inherited.phaseOf,
     processors: options.processors ? [...options.processors] : inherited.processors,

@@ -1,34 +1,37 @@
-import { describeValue, quote } from "../errors/describe.ts";
+// The border between a user's spec and the graph: whatever passes here is trusted from then on.
+
+import { quote } from "../errors/describe.ts";
 import {
   aBoolean,
   aFunction,
-  aKey,
   anInteger,
   type AnyKey,
-  checkKey,
+  check,
   fieldProblem,
-  isRecord,
+  listOf,
   refuse,
   type Rule,
   rule,
 } from "../errors/validate.ts";
-import { type Definition, definition, needOf } from "./definition.ts";
+import type { Policy } from "../types/bean.ts";
+import { type Definition, definition } from "./definition.ts";
+import { aGroup, aNeedsRecord, type Need, needOf, ownName, type WrappedKey } from "./needs.ts";
+import { aPolicy, policySchedule } from "./policy.ts";
 
-const needsRule: Rule = (needs) => {
-  if (!isRecord(needs)) return `must be an object such as { db: Db }, but is ${describeValue(needs)}`;
-  for (const alias in needs) {
-    const problem = aKey(needs[alias]);
-    if (problem !== undefined) return `has an entry ${quote(alias)} that ${problem}`;
-  }
-};
-
-export const SPEC_RULES = {
-  needs: needsRule,
+const SPEC_RULES = {
+  needs: aNeedsRecord,
+  joins: listOf(aGroup),
+  when: aFunction,
   acquire: aFunction,
   init: aFunction,
   start: aFunction,
   stop: aFunction,
+  check: aFunction,
+  commit: aFunction,
   release: rule("a function or false", (value) => value === false || typeof value === "function"),
+  retry: aPolicy,
+  restart: aPolicy,
+  critical: aBoolean,
   phase: anInteger,
   autoStart: aBoolean,
   lazy: aBoolean,
@@ -38,14 +41,51 @@ export const SPEC_RULES = {
   ),
 } satisfies Record<string, Rule>;
 
-/** The border between a user's spec and the graph: whatever passes here is trusted from then on. */
-export function fromSpec(key: unknown, spec: unknown): Definition {
-  const name = checkKey("define a bean", key).key;
-  const problem = fieldProblem(spec, SPEC_RULES, ["acquire"]);
+type Spec = Omit<Partial<Definition>, "needs" | "retry" | "restart"> & {
+  readonly needs?: Record<string, AnyKey | WrappedKey>;
+  readonly retry?: Policy;
+  readonly restart?: Policy;
+};
+
+/** What is wrong with fields that are each right alone. */
+function mismatch({ restart, start, check, commit, lifetime = "singleton" }: Spec): string | undefined {
+  if (restart && !start) {
+    return `"restart" is for the tasks that "start" forks, and it has no "start". To try "acquire" again, use "retry"`;
+  }
+  if (check && lifetime !== "singleton") {
+    return `"check" is for singletons, and it is ${lifetime}. Check the bean that it needs`;
+  }
+  if (commit && lifetime !== "scoped") return `"commit" is for scoped beans. Add lifetime: "scoped"`;
+}
+
+const nothing = (): undefined => undefined;
+
+export function fromSpec(
+  key: unknown,
+  input: unknown,
+  required: readonly string[] = ["acquire"],
+): Definition {
+  const name = ownName("define a bean", key);
+  const spec = input as Spec;
+  const problem = fieldProblem(input, SPEC_RULES, required) ?? mismatch(spec);
   if (problem !== undefined) refuse(`define bean ${quote(name)}`, problem);
-  const { needs = {} } = spec as { needs?: Record<string, AnyKey> };
+  const needs: Need[] = [];
+  for (const alias in spec.needs) needs.push(needOf(spec.needs[alias], alias));
   return Object.assign(definition(name, spec as Partial<Definition>), {
     key,
-    needs: Object.keys(needs).map((alias) => needOf(needs[alias], alias)),
+    needs,
+    acquire: spec.acquire ?? nothing,
+    retry: policySchedule(spec.retry),
+    restart: policySchedule(spec.restart),
   });
+}
+
+export function checkName(action: string, name: unknown): string {
+  check(
+    action,
+    "the name",
+    name,
+    rule("a string that is not empty", () => typeof name === "string" && name !== ""),
+  );
+  return name as string;
 }

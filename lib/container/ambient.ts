@@ -24,6 +24,13 @@ export function currentScope(app: AppContainer): ScopeContainer | undefined {
   }
 }
 
+/** Whether the running code is part of `scope`, or of one that was opened inside it. */
+export function isInside(scope: ScopeContainer): boolean {
+  let ambient = storage.getStore();
+  while (ambient && ambient.scope !== scope) ambient = ambient.outer;
+  return ambient !== undefined;
+}
+
 export const currentLock = (): Lock | undefined => storage.getStore()?.lock;
 
 /** The bean's hook or task that the running code is part of, if that has not ended. */

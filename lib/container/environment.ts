@@ -11,7 +11,8 @@ import type { History, Warning } from "./history.ts";
 
 /** Hears of what no call returns. A child always has its parent's, whatever its `onEvent`. */
 export interface Monitor {
-  failure?(failure: Failure): void;
+  /** `retryIn` is the milliseconds until the bean is tried again, if it will be. */
+  failure?(failure: Failure, retryIn?: number): void;
   warning?(warning: Warning): void;
 }
 
@@ -115,9 +116,9 @@ export class Environment implements Timekeeper {
   }
 
   /** Tells of failures that no call is waiting for. */
-  report(failures: readonly Failure[]): void {
+  report(failures: readonly Failure[], retryIn?: number): void {
     for (const failure of failures) {
-      this.monitor.failure?.(failure);
+      this.monitor.failure?.(failure, retryIn);
       this.emit({ type: "error", ...failure });
     }
   }

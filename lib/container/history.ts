@@ -19,15 +19,31 @@ export class History {
   needs: readonly string[] = [];
   state: Entry["state"] = "unbuilt";
   readonly steps: TimedStep[] = [];
+  /** Only what applies to the bean is there. */
+  notes: Pick<Entry, "tries" | "restarts" | "health"> | undefined;
 
   constructor(readonly name: string) {}
 
-  noteDefinition({ needs }: Definition, phase: number): void {
+  noteDefinition({ needs, restart }: Definition, phase: number): void {
     this.phase = phase;
     this.needs = needs.map(({ name }) => name);
+    if (restart) this.notes = { restarts: 0, ...this.notes };
+  }
+
+  noteTries(tries: number): void {
+    this.notes = { ...this.notes, tries };
+  }
+
+  noteRestart(): void {
+    this.notes = { ...this.notes, restarts: (this.notes?.restarts ?? 0) + 1 };
+  }
+
+  noteHealth(health: "up" | "down"): void {
+    this.notes = { ...this.notes, health };
   }
 
   noteState(state: Entry["state"]): void {
+    if (this.state === "absent" && state === "released") return;
     // A failure stays on the record until the bean is tried again.
     if (this.state !== "failed" || state === "building" || state === "running") this.state = state;
   }

@@ -27,8 +27,9 @@ import type {
 import { reportLate } from "./runner.ts";
 
 export const INSTANCE_STATES: Transitions<InstanceState> = {
-  claimed: ["building", "idle", "releasing"],
-  building: ["building", "idle", "failed"],
+  claimed: ["building", "idle", "absent", "releasing"],
+  building: ["building", "idle", "failed", "absent"],
+  absent: ["releasing"],
   failed: ["releasing"],
   idle: ["starting", "releasing"],
   starting: ["running", "startFailed"],
@@ -115,9 +116,10 @@ class InstanceMachine extends Observable implements Instance {
 
   services(): Context.Context<never> {
     let services = this.context ?? this.container.app.env.context;
-    this.definition.needs.forEach(({ key }, index) =>
-      services = Context.add(services, key, this.needs[index].value)
-    );
+    this.definition.needs.forEach(({ key }, index) => {
+      const { state, value } = this.needs[index];
+      if (state !== "absent") services = Context.add(services, key, value);
+    });
     return this.span ? Context.add(services, Tracer.ParentSpan, this.span) : services;
   }
 
@@ -153,8 +155,12 @@ class InstanceMachine extends Observable implements Instance {
     const deps: Record<string, unknown> = this.deps = {};
     const { needs } = this.definition;
     for (let index = 0; index < needs.length; index++) {
-      const { alias } = needs[index];
-      if (alias !== undefined) deps[alias] = this.needs[index].value;
+      const { alias, kind } = needs[index];
+      const need = this.needs[index];
+      if (alias === undefined || (kind === "member" && need.state === "absent")) continue;
+      deps[alias] = kind === "provider"
+        ? this.container.app.features.providerOf(this, needs[index], need)
+        : need.value;
     }
     return this.onRelease = new Finalizers<Step>(this, "release");
   }
@@ -164,8 +170,8 @@ class InstanceMachine extends Observable implements Instance {
     this.value = value;
   }
 
-  endBuild(succeeded: boolean): void {
-    this.#enter(succeeded ? "idle" : "failed");
+  endBuild(state: "idle" | "failed" | "absent"): void {
+    this.#enter(state, state === "absent" ? state : undefined);
   }
 
   publish(): void {
@@ -230,10 +236,15 @@ export const makeInstance = (
 ): Instance => new InstanceMachine(slot, attempt.container, attempt, consumer, context);
 
 /** An instance for a value that the container neither builds nor releases. */
-export function givenInstance(slot: Slot, container: Container, value: unknown): Instance {
+export function givenInstance(
+  slot: Slot,
+  container: Container,
+  value: unknown,
+  state: "idle" | "absent" = "idle",
+): Instance {
   const instance = new InstanceMachine(slot, container, undefined, undefined, undefined);
   instance.setValue(value, value);
-  instance.endBuild(true);
+  instance.endBuild(state);
   instance.publish();
   return instance;
 }
@@ -242,8 +253,9 @@ export function givenInstance(slot: Slot, container: Container, value: unknown):
 export const historyOf = ({ slot, container }: Instance): History | undefined =>
   slot.home === container ? slot.history : undefined;
 
-export const isCovered = ({ definition }: Instance, level: StartLevel): boolean =>
-  isStartable(definition) && (level === "all" || (level === "auto" && definition.autoStart));
+export const isCovered = ({ definition, state }: Instance, level: StartLevel): boolean =>
+  isStartable(definition) && state !== "absent" &&
+  (level === "all" || (level === "auto" && definition.autoStart));
 
 export const needsOf = (instance: Instance): readonly Instance[] => instance.needs;
 export const declaredNeedsOf = (instance: Instance): readonly Instance[] => instance.declaredNeeds;

@@ -4,7 +4,8 @@
 import type * as Context from "effect/Context";
 import type * as Fiber from "effect/Fiber";
 import type * as Tracer from "effect/Tracer";
-import type { Definition, DepValues, Need } from "../bean/definition.ts";
+import type { Definition, DepValues } from "../bean/definition.ts";
+import type { Need } from "../bean/needs.ts";
 import type { Settings } from "../bean/settings.ts";
 import type { Failure, Step } from "../errors/errors.ts";
 import type { BuildError, Failures, Refusal } from "../errors/failures.ts";
@@ -65,6 +66,7 @@ export type InstanceState =
   | "claimed"
   | "building"
   | "failed"
+  | "absent"
   | "idle"
   | "starting"
   | "running"
@@ -80,7 +82,7 @@ export interface Instance extends Runner, Observable, Linked<Instance>, Walkable
   readonly state: InstanceState;
   /** The instance that it was made for and shares the fate of. Itself, unless it is transient or nested. */
   readonly owner: Instance;
-  /** First one for each of the definition's needs, then any that only order it. */
+  /** First one for each of the definition's needs, which is absent if nothing meets it yet. Then any that only order it. */
   readonly needs: readonly Instance[];
   /** `needs` without those that its hooks looked up, which order it within a phase but move no phase. */
   readonly declaredNeeds: readonly Instance[];
@@ -118,7 +120,7 @@ export interface Instance extends Runner, Observable, Linked<Instance>, Walkable
   delegateTo(delegates: readonly Runner[]): void;
   beginBuild(): StepFinalizers;
   setValue(raw: unknown, value: unknown): void;
-  endBuild(succeeded: boolean): void;
+  endBuild(state: "idle" | "failed" | "absent"): void;
   publish(): void;
   leaveAttempt(): void;
   blame(failures: Failures): void;
@@ -269,6 +271,12 @@ export interface ScopeContainer extends BaseContainer, Linked<ScopeContainer> {
   /** The singletons that its work has asked for. */
   readonly borrowed: ReadonlySet<Slot> | undefined;
 
+  /** The name of each bean that it has had with a `commit` hook, even if that has since been released. */
+  readonly enlisted: readonly string[] | undefined;
+
+  enlist(name: string): void;
+  /** Gives it one input, for which an instance is made only if something asks. */
+  offer(name: string, value: unknown): void;
   borrow(slot: Slot): void;
   /** Records failures that no call is waiting for. However its work ends, it ends as a failure. */
   fail(failures: readonly Failure[]): void;
@@ -283,6 +291,7 @@ export interface ScopeContainer extends BaseContainer, Linked<ScopeContainer> {
 export interface Features {
   readonly extensions: readonly Extension[];
   handleOf(app: AppContainer): App<unknown>;
+  providerOf(user: Instance, need: Need, given: Instance): () => Promise<unknown>;
   contextOf(instance: Instance, finalizers: StepFinalizers, call: StepCall): HookContext;
 }
 
@@ -293,6 +302,8 @@ export interface Extension {
   build?(instance: Instance, attempt: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void;
   /** Returns what to run in turn as `init`, given what would be. */
   init?(instance: Instance, hooks: readonly InitHook[]): readonly InitHook[];
+  /** Hears that the instance's value is about to be handed out. */
+  published?(instance: Instance): void;
   /** Whether it deals with the failure of a task, which otherwise fails the bean's app or scope. */
   recover?(instance: Instance, finalizers: StepFinalizers, failures: readonly Failure[]): boolean;
   /** May add to the instance's needs, just before the order of a stop or a release is worked out. */

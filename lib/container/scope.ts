@@ -1,10 +1,12 @@
 import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
 import type { Outcome } from "../kernel/call.ts";
+import { emptyList } from "../kernel/linked_set.ts";
 import { transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
-import type { AppContainer, ScopeContainer, ScopeState, Slot, StartTarget } from "./model.ts";
+import { givenInstance } from "./instance.ts";
+import type { AppContainer, Instance, ScopeContainer, ScopeState, Slot, StartTarget } from "./model.ts";
 
 export const SCOPE_STATES: Transitions<ScopeState> = {
   open: ["working", "closing"],
@@ -21,12 +23,33 @@ class ScopeMachine extends InstanceOwner implements ScopeContainer {
   exit: Outcome | undefined;
   wasCut = false;
   borrowed: Set<Slot> | undefined;
+  enlisted: string[] | undefined;
   previous: ScopeContainer | undefined;
   next: ScopeContainer | undefined;
+  #offeredName: string | undefined;
+  #offered: unknown;
 
   constructor(readonly app: AppContainer, readonly handle: AppScope<unknown>) {
     super(AUTO_START);
     app.scopes.add(this);
+  }
+
+  override live(slot: Slot): Instance | undefined {
+    const { kind, name } = slot.definition;
+    if (kind === "input" && name === this.#offeredName && this.state !== "closed") {
+      this.#offeredName = undefined;
+      this.setLive(givenInstance(slot, this, this.#offered));
+    }
+    return super.live(slot);
+  }
+
+  enlist(name: string): void {
+    (this.enlisted ??= emptyList()).push(name);
+  }
+
+  offer(name: string, value: unknown): void {
+    this.#offeredName = name;
+    this.#offered = value;
   }
 
   borrow(slot: Slot): void {
@@ -55,7 +78,7 @@ class ScopeMachine extends InstanceOwner implements ScopeContainer {
 
   endClose(): void {
     this.#enter("closed");
-    this.borrowed = undefined;
+    this.borrowed = this.#offered = undefined;
     this.forgetLive();
     this.app.scopes.delete(this);
   }

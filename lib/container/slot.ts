@@ -1,7 +1,8 @@
 import * as Context from "effect/Context";
-import { type Definition, definition, type Need } from "../bean/definition.ts";
+import { type Definition, definition } from "../bean/definition.ts";
+import type { Need } from "../bean/needs.ts";
 import { phaseOf } from "../bean/settings.ts";
-import { type Outside, SERVICE } from "../graph/wiring.ts";
+import { type Graph, type Outside, SERVICE } from "../graph/wiring.ts";
 import { History } from "./history.ts";
 import { givenInstance } from "./instance.ts";
 import type { AppContainer, Extension, Instance, Lock, Slot } from "./model.ts";
@@ -32,8 +33,8 @@ class SlotRecord implements Slot {
     return this.#hadResource !== false;
   }
 
-  slotOf({ name }: Need): Slot | undefined {
-    return this.home.lookup(name);
+  slotOf({ name, inherited }: Need): Slot | undefined {
+    return (inherited ? this.home.parent : this.home)?.lookup(name);
   }
 
   redefine(definition: Definition, phase: number): void {
@@ -48,6 +49,7 @@ class SlotRecord implements Slot {
 
   setLock(lock: Lock | undefined): void {
     this.lock = lock;
+    this.home.changed();
   }
 
   noteHook(waited: boolean): void {
@@ -87,6 +89,17 @@ export function serviceInstance(home: AppContainer, name: string, value: unknown
   );
 }
 
+const placeholders = new WeakMap<AppContainer, Instance>();
+
+/** Stands for a need that nothing meets, or that a provider will. */
+export function absentInstance(home: AppContainer): Instance {
+  if (!placeholders.has(home)) {
+    const slot = new SlotRecord(home, definition("nothing", { kind: "value" }), 0, undefined, undefined);
+    placeholders.set(home, givenInstance(slot, home, undefined, "absent"));
+  }
+  return placeholders.get(home)!;
+}
+
 /** Makes an instance that was not built from the app's list visible by its name. */
 export function expose(app: AppContainer, instance: Instance): void {
   app.register(instance.slot);
@@ -112,4 +125,10 @@ export function outsideOf(app: AppContainer | undefined, context: Context.Contex
     if (slot?.history) return slot;
     return slot || context.mapUnsafe.has(name) ? SERVICE : undefined;
   };
+}
+
+/** The same for an app that has its slots already, whose own beans are `graph`. */
+export function outsideOfOwn(app: AppContainer, graph: Graph): Outside {
+  const [above, around] = [app.parent, app].map((each) => outsideOf(each, app.env.context));
+  return (name) => graph.has(name) ? above(name) : around(name);
 }

@@ -1,8 +1,8 @@
 import { describeCause, quote, userFrame } from "./describe.ts";
 
 /**
- * Where something happened: one of a bean's five hooks, a task from `ctx.fork`, an `app.on` listener, the
- * wait for work in scopes, an HTTP handler, or a boot that was cancelled between steps.
+ * Where something happened: one of a bean's hooks, a task from `ctx.fork`, a run of `ctx.every`, an `app.on`
+ * listener, the wait for work in scopes, an HTTP handler, or a boot that was cancelled between steps.
  */
 export type Step =
   | "acquire"
@@ -10,7 +10,10 @@ export type Step =
   | "start"
   | "stop"
   | "release"
+  | "check"
+  | "commit"
   | "fork"
+  | "every"
   | "listener"
   | "scope"
   | "request"
@@ -30,6 +33,7 @@ export function subjectOf({ bean, step }: Pick<Failure, "bean" | "step">): strin
   if (step === "listener") return `a ${quote(bean)} listener failed`;
   if (step === "scope") return "work in a scope did not finish";
   if (step === "boot") return "it was cancelled";
+  if (step === "every") return `a repeating task of ${quote(bean)} failed`;
   return `${quote(bean)} failed in ${step === "request" ? "a request" : step}`;
 }
 

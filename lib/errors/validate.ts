@@ -13,6 +13,7 @@ export const isRecord = (value: unknown): value is Record<string, unknown> =>
 
 export const aFunction: Rule = rule("a function", (value) => typeof value === "function");
 export const aBoolean: Rule = rule("true or false", (value) => typeof value === "boolean");
+export const aString: Rule = rule("a string", (value) => typeof value === "string");
 export const anInteger: Rule = rule("an integer", Number.isInteger);
 export const anArray: Rule = rule("an array", Array.isArray);
 export const anIntegerUpTo = (most: number): Rule =>
@@ -29,7 +30,7 @@ export const aKey: Rule = (value) =>
     ? undefined
     : value === undefined
     ? IMPORT_CYCLE
-    : `must be a key made by Context.Service, but is ${describeValue(value)}`;
+    : `must be a key made by Context.Service, Bean.key or Bean.define, but is ${describeValue(value)}`;
 
 export const listOf = (item: Rule): Rule => (value) => {
   if (!Array.isArray(value)) return anArray(value);
@@ -72,6 +73,11 @@ const SYNONYMS: Readonly<Record<string, string>> = {
   inject: "needs",
   dependencies: "needs",
   scope: "lifetime",
+  health: "check",
+  healthcheck: "check",
+  retries: "retry",
+  group: "joins",
+  groups: "joins",
 };
 
 function unknownField(name: string, known: readonly string[]): string {

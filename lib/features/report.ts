@@ -6,7 +6,7 @@ import type { Report } from "../types/report.ts";
 type Data = ReturnType<Report["toJSON"]>;
 type Timed = Data["beans"][number]["steps"][number];
 
-type Snapshot = Pick<History, "name" | "needs" | "state" | "steps">;
+type Snapshot = Pick<History, "name" | "needs" | "state" | "steps" | "notes">;
 
 const WIDTH = 40;
 const GLYPHS: Partial<Record<Timed["step"], string>> = { acquire: "░", init: "▒", start: "█" };
@@ -26,11 +26,12 @@ export function reportOf(env: Environment): Report {
   const data: Data = {
     bootTime: env.bootTime ?? now,
     criticalPath: criticalPath(histories),
-    beans: histories.map(({ name, phase, needs, state, steps }) => ({
+    beans: histories.map(({ name, phase, needs, state, steps, notes }) => ({
       name,
       phase,
       needs,
       state,
+      ...notes,
       steps: steps.map(({ step, at, duration }) => ({ step, at, duration })),
     })),
     warnings: env.warnings,
@@ -80,6 +81,14 @@ function criticalPath(histories: readonly Snapshot[]): string[] {
 const printable = (text: string): string =>
   text.replace(/\p{Cc}/gu, (char) => `\\x${char.charCodeAt(0).toString(16).padStart(2, "0")}`);
 
+function describeState({ state, notes: { tries = 0, restarts = 0, health } = {} }: Snapshot): string {
+  const words: string[] = [state];
+  if (tries > 1) words.push(`${tries} tries`);
+  if (restarts > 0) words.push(restarts === 1 ? "1 restart" : `${restarts} restarts`);
+  if (health) words.push(`health ${health}`);
+  return words.join(", ");
+}
+
 function timeline({ bootTime, criticalPath, warnings }: Data, histories: readonly Snapshot[]): string {
   const critical = new Set(criticalPath);
   const column = (time: number): number => Math.min(WIDTH - 1, Math.floor(time / (bootTime || 1) * WIDTH));
@@ -105,9 +114,9 @@ function timeline({ bootTime, criticalPath, warnings }: Data, histories: readonl
   return [
     `Boot took ${describeMillis(bootTime)}  (░ acquire  ▒ init  █ start  * critical path)`,
     ...rows.map(({ history, name, bar, time }) =>
-      `${critical.has(history.name) ? "*" : " "} ${name.padEnd(width)} |${bar}| ${
-        time.padStart(8)
-      }  ${history.state}`
+      `${critical.has(history.name) ? "*" : " "} ${name.padEnd(width)} |${bar}| ${time.padStart(8)}  ${
+        describeState(history)
+      }`
     ),
     `Critical path: ${criticalPath.map(printable).join(" -> ") || "none"}`,
     ...warnings.map((warning) => printable(describeWarning(warning))),

@@ -37,7 +37,7 @@ class SharedBean {
 
   constructor(readonly bean: Definition, readonly needs: readonly SharedBean[], features: Features) {
     const monitor: Monitor = {
-      failure: (failure) => this.#users().forEach(({ env }) => env.report([failure])),
+      failure: (failure, retryIn) => this.#users().forEach(({ env }) => env.report([failure], retryIn)),
       warning: ({ bean, message }) => this.#users().forEach(({ env }) => env.warn(bean, message)),
     };
     const app = this.#app = makeApp(undefined, new Environment(DEFAULTS, Context.empty(), monitor), {
@@ -49,7 +49,7 @@ class SharedBean {
       need.#holders++;
       expose(app, serviceInstance(app, need.bean.name, need.#value));
     }
-    this.#slot = install(app, bean);
+    this.#slot = install(app, { ...bean, when: undefined });
     sharedBeans.set(bean, this);
   }
 
@@ -62,8 +62,9 @@ class SharedBean {
     if (teardown && known.#app.state !== "closed") {
       return Effect.flatMap(Fiber.join(teardown), () => SharedBean.acquire(bean, ctx));
     }
-    const needs = bean.needs.map(({ name }, index) => {
-      const { raw } = lease.needs[index];
+    const needs = bean.needs.flatMap(({ name }, index) => {
+      const { raw, state } = lease.needs[index];
+      if (state === "absent") return [];
       const need = [...sharedBeans.values()].find((each) => each.bean.name === name && each.#value === raw);
       if (need === undefined) {
         throw new WiringError(`build ${quote(bean.name)}`, [notShared(bean.name, name)]);
@@ -90,8 +91,12 @@ class SharedBean {
     return Effect.onExit(starting, (exit) => Effect.sync(() => heard = !Exit.hasInterrupts(exit)));
   }
 
+  get instance(): Instance | undefined {
+    return this.#app.live(this.#slot);
+  }
+
   get #value(): unknown {
-    return this.#app.live(this.#slot)?.value;
+    return this.instance?.value;
   }
 
   #users(): AppContainer[] {
@@ -175,6 +180,9 @@ const startLease: BeanHook = (_self, _deps, ctx) => {
   return leased.get(lease)!.start(lease, ctx);
 };
 
+/** For a lease, the instance that it is on. Any other instance is itself. */
+export const behindLease = (instance: Instance): Instance => leased.get(instance)?.instance ?? instance;
+
 /** The definition of a lease on `bean`. There is one for each bean, so sharing it twice gives the same bean. */
 export function leaseOn(bean: Definition): Definition {
   if (bean.shared || bean.kind === "input") return bean;
@@ -183,6 +191,10 @@ export function leaseOn(bean: Definition): Definition {
     kind: bean.kind === "part" ? "part" : "made",
     shared: true,
     acquire: (_, ctx) => SharedBean.acquire(bean, ctx),
+    // What the shared app is to provide must be there before it is built.
+    needs: bean.needs.map((need) => need.kind === "provider" ? { ...need, kind: "required" } : need),
+    retry: undefined,
+    restart: undefined,
     init: undefined,
     start: isStartable(bean) ? startLease : undefined,
     stop: undefined,

@@ -1,8 +1,12 @@
-import { aBeanOrLayer, type AnyLayer, type Definition, definitionsOf } from "../bean/definition.ts";
+import { type AnyLayer, type Definition, definitionsOf } from "../bean/definition.ts";
+import { aBeanOrLayer, flatten, nestedListOf } from "../bean/list.ts";
+import { isGroup } from "../bean/needs.ts";
 import { quote } from "../errors/describe.ts";
 import { WiringError } from "../errors/errors.ts";
-import { check, listOf } from "../errors/validate.ts";
+import { type AnyKey, check } from "../errors/validate.ts";
 import type { AppOptions } from "../types/app.ts";
+import { overParent, overriding } from "./decorators.ts";
+import { groupsOf } from "./groups.ts";
 import { dependenciesFirst } from "./order.ts";
 import {
   checkWiring,
@@ -33,43 +37,68 @@ function collect(graph: Map<string, Definition>, beans: readonly Definition[], c
   }
 }
 
+const aList = nestedListOf(aBeanOrLayer);
+
+function keepOnly(
+  beans: Graph,
+  keys: readonly AnyKey[],
+  outside: Outside,
+  unmatched: Map<string, string>,
+): Map<string, Definition> {
+  const graph = new Map(beans);
+  for (const group of groupsOf(beans.values(), outside)) {
+    if (!graph.has(group.name)) graph.set(group.name, group);
+  }
+  // Inputs run nothing, and whoever opens a scope may still supply them.
+  const roots = [...graph.values()].filter((bean) => bean.kind === "input");
+  for (const key of keys) {
+    const name = key.key;
+    if (graph.has(name)) roots.push(graph.get(name)!);
+    else if (!outside(name) && !isGroup(key)) {
+      unmatched.set(name, `"only" names ${quote(name)}, which is not in the list`);
+    }
+  }
+  const kept = new Set(dependenciesFirst(roots, edgesOf(graph)));
+  return new Map([...beans].filter(([, bean]) => kept.has(bean)));
+}
+
+export interface DraftOptions {
+  /** For a child: whether an app above it has this bean. */
+  readonly inParent?: (name: string) => boolean;
+  /** Changes each bean, once the wiring has been checked. */
+  readonly rewrite?: (bean: Definition) => Definition;
+}
+
 export function draft(
   action: string,
   list: unknown,
   options: Pick<AppOptions, "overrides" | "only">,
   outside: Outside,
-  rewrite?: (bean: Definition) => Definition,
+  { inParent, rewrite }: DraftOptions = {},
 ): Blueprint {
-  check(action, "the list of beans", list, listOf(aBeanOrLayer));
+  check(action, "the list of beans", list, aList);
   const clashes = new Set<string>();
   const layers = new Map<AnyLayer, number>();
   let graph = new Map<string, Definition>();
-  (list as readonly AnyLayer[]).forEach((item, index) => {
+  flatten(list).forEach((item, index) => {
     const beans = definitionsOf(item);
     if (beans) collect(graph, beans, clashes);
     else if (!layers.has(item)) layers.set(item, index);
   });
+  for (const [name, bean] of inParent ? graph : []) graph.set(name, overParent(bean, inParent!));
 
   const overrides = new Map<string, Definition>();
   const unmatched = new Map<string, string>();
-  for (const bean of options.overrides ?? []) collect(overrides, definitionsOf(bean)!, clashes);
+  for (const bean of flatten(options.overrides ?? [])) collect(overrides, definitionsOf(bean)!, clashes);
   for (const [name, bean] of overrides) {
     if (!graph.has(name) && bean.kind !== "part" && bean.kind !== "input") {
       unmatched.set(name, strayOverride(name));
     }
-    graph.set(name, bean);
+    for (const each of overriding(graph.get(name), bean)) graph.set(each.name, each);
   }
 
-  if (options.only) {
-    // Inputs run nothing, and whoever opens a scope may still supply them.
-    const roots = [...graph.values()].filter((bean) => bean.kind === "input");
-    for (const { key } of options.only) {
-      if (graph.has(key)) roots.push(graph.get(key)!);
-      else if (!outside(key)) unmatched.set(key, `"only" names ${quote(key)}, which is not in the list`);
-    }
-    const kept = new Set(dependenciesFirst(roots, edgesOf(graph)));
-    graph = new Map([...graph].filter(([, bean]) => kept.has(bean)));
-  }
+  if (options.only) graph = keepOnly(graph, options.only, outside, unmatched);
+  collect(graph, groupsOf(graph.values(), outside, inParent !== undefined), clashes);
 
   const problems = [...clashes].map(twoBeans);
   if (layers.size === 0) problems.push(...unmatched.values());

@@ -4,10 +4,10 @@ import { phaseOf, type Settings } from "../bean/settings.ts";
 import type { Plan } from "../types/report.ts";
 import { dependenciesFirst } from "./order.ts";
 import { byPhase } from "./phases.ts";
-import { edgesOf, type Graph } from "./wiring.ts";
+import { buildEdgesOf, edgesOf, type Graph } from "./wiring.ts";
 
 export function planOf(graph: Graph, settings: Settings): Plan {
-  const needs = edgesOf(graph);
+  const needs = buildEdgesOf(graph);
   const built = dependenciesFirst([...graph.values()].filter(isEager), needs);
   const starting = new Set(built.filter((bean) => isStartable(bean) && bean.autoStart));
   const phases = byPhase(starting, needs, (bean) => phaseOf(settings, bean), "up").map((
@@ -16,7 +16,7 @@ export function planOf(graph: Graph, settings: Settings): Plan {
     phase,
     beans: members.filter((bean) => starting.has(bean)).map((bean) => bean.name),
   }));
-  const order = dependenciesFirst(graph.values(), needs);
+  const order = dependenciesFirst(graph.values(), edgesOf(graph));
   return { beans: order.map((bean) => bean.name), phases, toMermaid: () => toMermaid(order, phases) };
 }
 
@@ -29,11 +29,18 @@ function label(text: string): string {
   return `"${safe.trim() === "" ? "#160;" : safe}"`;
 }
 
+function notesOn(bean: Definition): string[] {
+  if (bean.kind === "group") return ["group"];
+  const fields = (["when", "retry", "restart", "check", "commit"] as const).filter((field) => bean[field]);
+  if (bean.lifetime !== "singleton") return [bean.lifetime, ...fields];
+  return isEager(bean) ? fields : ["lazy", ...fields];
+}
+
 function toMermaid(order: readonly Definition[], phases: Plan["phases"]): string {
   const ids = new Map(order.map((bean, index) => [bean.name, `n${index}`]));
   const nodes = new Map(order.map((bean) => {
-    const note = bean.lifetime !== "singleton" ? ` (${bean.lifetime})` : isEager(bean) ? "" : " (lazy)";
-    return [bean.name, `${ids.get(bean.name)}[${label(bean.name + note)}]`];
+    const notes = notesOn(bean).join(" ");
+    return [bean.name, `${ids.get(bean.name)}[${label(notes ? `${bean.name} (${notes})` : bean.name)}]`];
   }));
   const lines = ["flowchart TB"];
   phases.forEach(({ phase, beans }, index) => {
@@ -46,9 +53,12 @@ function toMermaid(order: readonly Definition[], phases: Plan["phases"]): string
   });
   for (const node of nodes.values()) lines.push(`  ${node}`);
   for (const bean of order) {
-    for (const need of new Set(bean.needs.map(({ name }) => ids.get(name)))) {
-      if (need !== undefined) lines.push(`  ${ids.get(bean.name)} --> ${need}`);
-    }
+    const arrows = bean.needs.filter(({ name }) => ids.has(name)).map(({ name, kind }) =>
+      `  ${ids.get(bean.name)} ${kind === "optional" || kind === "provider" ? `-. ${kind} .->` : "-->"} ${
+        ids.get(name)
+      }`
+    );
+    lines.push(...new Set(arrows));
   }
   return lines.join("\n");
 }

@@ -1,5 +1,6 @@
 import * as Context from "effect/Context";
 import type { Definition } from "../bean/definition.ts";
+import { isOptional } from "../bean/needs.ts";
 import { quote } from "../errors/describe.ts";
 import type { AnyKey } from "../errors/validate.ts";
 import { dependenciesFirst, type Edges } from "./order.ts";
@@ -25,13 +26,17 @@ const MAX_CYCLES = 20;
 export function edgesOf(graph: Graph): Edges<Definition> {
   return (bean) => {
     const needs: Definition[] = [];
-    for (const { name } of bean.needs) {
-      const need = graph.get(name);
+    for (const { name, inherited } of bean.needs) {
+      const need = inherited ? undefined : graph.get(name);
       if (need) needs.push(need);
     }
     return needs;
   };
 }
+
+/** The same without providers, which build nothing until they are called, and move no phase. */
+export const buildEdgesOf = (graph: Graph): Edges<Definition> => (bean) =>
+  bean.needs.flatMap(({ name, kind }) => kind === "provider" ? [] : graph.get(name) ?? []);
 
 /** Adds every fault of `graph` to `problems`, and returns the scoped bean that each bean is or leads to. */
 export function checkWiring(
@@ -52,27 +57,22 @@ export function checkWiring(
   const missing = new Map<string, Set<string>>();
   for (const bean of order) {
     if (bean.lifetime === "scoped") scopedBy.set(bean.name, bean.name);
-    for (const { key } of bean.needs) {
-      const local = graph.get(key.key);
-      const outsider = local ? undefined : outside(key.key);
+    for (const need of bean.needs) {
+      const { name } = need;
+      const local = need.inherited ? undefined : graph.get(name);
+      const outsider = local ? undefined : outside(name);
       if (!local && !outsider) {
-        if (Context.isReference(key)) continue;
-        missing.set(key.key, (missing.get(key.key) ?? new Set<string>()).add(bean.name));
+        if (isOptional(need) || Context.isReference(need.key)) continue;
+        missing.set(name, (missing.get(name) ?? new Set<string>()).add(bean.name));
         continue;
       }
-      if (bean.shared && (local ?? outsider?.definition)?.shared === false) {
-        problems.push(notShared(bean.name, key.key));
-      }
-      const scoped = outsider ? outsider.scopedBy : scopedBy.get(key.key);
-      if (scoped === undefined) continue;
+      const target = local ?? outsider?.definition;
+      if (bean.shared && target?.shared === false) problems.push(notShared(bean.name, name));
+      if (target?.when && !isOptional(need)) problems.push(mayBeAbsent(bean.name, name));
+      const scoped = outsider ? outsider.scopedBy : scopedBy.get(name);
+      if (scoped === undefined || need.kind === "provider") continue;
       if (bean.lifetime === "transient") scopedBy.set(bean.name, scoped);
-      if (bean.lifetime === "singleton") {
-        problems.push(
-          `singleton ${quote(bean.name)} needs scoped ${quote(scoped)}` +
-            `${scoped === key.key ? "" : ` through ${quote(key.key)}`}, and would outlive it. ` +
-            `Make it scoped too, or resolve ${quote(scoped)} from app.currentScope() when it is used`,
-        );
-      }
+      if (bean.lifetime === "singleton") problems.push(outlivesScoped(bean.name, name, scoped));
     }
   }
   for (const [name, users] of missing) problems.push(notProvided(name, [...users]));
@@ -81,6 +81,15 @@ export function checkWiring(
 
 export const notProvided = (name: string, users: readonly string[]): string =>
   `${quote(name)} is missing, and is needed by ${users.map(quote).join(", ")}. Provide a bean for it`;
+
+const outlivesScoped = (name: string, need: string, scoped: string): string =>
+  `singleton ${quote(name)} needs scoped ${quote(scoped)}${
+    scoped === need ? "" : ` through ${quote(need)}`
+  }, ` +
+  `and would outlive it. Make it scoped too, or need Bean.provider(${need}) and call that in a scope`;
+
+const mayBeAbsent = (name: string, need: string): string =>
+  `${quote(name)} needs ${quote(need)}, which has a "when" and so may be absent. Need Bean.optional(${need})`;
 
 export const notShared = (name: string, need: string): string =>
   `shared ${quote(name)} needs ${quote(need)}, which is not shared and would close with its app. ` +

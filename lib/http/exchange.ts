@@ -1,158 +1,140 @@
-import * as Exit from "effect/Exit";
-import {
-  abortError,
-  type LinkedSet,
-  type Observable,
-  type Outcome,
-  ScopeHandle,
-  type ServerHost,
-  type UnitOfWork,
-} from "../app/internal.ts";
+import type { Outcome, UnitOfWork } from "../app/internal.ts";
 import { describeValue } from "../errors/describe.ts";
+import { Exchange, ExchangeHandle, isEventStream, type Traffic } from "../server/exchange.ts";
+import { OWN_BODIES } from "../server/listener.ts";
 import type { AppScope } from "../types/app.ts";
 import { bodyOf, socketOf } from "./response.ts";
 
 export const REQUEST = "CurrentRequest";
 
-export type Handler = (request: Request, scope: RequestScope) => unknown;
-
 /** The scope of one request. */
 export interface RequestScope extends AppScope<unknown> {
   /** Aborts when the server wants long-lived work to end. A long poll or an endless stream should heed it. */
   readonly draining: AbortSignal;
+  /** What `Deno.serve` knows of the connection, such as the client's address. */
+  readonly info: Deno.ServeHandlerInfo;
 }
 
-/** What an exchange knows of its server. */
-export interface Traffic extends Observable {
-  readonly host: ServerHost;
-  readonly state: "serving" | "leaving" | "draining" | "shut";
-  readonly exchanges: LinkedSet<Exchange>;
+export interface Routes {
+  handler(request: Request, scope: RequestScope): unknown;
+  readonly succeeded: ((response: Response) => boolean) | undefined;
 }
 
 const notAResponse = (found: string): TypeError =>
   new TypeError(`Cannot answer the request: the handler must return a Response, but returned ${found}`);
 
-export function serverError(host: ServerHost, cause: unknown): Response {
-  host.report(cause);
-  return new Response("Internal Server Error", { status: 500 });
-}
+export const serverError = (): Response => new Response(OWN_BODIES[500], { status: 500 });
 
-/** Deno reads these when first asked, and can no longer once the response or an upgrade has been made. */
-const keep = ({ url, method, headers }: Request): unknown => [url, method, headers.keys().next()];
-
-class Handle extends ScopeHandle implements RequestScope {
-  readonly #exchange: Exchange;
-
-  constructor(work: UnitOfWork, exchange: Exchange) {
-    super(work);
-    this.#exchange = exchange;
-  }
-
-  override get resolve(): RequestScope["resolve"] {
-    this.#exchange.supplyRequest();
-    return super.resolve;
-  }
-
-  get draining(): AbortSignal {
-    return this.#exchange.draining.signal;
+class Handle extends ExchangeHandle<DenoExchange> implements RequestScope {
+  get info(): Deno.ServeHandlerInfo {
+    return this.exchange.info;
   }
 }
 
-/** One request with its scope, from its arrival until the last of its response. */
-export class Exchange {
-  readonly #traffic: Traffic;
+export class DenoExchange extends Exchange {
   readonly #request: Request;
   readonly #info: Deno.ServeHandlerInfo;
-  readonly #work: UnitOfWork;
-  previous: Exchange | undefined;
-  next: Exchange | undefined;
-  #exit: Outcome = Exit.void;
-  #draining: AbortController | undefined;
+  readonly #routes: Routes;
+  #remoteAddr: Deno.Addr | undefined;
   /** Stops reading the handler's stream. */
   #dropBody: (() => void) | undefined;
+  #isWhole = false;
 
-  constructor(traffic: Traffic, request: Request, info: Deno.ServeHandlerInfo) {
-    this.#traffic = traffic;
+  constructor(traffic: Traffic, routes: Routes, request: Request, info: Deno.ServeHandlerInfo) {
+    super(traffic, REQUEST, request);
+    this.#routes = routes;
     this.#request = request;
     this.#info = info;
-    this.#work = traffic.host.beginWork((work) => new Handle(work, this));
-    traffic.exchanges.add(this);
   }
 
-  get draining(): AbortController {
-    return this.#draining ??= new AbortController();
+  get info(): Deno.ServeHandlerInfo {
+    const info = this.#info;
+    return {
+      remoteAddr: this.#remoteAddr ??= info.remoteAddr,
+      get completed() {
+        return info.completed;
+      },
+    };
   }
 
-  /** Most handlers never resolve anything, so the scope gets its input only when one is about to. */
-  supplyRequest(): void {
-    this.#work.supply(REQUEST, this.#request);
+  answer(): Response | Promise<Response> {
+    const { work } = this;
+    if (this.#request.headers.has("upgrade")) this.#keepRequest();
+    const exit = work.run(() => this.#routes.handler(this.#request, work.handle as RequestScope));
+    return exit instanceof Promise ? exit.then((exit) => this.#respond(exit)) : this.#respond(exit);
   }
 
-  answer(handler: Handler): Response | Promise<Response> {
-    if (this.#request.headers.has("upgrade")) keep(this.#request);
-    const work = this.#work;
-    const respond = (exit: Outcome): Response =>
-      exit._tag === "Success" ? this.#send(exit.value) : this.#fail(work.errorOf(exit.cause));
-    const exit = work.run(() => handler(this.#request, work.handle as RequestScope));
-    return exit instanceof Promise ? exit.then(respond) : respond(exit);
-  }
-
-  askToEnd(): void {
-    this.draining.abort(abortError("the server is stopping"));
-  }
-
-  cut(): void {
-    this.askToEnd();
+  override cut(): void {
     this.#dropBody?.();
-    this.#end("cut");
+    super.cut();
   }
 
-  #fail(cause: unknown): Response {
-    this.#exit = Exit.die(cause);
-    return this.#send(serverError(this.#traffic.host, cause));
+  protected override makeHandle(work: UnitOfWork): RequestScope {
+    return new Handle(work, this);
   }
 
-  #send(response: unknown): Response {
-    if (!(response instanceof Response)) return this.#fail(notAResponse(describeValue(response)));
+  /** Deno reads these when first asked, and can no longer once the response or an upgrade has been made. */
+  #keepRequest(): unknown {
+    const { url, method, headers } = this.#request;
+    this.#remoteAddr ??= this.#info.remoteAddr;
+    return [url, method, headers.keys().next()];
+  }
+
+  #respond(exit: Outcome): Response | Promise<Response> {
+    if (exit._tag === "Failure") return this.#refuse(this.work.errorOf(exit.cause));
+    const response = exit.value;
+    if (!(response instanceof Response)) return this.#refuse(notAResponse(describeValue(response)));
+    if (response.type === "error") return this.#refuse(notAResponse("Response.error()"));
     const body = bodyOf(response);
-    if (body === "used") return this.#fail(notAResponse("one whose body has been read"));
-    if (response.type === "error") return this.#fail(notAResponse("Response.error()"));
-    const { status } = response;
-    const socket = status === 101 ? socketOf(response) : undefined;
+    if (body === "used") return this.#refuse(notAResponse("one whose body has been read"));
+    try {
+      const sent = body === "stream" ? new Response(this.#relay(response), response) : response;
+      if (!this.judge(response.status, this.#routes.succeeded?.(response))) return this.#send(sent, body);
+      return new Promise((resolve) =>
+        this.work.commit((committed) => {
+          if (!committed) this.#dropBody?.();
+          resolve(committed ? this.#send(sent, body) : this.#send(serverError(), "buffered"));
+        })
+      );
+    } catch (cause) {
+      this.#dropBody?.();
+      return this.#refuse(cause);
+    }
+  }
+
+  #refuse(cause: unknown): Response {
+    this.fail(cause);
+    return this.#send(serverError(), "buffered");
+  }
+
+  #send(response: Response, body: "buffered" | "stream"): Response {
+    const socket = response.status === 101 ? socketOf(response) : undefined;
     if (socket) {
       this.#follow(socket);
       return response;
     }
-
-    // A framework catches what its routes throw and answers 500, and that must not commit a transaction either.
-    if (status >= 500 && this.#exit._tag === "Success") {
-      this.#exit = Exit.fail(new Error(`the response had status ${status}`));
-    }
-    let sent = response;
-    try {
-      if (body === "stream") sent = new Response(this.#relay(response), response);
-    } catch (cause) {
-      return this.#fail(cause);
-    }
-    if (this.#traffic.state !== "serving" && status !== 101) sent = closingConnection(sent);
-    if (this.#traffic.state === "shut") this.#dropBody?.();
+    if (this.traffic.state === "shut") this.#dropBody?.();
     // A scope with nothing in it has no reason to outlast a body that is already whole.
-    if (body === "buffered" && this.#work.isEmpty) this.#end();
-    else keep(this.#request), this.#info.completed.then(() => this.#end(), () => this.#end(Exit.interrupt()));
-    return sent;
+    if (body === "buffered" && this.work.isEmpty) this.end();
+    else {
+      this.#keepRequest();
+      this.#info.completed.then(() => this.end(), () => this.#endEarly());
+    }
+    return this.traffic.state === "serving" || response.status === 101
+      ? response
+      : closingConnection(response);
   }
 
-  #onDrain(action: () => void): void {
-    const { signal } = this.draining;
-    if (signal.aborted) action();
-    else signal.addEventListener("abort", action);
+  #endEarly(): void {
+    if (!this.#isWhole) this.interrupt();
+    this.end();
   }
 
   #follow(socket: WebSocket): void {
-    socket.addEventListener("error", () => this.#end(Exit.interrupt()));
-    socket.addEventListener("close", () => this.#end());
+    socket.addEventListener("error", () => this.#endEarly());
+    socket.addEventListener("close", () => this.end());
     const goAway = (): void => socket.close(1001, "the server is stopping");
-    this.#onDrain(() =>
+    this.onDrain(() =>
       socket.readyState === WebSocket.CONNECTING ? socket.addEventListener("open", goAway) : goAway()
     );
   }
@@ -160,39 +142,31 @@ export class Exchange {
   /** Passes a streamed body on, to learn how it ends and to be able to end it. */
   #relay(response: Response): ReadableStream<Uint8Array> {
     const reader = response.body!.getReader();
-    const drop = this.#dropBody = (reason?: unknown): void => void reader.cancel(reason).catch(() => {});
+    const drop = this.#dropBody = (reason?: unknown): unknown => reader.cancel(reason).catch(() => {});
     // An event stream has no end to wait for, and its client reconnects. Cancelling the source closes the relay.
-    if (/^text\/event-stream/i.test(response.headers.get("content-type") ?? "")) this.#onDrain(drop);
-    let sent = 0;
-    const length = Number(response.headers.get("content-length") ?? NaN);
+    if (isEventStream(response.headers.get("content-type"))) this.onDrain(drop);
+    this.#isWhole = this.#request.method === "HEAD";
+    let left = Number(response.headers.get("content-length") ?? NaN);
     let cancelled = false;
     return new ReadableStream({
       pull: async (controller) => {
         try {
-          const chunk = await this.#work.enter(() => reader.read());
+          const chunk = await this.work.enter(() => reader.read());
           if (cancelled) return;
-          if (chunk.done) return this.#traffic.state === "shut" ? undefined : controller.close();
-          sent += chunk.value.length;
+          if (chunk.done) return this.traffic.state === "shut" ? undefined : controller.close();
+          left -= chunk.value.length;
           controller.enqueue(chunk.value);
         } catch (cause) {
-          this.#exit = Exit.die(cause);
-          this.#traffic.host.report(cause);
+          this.fail(cause);
           controller.error(cause);
         }
       },
       cancel: (reason) => {
         cancelled = true;
-        const whole = this.#request.method === "HEAD" || sent === length;
-        if (!whole && this.#exit._tag === "Success") this.#exit = Exit.interrupt();
+        if (!this.#isWhole && left !== 0) this.interrupt();
         drop(reason);
       },
     }, { highWaterMark: 0 });
-  }
-
-  #end(exit: Outcome | "cut" = this.#exit): void {
-    this.#work.end(exit, () => {
-      if (this.#traffic.exchanges.delete(this)) this.#traffic.changed();
-    });
   }
 }
 

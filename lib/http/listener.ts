@@ -1,77 +1,50 @@
-import * as Effect from "effect/Effect";
-import { LinkedSet, Observable, type ServerHost } from "../app/internal.ts";
-import { Exchange, type Handler, serverError, type Traffic } from "./exchange.ts";
+import type { ServerHost } from "../app/internal.ts";
+import { Listener, OWN_BODIES, type OwnAnswer, UNAVAILABLE_HEADERS } from "../server/listener.ts";
+import { DenoExchange, type Routes, serverError } from "./exchange.ts";
 
-const PROBE = /^[^/]*\/\/[^/]*\/(livez|readyz)(?:\?|$)/;
+function answerWith(status: OwnAnswer): Response {
+  return new Response(OWN_BODIES[status], { status, headers: status === 503 ? UNAVAILABLE_HEADERS : {} });
+}
 
-const unavailable = (): Response =>
-  new Response("Service Unavailable", { status: 503, headers: { connection: "close", "retry-after": "1" } });
+export class DenoListener extends Listener<Deno.Addr> {
+  readonly #server: Deno.HttpServer;
+  readonly #controller = new AbortController();
 
-/** One run of a server, from its start to its stop. */
-export class Listener extends Observable implements Traffic {
-  /** `leaving` fails readiness but serves on. `draining` takes no more requests. `shut` has left the port. */
-  state: "serving" | "leaving" | "draining" | "shut" = "serving";
-  readonly exchanges: LinkedSet<Exchange> = new LinkedSet();
-  /** Settles once it has let go of everything that it can. */
-  finished: Promise<void> | undefined;
-  readonly #server: Deno.HttpServer<Deno.NetAddr>;
-  readonly #abort = new AbortController();
-
-  constructor(
-    readonly host: ServerHost,
-    options: { port: number; hostname: string; probes: boolean },
-    handler: Handler,
-  ) {
-    super();
+  constructor(host: ServerHost, probes: boolean, options: Deno.ServeTcpOptions, routes: Routes) {
+    super(host, probes);
     const [major, minor] = Deno.version.deno.split(".").map(Number);
     if (major * 1000 + minor < 2008) {
       throw new Error(
         `Cannot serve on Deno ${Deno.version.deno}: a stop would drop connections. Use Deno 2.8 or later`,
       );
     }
-    const { port, hostname, probes } = options;
-    const onError = (cause: unknown): Response => serverError(host, cause);
+    const onError = (cause: unknown): Response => {
+      host.report(cause);
+      return serverError();
+    };
     this.#server = Deno.serve(
-      { port, hostname, signal: this.#abort.signal, onListen() {}, onError },
+      { onListen() {}, ...options, signal: this.#controller.signal, onError },
       (request, info) => {
-        const probe = probes ? PROBE.exec(request.url)?.[1] : undefined;
-        if (probe) {
-          return probe === "livez" || (this.state === "serving" && host.app.isRunning())
-            ? new Response("ok")
-            : unavailable();
-        }
-        if (this.state === "draining" || this.state === "shut") return unavailable();
-        return new Exchange(this, request, info).answer(handler);
+        const own = this.ownAnswer(request);
+        if (own === undefined) return new DenoExchange(this, routes, request, info).answer();
+        return typeof own === "number" ? answerWith(own) : own.then(answerWith);
       },
     );
   }
 
-  get addr(): Deno.NetAddr {
+  get addr(): Deno.Addr {
     return this.#server.addr;
   }
 
-  // Deno's `shutdown` breaks uploads and hangs on streams, so it is called only once nothing is in flight. Until
-  // then the port stays open, which also lets the liveness probe through.
-  drain(delay: number, deadline: AbortSignal): Effect.Effect<void> {
-    if (deadline.aborted) return Effect.sync(() => this.#cut());
-    deadline.addEventListener("abort", () => this.#cut());
-    this.state = "leaving";
-    return Effect.gen({ self: this }, function* () {
-      if (delay > 0) yield* Effect.sleep(delay);
-      this.state = "draining";
-      for (const exchange of this.exchanges.list()) exchange.askToEnd();
-      yield* this.until(() => this.exchanges.isEmpty);
-      this.state = "shut";
-      yield* Effect.promise(() => this.#server.shutdown());
-    });
+  // It breaks uploads and hangs on streams, which is why nothing may be in flight.
+  protected shutDown(): Promise<void> {
+    return this.#server.shutdown();
   }
 
-  #cut(): void {
+  protected abort(wasShuttingDown: boolean): Promise<void> | undefined {
     // Aborting a server after its `shutdown` throws where nobody can catch it.
-    if (this.state === "shut") return this.#server.unref();
-    this.state = "shut";
-    this.#abort.abort();
-    for (const exchange of this.exchanges.list()) exchange.cut();
-    this.finished = this.#server.finished;
+    if (wasShuttingDown) this.#server.unref();
+    else this.#controller.abort();
+    return wasShuttingDown ? undefined : this.#server.finished;
   }
 }

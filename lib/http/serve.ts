@@ -1,48 +1,50 @@
 import * as Context from "effect/Context";
-import { serverHost, toBean } from "../app/internal.ts";
-import { inputDefinition } from "../bean/definition.ts";
-import { Phase } from "../bean/phase.ts";
-import { fromSpec, SPEC_RULES } from "../bean/spec.ts";
-import { quote } from "../errors/describe.ts";
-import {
-  aBoolean,
-  aDuration,
-  aFunction,
-  anIntegerUpTo,
-  checkFields,
-  checkKey,
-  rule,
-  toMillis,
-} from "../errors/validate.ts";
-import type { Bean, BeanSpec, Deps, Needs } from "../types/bean.ts";
+import { describeValue, quote } from "../errors/describe.ts";
+import { aFunction, anIntegerUpTo, aString, fieldProblem, isRecord, type Rule } from "../errors/validate.ts";
+import { aListenField, listenOptions, serverBean } from "../server/bean.ts";
+import type { Bean } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
+import type { Deps, Named, Needs, RequiredBy, ServicesOf } from "../types/needs.ts";
 import { REQUEST, type RequestScope } from "./exchange.ts";
-import { Listener } from "./listener.ts";
+import { DenoListener } from "./listener.ts";
 
-/** The value of a `serve` bean. */
-export interface Server {
+/** The value of a `serve` bean. On a Unix socket it is a `Server<Deno.UnixAddr>`. */
+export interface Server<Address extends Deno.Addr = Deno.NetAddr> {
   /** Where it listens, while it runs. */
-  readonly addr: Deno.NetAddr | undefined;
+  readonly addr: Address | undefined;
 }
+
+/**
+ * The options of `Deno.serve`, but for those that `serve` sets itself.
+ *
+ * @internal
+ */
+export type ListenOptions =
+  | (Omit<Deno.ServeTcpOptions, "signal" | "onError"> & Partial<Deno.TlsCertifiedKeyPem>)
+  | Omit<Deno.ServeUnixOptions, "signal" | "onError">;
 
 /** What `serve` takes. */
 export interface ServeSpec<N extends Needs> {
-  /** The singletons that the handler gets as `deps`. */
+  /** The singletons that `handler` and `listen` get as `deps`. */
   readonly needs?: N;
   /** Answers a request. If it throws, the client gets a bare 500 and `onEvent` gets the error. */
   readonly handler: (
     request: Request,
     deps: Deps<N>,
     scope: RequestScope,
-  ) => Response | PromiseLike<Response> | Fx.Effect<Response, unknown, NoInfer<N[keyof N]["Identifier"]>>;
+  ) => Response | PromiseLike<Response> | Fx.Effect<Response, unknown, NoInfer<ServicesOf<N>>>;
   /** 8000 by default. 0 picks a free port at each start. */
   readonly port?: number;
   /** `"0.0.0.0"` by default. */
   readonly hostname?: string;
-  /** Answers `/livez` and `/readyz`. */
+  /** Any of `Deno.serve`'s options, such as `cert` and `key` or a Unix `path`, or a function that gives them at each start. */
+  readonly listen?: ListenOptions | ((deps: Deps<N>) => ListenOptions | PromiseLike<ListenOptions>);
+  /** Answers `/livez`, and `/readyz` by the app's health. */
   readonly probes?: boolean;
   /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
   readonly preStopDelay?: Fx.DurationInput;
+  /** Whether a request's `commit` hooks are to run. By default they do if the status is below 400. */
+  readonly succeeded?: (response: Response) => boolean;
 }
 
 /** What the key `CurrentRequest` stands for in a list of requirements. */
@@ -54,66 +56,58 @@ export interface CurrentRequest {
 /** The request that a scope belongs to. A `serve` bean declares it as an input, so scoped beans can need it. */
 export const CurrentRequest: Fx.Service<CurrentRequest, Request> = Context.Service(REQUEST);
 
-const RULES = {
-  needs: SPEC_RULES.needs,
-  handler: aFunction,
-  port: anIntegerUpTo(65535),
-  hostname: rule("a string", (hostname) => typeof hostname === "string"),
-  probes: aBoolean,
-  preStopDelay: aDuration,
+const ADDRESS_RULES = { port: anIntegerUpTo(65535), hostname: aString };
+
+const anOptionsRecord: Rule = (options) => {
+  if (!isRecord(options)) return `must be an object such as { port: 8000 }, but is ${describeValue(options)}`;
+  const taken = ["signal", "onError", "handler"].find((name) => options[name] !== undefined);
+  if (taken) return `has ${quote(taken)}, which serve sets itself. Use app.stop, onEvent or "handler"`;
+  if ("host" in options) return `has "host", which Deno would ignore. Did you mean "hostname"?`;
+  const problem = fieldProblem({ port: options.port, hostname: options.hostname }, ADDRESS_RULES);
+  return problem && `is wrong: ${problem}`;
 };
 
 /**
- * A bean in `Phase.server` around `Deno.serve`. Each request has a scope, which ends when its response does.
+ * A bean in `Phase.server` around `Deno.serve`. Each request has a scope, which commits before the response is
+ * sent and ends when the response does. Given a name, the bean is its own key.
  *
  * To stop, it fails readiness, keeps serving for `preStopDelay`, lets requests in flight finish, ends event
  * streams and WebSockets, and cuts what is left at `stopTimeout`.
  *
  * @example
  * ```ts
- * import * as Context from "effect/Context";
  * import { App } from "@beanpole/core";
- * import { serve, type Server } from "@beanpole/core/http";
+ * import { serve } from "@beanpole/core/http";
  *
- * class Http extends Context.Service<Http, Server>()("Http") {}
- *
- * const http = serve(Http, { hostname: "127.0.0.1", port: 0, handler: () => new Response("hello") });
- * await using app = await App.start([http]);
- * const response = await fetch(`http://127.0.0.1:${app.get(Http).addr?.port}`);
+ * const web = serve("web", { hostname: "127.0.0.1", port: 0, handler: () => new Response("hello") });
+ * await using app = await App.start([web]);
+ * const response = await fetch(`http://127.0.0.1:${app.get(web).addr?.port}`);
  * console.log(await response.text());
  * ```
  */
-export function serve<Id, N extends Needs = Record<never, never>>(
-  key: Fx.Key<Id, Partial<Server>>,
+export function serve<const Name extends string, N extends Needs = Record<never, never>>(
+  name: Name,
   spec: ServeSpec<N>,
-): Bean<Id | CurrentRequest, never, N[keyof N]["Identifier"]> {
-  checkFields(`define server ${quote(checkKey("define a server", key).key)}`, spec, RULES, ["handler"]);
-  const { needs, handler, port = 8000, hostname = "0.0.0.0", probes = false, preStopDelay = 0 } = spec;
-  const listeners = new WeakMap<Server, Listener>();
-  const hooks: BeanSpec<Server, N> = {
-    needs,
-    phase: Phase.server,
-    acquire() {
-      const server: Server = {
-        get addr() {
-          return listeners.get(server)?.addr;
-        },
-      };
-      return server;
-    },
-    start(self, deps, ctx) {
-      const listener = new Listener(
-        serverHost(ctx),
-        { port, hostname, probes },
-        (request, scope) => handler(request, deps, scope),
-      );
-      listeners.set(self, listener);
-      ctx.defer(() => {
-        listeners.delete(self);
-        return listener.finished;
+): Fx.Key<Named<Name, Server>, Server> & Bean<Named<Name, Server> | CurrentRequest, never, RequiredBy<N>>;
+/** The same, for a key that was made elsewhere. */
+export function serve<Id, N extends Needs = Record<never, never>>(
+  key: Fx.Key<Id, Partial<Server<Deno.Addr>>>,
+  spec: ServeSpec<N>,
+): Bean<Id | CurrentRequest, never, RequiredBy<N>>;
+export function serve(key: unknown, spec: ServeSpec<Needs>): unknown {
+  return serverBean(key, spec, {
+    rules: { handler: aFunction, ...ADDRESS_RULES, listen: aListenField(anOptionsRecord) },
+    required: ["handler"],
+    input: REQUEST,
+    async open(host, deps) {
+      const { handler, succeeded, listen = {}, probes = false } = spec;
+      const given = await listenOptions<Deno.ServeTcpOptions>(listen, deps, anOptionsRecord);
+      const { port = spec.port ?? 8000, hostname = spec.hostname ?? "0.0.0.0" } = given;
+      const options = "path" in given ? given : { ...given, port, hostname };
+      return new DenoListener(host, probes, options, {
+        handler: (request, scope) => handler(request, deps, scope),
+        succeeded,
       });
     },
-    stop: (self, _, { signal }): unknown => listeners.get(self)!.drain(toMillis(preStopDelay), signal),
-  };
-  return toBean([fromSpec(key, hooks), inputDefinition(REQUEST)]);
+  });
 }

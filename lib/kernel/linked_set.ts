@@ -38,6 +38,11 @@ export class LinkedSet<T extends Linked<T>> {
     return true;
   }
 
+  some(chosen: (item: T) => boolean): boolean {
+    for (let item = this.#first; item; item = item.next) if (chosen(item)) return true;
+    return false;
+  }
+
   /** A copy of the items, oldest first. */
   list(chosen?: (item: T) => unknown): T[] {
     const items: T[] = [];

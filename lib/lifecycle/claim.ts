@@ -1,6 +1,7 @@
 import { liveIn, tooLate } from "../container/container.ts";
 import { makeInstance } from "../container/instance.ts";
 import type { Attempt, Container, Instance, Lock, Slot } from "../container/model.ts";
+import { absentInstance } from "../container/slot.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, WiringError } from "../errors/errors.ts";
 import { notProvided } from "../graph/wiring.ts";
@@ -47,11 +48,11 @@ export class Claim {
 
   #findNeeds(consumer: Instance): void {
     for (const need of consumer.definition.needs) {
-      const slot = consumer.slot.slotOf(need);
-      if (!slot) {
+      const slot = need.kind === "provider" ? undefined : consumer.slot.slotOf(need);
+      if (!slot && need.kind === "required") {
         throw new WiringError(`build ${quote(consumer.name)}`, [notProvided(need.name, [consumer.name])]);
       }
-      const instance = this.#find(slot, consumer);
+      const instance = slot ? this.#find(slot, consumer) : absentInstance(consumer.slot.home);
       if (instance) consumer.addNeed(instance);
     }
   }

@@ -27,7 +27,7 @@ interface AppStage {
 
 const STAGES: readonly (Stage | AppStage)[] = [
   { inApp: (app) => app.env.beginSpan("close", app.parent?.env) },
-  { inApp: (app) => untilOver(app.attempts.list((attempt) => attempt.cancelled)) },
+  awaitCancelled,
   { inApp: (app) => announce(app, "closing", app.failures) },
   { inApp: closeChildren },
   stopAll,
@@ -186,7 +186,11 @@ function refuseBuilds(container: Container): void {
 /** Builds nothing from here on, and sees the builds in flight rolled back. */
 function seal(container: Container, done: Done): void {
   refuseBuilds(container);
-  after(container.attempts.isEmpty ? undefined : untilOver(container.attempts.list()), done);
+  awaitCancelled(container, done);
+}
+
+function awaitCancelled({ attempts }: Container, done: Done): void {
+  after(attempts.isEmpty ? undefined : untilOver(attempts.list((attempt) => attempt.cancelled)), done);
 }
 
 function always(): boolean {

@@ -4,6 +4,7 @@ import * as Cause from "effect/Cause";
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import type * as Exit from "effect/Exit";
+import { liveIn } from "../container/container.ts";
 import type { AppContainer } from "../container/model.ts";
 import { closedFor } from "../errors/failures.ts";
 import { exitOf } from "../kernel/async.ts";
@@ -34,7 +35,7 @@ function withSingletons(base: Context.Context<never>, app: AppContainer): Contex
   }
   for (const [name, slot] of app.slots) {
     const instance = app.live(slot);
-    if (instance?.isPublished) values.set(name, instance.value);
+    if (instance?.isPublished && instance.state !== "absent") values.set(name, instance.value);
     else values.delete(name);
   }
   const services = Context.makeUnsafe(values);
@@ -60,5 +61,5 @@ export function jobError(app: AppContainer, cause: Cause.Cause<unknown>): unknow
   if (app.teardown && Cause.hasInterruptsOnly(cause)) return closedFor("finish the Effect");
   const error = Cause.squash(cause);
   const slot = Context.isServiceNotFoundError(error) && app.lookup(error.key);
-  return slot ? unbuilt(app, slot) : error;
+  return slot && !liveIn(app, slot)?.isPublished ? unbuilt(app, slot) : error;
 }

@@ -2,6 +2,7 @@
 
 import * as Cause from "effect/Cause";
 import * as Exit from "effect/Exit";
+import { isGroup } from "../bean/needs.ts";
 import { currentCall, currentScope, outsideScopes } from "../container/ambient.ts";
 import { liveIn, tooLate } from "../container/container.ts";
 import type {
@@ -12,10 +13,12 @@ import type {
   Slot,
   StepCall,
 } from "../container/model.ts";
+import { install } from "../container/slot.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, WiringError } from "../errors/errors.ts";
 import { toError } from "../errors/failures.ts";
 import { type AnyKey, checkKey } from "../errors/validate.ts";
+import { groupDefinition } from "../graph/groups.ts";
 import type { Done } from "../kernel/async.ts";
 import { type BuildResult, demand } from "./build.ts";
 import { dependOn } from "./lookups.ts";
@@ -25,8 +28,23 @@ export function slotFor(container: Container, key: AnyKey, verb: string): Slot {
   if (slot) return slot;
   const { key: name } = checkKey(`${verb} a bean`, key);
   if (container.state === "closed") throw tooLate(container, name);
+  if (isGroup(key)) return emptyGroup(container.app.root, key);
   throw new WiringError(`${verb} ${quote(name)}`, [
     `the app has no such bean. Add it to the list, and to "only" if that is set`,
+  ]);
+}
+
+/** A group that no bean names gets its slot when it is asked for. */
+function emptyGroup(app: AppContainer, key: AnyKey): Slot {
+  const slot = install(app, groupDefinition(key, []));
+  obtain(app, slot);
+  return slot;
+}
+
+export function valueOf({ name, state, value }: Instance, verb: string): unknown {
+  if (state !== "absent") return value;
+  throw new WiringError(`${verb} ${quote(name)}`, [
+    `it is absent, since its "when" gave false. Need Bean.optional(${name})`,
   ]);
 }
 
@@ -55,7 +73,7 @@ export function get(app: AppContainer, slot: Slot): unknown {
   const instance = liveIn(app, slot);
   if (!instance?.isPublished) throw unbuilt(app, slot);
   handOut(instance, currentScope(app), currentCall());
-  return instance.value;
+  return valueOf(instance, "get");
 }
 
 /** The instance of `slot`, built if need be. Most builds are over at once, and then need no promise. */
@@ -85,5 +103,5 @@ export async function resolve(container: Container, key: AnyKey): Promise<unknow
   const pending = obtain(container, slotFor(container, key, "resolve"));
   const result = pending instanceof Promise ? await pending : pending;
   if (result._tag === "Failure") throw toError(Cause.squash(result.cause), `resolve ${quote(key.key)}`);
-  return result.value[0].value;
+  return valueOf(result.value[0], "resolve");
 }

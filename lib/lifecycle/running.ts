@@ -173,11 +173,15 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
   return inTransition(app, "stop", stopping);
 }
 
-/** Whether every bean that a start at `level` covers is running. */
-export function isRunning(app: AppContainer, level: StartLevel = app.target.covered): boolean {
+/** Whether every bean that a start at `level` covers is running, or is excused. */
+export function isRunning(
+  app: AppContainer,
+  level: StartLevel = app.target.covered,
+  excused?: ReadonlySet<Instance>,
+): boolean {
   if (app.state !== "running" && app.state !== "stopped") return false;
   const covered = app.instances.list((each) => isCovered(each, level) && each.attempt?.kind !== "demand");
-  if (covered.some(({ state }) => state !== "running")) return false;
+  if (covered.some((each) => each.state !== "running" && !excused?.has(each))) return false;
   // Under a lock, a bean may have no instance at all.
   for (const slot of app.lock ? app.slots.values() : []) {
     const { definition } = slot;
@@ -190,6 +194,6 @@ export function isRunning(app: AppContainer, level: StartLevel = app.target.cove
 
 /** A bean with no `start` or `stop` counts as running whenever it is built and wanted. */
 export function isInstanceRunning(instance: Instance | undefined): boolean {
-  if (!instance?.isReady) return false;
+  if (!instance?.isReady || instance.state === "absent") return false;
   return isStartable(instance.definition) ? instance.state === "running" : instance.startLevel !== "none";
 }

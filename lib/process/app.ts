@@ -16,6 +16,32 @@ import { run, type RunOptions } from "./run.ts";
  */
 export type App<Keys> = AppType<Keys>;
 
+/** The functions of `App`. */
+export interface Apps {
+  /** Boots the beans. If that fails, it rejects once everything has been rolled back. */
+  start<const List extends BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: AppOptions,
+  ): Promise<App<Provided<List>>>;
+  /** The app as a layer, which requires what the list does not provide. Lazy singletons are built at once. */
+  layer<const List extends BeanList>(
+    beans: List,
+    options?: AppOptions,
+  ): Fx.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
+  /**
+   * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
+   * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
+   */
+  run<const List extends BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: RunOptions<NoInfer<Provided<List>>>,
+  ): Promise<never>;
+  /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
+  plan<const List extends BeanList>(this: NoneMissing<Unmet<List>>, beans: List, options?: AppOptions): Plan;
+}
+
 /**
  * The ways to turn a list of beans, in any order, into an app.
  *
@@ -37,28 +63,7 @@ export type App<Keys> = AppType<Keys>;
  * console.log(app.get(Ticks).count);
  * ```
  */
-export const App: {
-  /** Boots the beans. If that fails, it rejects once everything has been rolled back. */
-  start<const List extends BeanList>(
-    beans: List & NoneMissing<Unmet<List>>,
-    options?: AppOptions,
-  ): Promise<App<Provided<List>>>;
-  /** The app as a layer, which requires what the list does not provide. Lazy singletons are built at once. */
-  layer<const List extends BeanList>(
-    beans: List,
-    options?: AppOptions,
-  ): Fx.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
-  /**
-   * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
-   * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
-   */
-  run<const List extends BeanList>(
-    beans: List & NoneMissing<Unmet<List>>,
-    options?: RunOptions<NoInfer<Provided<List>>>,
-  ): Promise<never>;
-  /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
-  plan<const List extends BeanList>(beans: List & NoneMissing<Unmet<List>>, options?: AppOptions): Plan;
-} = {
+export const App: Apps = {
   start: (beans, options) => startBeans(beans, options),
   run: (beans, options) => run(beans, options),
   layer: (beans, options) => appLayer(beans, options) as never,

@@ -2,15 +2,28 @@
 
 export const FLUSH_PATIENCE = 30_000;
 
-function flush(stream: typeof process.stdout | typeof process.stderr): Promise<boolean> | boolean {
-  if (stream.writableLength === 0 && !stream.writableNeedDrain) return true;
+type Stream = typeof process.stdout | typeof process.stderr;
+
+/** Bun's streams say that nothing is queued. What is, is in a sink that they keep under a symbol. */
+function bunSink(stream: Stream): { flush?(): unknown } | undefined {
+  const field = Object.getOwnPropertySymbols(stream).find(({ description }) =>
+    description === "kWriteStreamFastPath"
+  );
+  return field && Reflect.get(stream, field);
+}
+
+function flush(stream: Stream): Promise<boolean> | boolean {
+  const sink = bunSink(stream);
+  if (!sink?.flush && stream.writableLength === 0) return true;
   return new Promise((resolve) => {
     const timer = setTimeout(() => resolve(false), FLUSH_PATIENCE);
     stream.once("error", () => resolve(false));
-    stream.write("", (error) => {
+    const end = (error?: unknown): void => {
       clearTimeout(timer);
       resolve(!error);
-    });
+    };
+    if (sink?.flush) new Promise((flushed) => flushed(sink.flush!())).then(() => end(), end);
+    else stream.write("", end);
   });
 }
 

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect";
 import { abortError, manage, type ManagedApp, type Outcome } from "../app/internal.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
 import { describeCause, describeMillis, onceEach } from "../errors/describe.ts";
-import { ClosedError, type CloseError, subjectOf } from "../errors/errors.ts";
+import { ClosedError, type CloseError, describeFailure, subjectOf } from "../errors/errors.ts";
 import { isAbort } from "../errors/failures.ts";
 import { aFunction, checkFields, isRecord, listOf, rule } from "../errors/validate.ts";
 import type { App, AppOptions } from "../types/app.ts";
@@ -67,7 +67,12 @@ class Run {
   constructor(beans: unknown, readonly options: RunOptions<unknown>, readonly log: Log) {
     const { main: _main, logger: _logger, signals: _signals, ...appOptions } = options;
     this.#managed = manage(beans, appOptions, {
-      failure: (failure) => log.error(subjectOf(failure), failure.cause),
+      failure(failure, retryIn) {
+        if (retryIn === undefined) return log.error(subjectOf(failure), failure.cause);
+        log.error(
+          `${describeFailure(failure).replace(/\s*\n\s*/g, " ")}; trying again in ${describeMillis(retryIn)}`,
+        );
+      },
       warning: onceEach(log.warn),
     });
   }

@@ -13,20 +13,22 @@ import { holdingsOf, takeOwnership, warnIfNeverFreed } from "./ownership.ts";
 
 /** Acquires and initialises, and for a demand also starts. The instance is ready unless `attempt` is cancelled. */
 export function construct(instance: Instance, attempt: Attempt, done: Done): void {
-  if (instance.state !== "claimed") {
+  if (!isClaimed(instance)) {
     instance.when(() => !instance.isBusy, done);
     return;
   }
   if (attempt.cancelled) return done();
   instance.beginBuild();
   extend(instance, attempt, 0, (failures) => {
-    instance.endBuild(failures === undefined);
+    if (instance.state === "building") instance.endBuild(failures ? "failed" : "idle");
     if (failures) attempt.fail(failures, instance);
     if (attempt.kind === "demand" && instance.shouldRun && instance.container.exit === undefined) {
       start(instance, attempt, () => publish(instance, attempt, done));
     } else publish(instance, attempt, done);
   });
 }
+
+const isClaimed = ({ state }: Instance): boolean => state === "claimed";
 
 /** Builds, inside each of the extensions from `index` on. */
 function extend(instance: Instance, attempt: Attempt, index: number, done: BuildDone): void {
@@ -95,6 +97,7 @@ function initialise(instance: Instance, attempt: Attempt, done: BuildDone): void
 function publish(instance: Instance, attempt: Attempt, done: Done): void {
   if (!attempt.cancelled) {
     warnIfNeverFreed(instance);
+    for (const extension of instance.slot.extensions) extension.published?.(instance);
     instance.publish();
   }
   done();

@@ -10,12 +10,10 @@ import { fork } from "./tasks.ts";
 /** The `ctx` of one call. Its members are getters, so a hook pays only for those that it takes. */
 export class StepContext {
   readonly #instance: Instance;
-  readonly #finalizers: StepFinalizers;
   readonly #call: StepCall;
 
-  constructor(instance: Instance, finalizers: StepFinalizers, call: StepCall) {
+  constructor(instance: Instance, protected readonly finalizers: StepFinalizers, call: StepCall) {
     this.#instance = instance;
-    this.#finalizers = finalizers;
     this.#call = call;
   }
 
@@ -33,12 +31,12 @@ export class StepContext {
   }
 
   get exit(): Outcome {
-    return this.#finalizers.exit;
+    return this.finalizers.exit;
   }
 
   get use(): HookContext["use"] {
-    return (resource) => {
-      if (resource !== null && resource !== undefined) use(this.#instance, this.#finalizers, resource);
+    return <T>(resource: T, dispose?: (resource: T) => unknown): T => {
+      use(this.#instance, this.finalizers, resource, dispose as ((resource: unknown) => unknown) | undefined);
       return resource;
     };
   }
@@ -46,11 +44,11 @@ export class StepContext {
   get defer(): HookContext["defer"] {
     return (cleanup) => {
       check(`defer a cleanup of ${quote(this.#instance.name)}`, "it", cleanup, aFunction);
-      this.#finalizers.add(() => cleanup());
+      this.finalizers.add(() => cleanup());
     };
   }
 
   get fork(): HookContext<unknown>["fork"] {
-    return (task) => fork(this.#instance, this.#finalizers, task);
+    return (task) => fork(this.#instance, this.finalizers, task);
   }
 }

@@ -6,7 +6,7 @@ import { Holdings } from "../bean/holdings.ts";
 import { currentScope } from "../container/ambient.ts";
 import type { AppContainer, Instance, StepFinalizers } from "../container/model.ts";
 import { describeValue, quote } from "../errors/describe.ts";
-import { refuse } from "../errors/validate.ts";
+import { aFunction, check, refuse } from "../errors/validate.ts";
 
 const IN_COLLECTION =
   "its value is in a collection that one of its needs holds, so it is left to that bean. " +
@@ -85,15 +85,27 @@ export function disown(instance: Instance): void {
   instance.ownership = undefined;
 }
 
-export function use(instance: Instance, finalizers: StepFinalizers, resource: object): void {
+function ownDisposer({ name }: Instance, resource: object): () => unknown {
   const method = firstMethod(resource, DISPOSE) ?? refuse(
-    `use a resource in ${quote(instance.name)}`,
-    `${
-      describeValue(resource)
-    } has no Symbol.asyncDispose or Symbol.dispose. Await it first, or use ctx.defer`,
+    `use a resource in ${quote(name)}`,
+    `${describeValue(resource)} has no Symbol.asyncDispose or Symbol.dispose. ` +
+      `Await it first, or say how to free it: use(value, (value) => value.close())`,
   );
+  return () => dispose(resource, method);
+}
+
+export function use(
+  instance: Instance,
+  finalizers: StepFinalizers,
+  resource: unknown,
+  free?: (resource: unknown) => unknown,
+): void {
+  if (free !== undefined) {
+    check(`use a resource in ${quote(instance.name)}`, "the second argument", free, aFunction);
+  } else if (resource === null || resource === undefined || instance.ownership?.used?.has(resource)) return;
+  const disposer = free ?? ownDisposer(instance, resource as object);
+  if (!isObjectKeyword(resource)) return finalizers.add(() => disposer(resource));
   const used = (instance.ownership ??= {}).used ??= new Set();
-  if (used.has(resource)) return;
   const owned = ownedAround(instance);
   used.add(resource);
   owned.add(resource);
@@ -101,6 +113,6 @@ export function use(instance: Instance, finalizers: StepFinalizers, resource: ob
     owned.delete(resource);
     // The bean's own value stays on record, so that its release is not inferred as well.
     if (finalizers !== instance.onRelease && resource !== instance.raw) used.delete(resource);
-    return dispose(resource, method);
+    return disposer(resource);
   });
 }

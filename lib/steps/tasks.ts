@@ -24,7 +24,7 @@ export function fork(instance: Instance, finalizers: StepFinalizers, task: unkno
     if (outcome._tag === "Success") return;
     const { container, slot } = instance;
     const failures = failuresOf(instance.name, "fork", outcome.cause).filter(({ cause }) =>
-      !endedAsAsked(container, call.signal, cause)
+      !endedAsAsked(instance, call.signal, cause)
     );
     if (
       failures.length === 0 || slot.extensions.some((each) => each.recover?.(instance, finalizers, failures))
@@ -34,10 +34,11 @@ export function fork(instance: Instance, finalizers: StepFinalizers, task: unkno
   });
 }
 
-/** Whether background work only heeded its signal, or met the close of its app or scope. */
-export function endedAsAsked(container: Container, signal: AbortSignal, cause: unknown): boolean {
+/** Whether background work only heeded its signal, or was refused because its bean is about to go. */
+export function endedAsAsked({ container, slot }: Instance, signal: AbortSignal, cause: unknown): boolean {
   if (signal.aborted && isAbort(cause, signal.reason)) return true;
-  return cause instanceof ClosedError && (container.app.isClosing || container.exit !== undefined);
+  return cause instanceof ClosedError &&
+    (container.app.isClosing || container.exit !== undefined || slot.lock !== undefined);
 }
 
 /** Fails a scope, or brings an app down. Its boot or its close reports the failures. */

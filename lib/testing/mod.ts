@@ -4,15 +4,16 @@
  * @module
  */
 
-import * as Context from "effect/Context";
 import { inspect, startBeans } from "../app/internal.ts";
-import { aBean, type BeanHook, type Definition, definitionsOf, isStartable } from "../bean/definition.ts";
+import { definitionsOf } from "../bean/definition.ts";
+import { aBean } from "../bean/list.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
 import { onceEach, quote } from "../errors/describe.ts";
-import { CloseError, StartError } from "../errors/errors.ts";
 import { aFunction, checkFields, listOf } from "../errors/validate.ts";
 import type { App, AppOptions } from "../types/app.ts";
 import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "../types/bean.ts";
+import { faultsOf } from "./faults.ts";
+import { runTrial, type Subject, type Trial } from "./trial.ts";
 
 /** The options of `testLifecycle`: those of the app, and three more. */
 export interface LifecycleOptions<Keys> extends AppOptions {
@@ -40,8 +41,9 @@ export interface LifecycleOptions<Keys> extends AppOptions {
  * ```
  */
 export function testLifecycle<const List extends BeanList>(
+  this: NoneMissing<Unmet<List>>,
   name: string,
-  beans: List & NoneMissing<Unmet<List>>,
+  beans: List,
   options: LifecycleOptions<NoInfer<Provided<List>>> = {},
 ): void {
   const action = `test the lifecycle of ${quote(name)}`;
@@ -55,115 +57,28 @@ export function testLifecycle<const List extends BeanList>(
   const graph = inspect(action, beans, appOptions);
   const supplied = new Set(values.map((value) => definitionsOf(value)![0].name));
   const starved = graph.reaching((bean) => bean.kind === "input" && !supplied.has(bean.name));
-  const monitor = { warning: onceEach((line) => console.warn("%s", `beanpole ${line}`)) };
-
-  const use = async (app: App<unknown>): Promise<void> => {
-    await app.start();
-    await app.withScope(async (scope) => {
-      for (const bean of graph.beans) {
-        if (!starved.has(bean)) await scope.resolve(Context.Service(bean.name));
-      }
-    }, values);
-    await exercise?.(app);
+  const subject: Subject = {
+    start: (rewrite) => startBeans(beans, appOptions, { monitor, rewrite }),
+    names: graph.beans.filter((bean) => !starved.has(bean)).map(({ name }) => name),
+    values,
+    exercise: exercise as Subject["exercise"],
+    check,
   };
-
-  const register = (title: string, { restart = false, ignore = false, fault }: Case): void =>
+  const monitor = { warning: onceEach((line) => console.warn("%s", `beanpole ${line}`)) };
+  const register = (title: string, trial: Trial, ignore = false): void =>
     Deno.test({
-      name: `${name}: ${title}`,
+      name: `${name}: ${title}${ignore ? ` (needs an input in "values")` : ""}`,
       ignore,
       sanitizeOps: true,
       sanitizeResources: true,
-      async fn() {
-        const sockets = openSockets();
-        const injected = new Error("injected by testLifecycle");
-        const rewrite = (bean: Definition): Definition =>
-          bean.name === fault?.bean.name ? failing(bean, fault.step, injected) : bean;
-        const errors: unknown[] = [];
-        const note = (error: unknown): void => {
-          errors.push(error);
-        };
-        const app = await startBeans(beans, appOptions, { monitor, rewrite }).catch(note);
-        if (app) {
-          await use(app).then(() => restart ? app.stop().then(() => use(app)) : undefined).catch(note);
-          await app.close().catch(note);
-        }
-        await settle(sockets);
-        await Promise.resolve().then(check).catch(note);
-
-        const others = errors.filter((error) => causesOf(error).some((cause) => cause !== injected));
-        if (others.length > 0) {
-          throw others.length === 1 ? others[0] : new AggregateError(others, "Several things failed");
-        }
-        if (fault && errors.length === 0) {
-          throw new Error(`Cannot fail ${quote(fault.bean.name)} in ${fault.step}: the run never got there`);
-        }
-      },
+      fn: () => runTrial(subject, trial),
     });
 
   register("a clean run", {});
   register("stop and restart", { restart: true });
   for (const bean of graph.beans) {
-    if (bean.kind === "value" || bean.kind === "input") continue;
-    const ignore = starved.has(bean);
-    const neverStarts = !isStartable(bean) || (!bean.autoStart && bean.lifetime !== "singleton");
-    for (const step of STEPS) {
-      if (neverStarts && (step === "start" || step === "stop")) continue;
-      register(`${bean.name} fails in ${step}${ignore ? ` (needs an input in "values")` : ""}`, {
-        ignore,
-        fault: { bean, step },
-      });
+    for (const fault of faultsOf(bean)) {
+      register(`${bean.name} ${fault.title}`, { victim: bean.name, fault }, starved.has(bean));
     }
   }
-}
-
-const SETTLE_TICK = 10;
-const SETTLE_TICKS = 50;
-
-const openSockets = (): number =>
-  process.getActiveResourcesInfo().filter((kind) => kind !== "Timeout").length;
-
-/** Many clients close their socket a moment after they say so. What is still open after that is a leak. */
-async function settle(sockets: number): Promise<void> {
-  let ticks = 0;
-  do await new Promise((resolve) => setTimeout(resolve, SETTLE_TICK)); while (
-    openSockets() > sockets && ++ticks < SETTLE_TICKS
-  );
-}
-
-const STEPS = ["acquire", "init", "start", "stop", "release"] as const;
-
-interface Case {
-  readonly restart?: boolean;
-  readonly ignore?: boolean;
-  readonly fault?: { readonly bean: Definition; readonly step: typeof STEPS[number] };
-}
-
-/** On the way up a step fails instead of running. On the way down it fails afterwards, or it would itself leak. */
-function failing(bean: Definition, step: typeof STEPS[number], error: Error): Definition {
-  const fail = (): never => {
-    throw error;
-  };
-  if (step === "stop") {
-    const start: BeanHook = (self, deps, ctx) => {
-      ctx.defer(fail);
-      return bean.start?.(self, deps, ctx);
-    };
-    return { ...bean, start };
-  }
-  if (step === "release") {
-    const acquire: Definition["acquire"] = (deps, ctx) => {
-      ctx.defer(fail);
-      return bean.acquire!(deps, ctx);
-    };
-    return { ...bean, acquire };
-  }
-  return { ...bean, [step]: fail };
-}
-
-function causesOf(error: unknown): unknown[] {
-  if (error instanceof StartError) {
-    return [error, ...error.suppressed].flatMap(({ cause }) => causesOf(cause));
-  }
-  if (error instanceof CloseError) return [error, ...error.errors].flatMap(({ cause }) => causesOf(cause));
-  return [error];
 }

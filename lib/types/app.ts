@@ -1,29 +1,26 @@
 import type { Failure, Step } from "../errors/errors.ts";
 import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "./bean.ts";
 import type * as Fx from "./effect.ts";
+import type { Listed } from "./needs.ts";
 import type { Processor } from "./processor.ts";
-import type { Report } from "./report.ts";
+import type { Health, Report } from "./report.ts";
 
-/**
- * A booted app. It is exported under the same name as the `App` functions.
- *
- * @internal
- */
+/** A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that it provides. */
 export interface App<in Keys> extends AsyncDisposable {
   /** Where the app as a whole stands. Starting or stopping one bean does not change it. */
   readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
   /** The value of a singleton that has been built. */
-  readonly get: <Value>(key: Fx.Key<Keys, Value>) => Value;
+  readonly get: <Value>(key: Listed<Keys, Value>) => Value;
   /** The value, building a lazy bean once however many ask. A failed build can be retried. */
-  readonly resolve: <Value>(key: Fx.Key<Keys, Value>) => Promise<Value>;
+  readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
   /** Runs an Effect with the built singletons as its services. It is interrupted before they are released. */
   readonly runPromise: <A, E>(effect: Fx.Effect<A, E, Keys>) => Promise<A>;
   /** Starts everything, or one bean and what it needs. If that fails, what it had started is stopped. */
-  readonly start: (key?: Fx.Key<Keys, unknown>) => Promise<void>;
+  readonly start: (key?: Listed<Keys, unknown>) => Promise<void>;
   /** Stops everything, or one bean and what needs it. Nothing is released. */
-  readonly stop: (key?: Fx.Key<Keys, unknown>) => Promise<void>;
+  readonly stop: (key?: Listed<Keys, unknown>) => Promise<void>;
   /** Whether that bean is running or, without a key, all that the last whole-app start covered. */
-  readonly isRunning: (key?: Fx.Key<Keys, unknown>) => boolean;
+  readonly isRunning: (key?: Listed<Keys, unknown>) => boolean;
   /** Stops and releases everything. There is one teardown, and every caller gets its outcome. */
   readonly close: () => Promise<void>;
   /** Asks for a close and returns at once, so it is safe in any hook. `App.run` exits with `exitCode`. */
@@ -33,11 +30,13 @@ export interface App<in Keys> extends AsyncDisposable {
     name: "started" | "stopped" | "closing" | "closed",
     listener: (event: AppEvent) => unknown,
   ) => Disposable;
+  /** Runs the checks of its own built singletons, side by side. Callers who overlap share one run. */
+  readonly health: () => Promise<Health>;
   /** Each bean's state and step times, and the boot's critical path. */
   readonly report: () => Report;
   /** Opens a scope. `values` are `Bean.value`s for the keys declared with `Bean.input`. */
   readonly scope: (values?: readonly Bean<never>[]) => AppScope<Keys>;
-  /** Runs `work` in a new scope, and ends the scope with its outcome. A close waits for such work. */
+  /** Runs `work` in a new scope, commits if it succeeds, and ends the scope. A close waits for such work. */
   readonly withScope: <A>(
     work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
     values?: readonly Bean<never>[],
@@ -56,8 +55,11 @@ export interface App<in Keys> extends AsyncDisposable {
 /** A unit of work, such as a request, with its own instance of each scoped bean. */
 export interface AppScope<in Keys> extends AsyncDisposable {
   /** The value of any bean. Scoped ones are built on demand, once for this scope. */
-  readonly resolve: <Value>(key: Fx.Key<Keys, Value>) => Promise<Value>;
-  /** Releases the scope's beans, which see `exit` (a success by default) as `ctx.exit`. */
+  readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
+  /**
+   * Commits, unless `exit` is a failure, and then releases the scope's beans, which see it as `ctx.exit`.
+   * Disposal alone never commits.
+   */
   readonly close: (exit?: Fx.Exit) => Promise<void>;
 }
 
@@ -98,12 +100,14 @@ export interface AppOptions {
   readonly releaseTimeout?: Fx.DurationInput;
   /** The time for the whole close. Past it, cleanups are called but not waited for. None by default. */
   readonly closeTimeout?: Fx.DurationInput;
+  /** The time that each `check` has. 800 ms by default. */
+  readonly checkTimeout?: Fx.DurationInput;
   /** How many beans may be in a step at once. 1 gives a repeatable order. Unbounded by default. */
   readonly concurrency?: number | "unbounded";
   /** A policy for phases. Returning nothing keeps the bean's own. */
   readonly phaseOf?: (bean: { readonly name: string; readonly phase: number }) => number | undefined;
-  /** Beans that replace those with the same key. The originals never run. */
-  readonly overrides?: readonly Bean<never, unknown, unknown>[];
+  /** Beans that replace those with the same key. The originals never run, unless the override needs its own key. */
+  readonly overrides?: BeanList;
   /** Keeps just these keys and what they need. */
   readonly only?: readonly Fx.Key<unknown, unknown>[];
   /** Applied to each bean, in this order. */

@@ -1,12 +1,12 @@
 import type * as Effect from "effect/Effect";
 import type * as Layer from "effect/Layer";
-import type { App } from "./app.ts";
+import type { App, AppScope } from "./app.ts";
 import type * as Fx from "./effect.ts";
+import type { Deps, Joinable, Named, Needs, ServicesOf } from "./needs.ts";
 
 /**
- * A layer that carries its definitions. It is exported under the same name as the `Bean` functions.
- *
- * @internal
+ * A part of an application. It is an Effect layer that provides `Provides`, can fail with `E` and requires
+ * `Requires`.
  */
 export interface Bean<in Provides, out E = never, out Requires = never>
   extends Fx.Layer<Provides, E, Requires> {
@@ -15,37 +15,53 @@ export interface Bean<in Provides, out E = never, out Requires = never>
 }
 
 /**
- * A bean's dependencies, each under the name by which its hooks know it.
+ * A bean that is its own key.
  *
  * @internal
  */
-export type Needs = { readonly [name: string]: Fx.Key<unknown, unknown> };
+export type KeyedBean<Name extends string, Value, E, Requires> =
+  & Bean<Named<Name, Value>, E, Requires>
+  & Fx.Key<Named<Name, Value>, Value>;
 
 /**
- * The values of `N`, which every hook gets as `deps`.
- *
- * @internal
+ * When to try again: `times` more tries, after a `delay` that doubles, with jitter, up to 30 s. Or any Effect
+ * `Schedule`, whose input is the failure.
  */
-export type Deps<N extends Needs> = { readonly [Name in keyof N]: N[Name]["Service"] };
+export type Policy = { readonly times: number; readonly delay: Fx.DurationInput } | Fx.Schedule;
 
 /** The last argument of every hook. Its members may be destructured. */
 export interface HookContext<R = never> {
-  /** Takes ownership of `resource` and returns it. `stack.move()` fits here. */
-  readonly use: <T extends Disposable | AsyncDisposable | null | undefined>(resource: T) => T;
+  /**
+   * Takes ownership of a resource and returns it. A disposable, such as `stack.move()`, needs no `dispose`, and
+   * anything else does.
+   */
+  readonly use: {
+    <T>(value: T, dispose: (value: T) => unknown): T;
+    <T extends Disposable | AsyncDisposable | null | undefined>(resource: T): T;
+  };
   /** Registers a cleanup, which may return a promise or an Effect. */
   readonly defer: (cleanup: () => unknown) => void;
   /** Aborts when this step is cancelled or passes its deadline. */
   readonly signal: AbortSignal;
   /**
-   * Runs a task in the background. Its signal aborts as soon as its group begins to end, and it is awaited
-   * before anything registered earlier is cleaned up. Any other failure shuts the app down.
+   * Runs a task in the background. Its signal aborts as soon as the stop or release begins, and it is awaited
+   * before anything registered earlier is cleaned up. If it fails, so does the bean's app or scope, unless the
+   * bean has `restart`.
    */
   readonly fork: (
     task: ((signal: AbortSignal) => unknown) | Fx.Effect<unknown, unknown, R | Fx.Scope>,
   ) => void;
+  /**
+   * Runs `task` again and again, each time in a scope of its own. Runs never overlap, and missed turns are not made
+   * up. A failed run goes to `onEvent`, and the next still runs. It ends as a forked task does.
+   */
+  readonly every: (
+    when: Fx.DurationInput | { readonly cron: string; readonly timeZone?: string } | Fx.Schedule,
+    task: (signal: AbortSignal, scope: AppScope<unknown>) => unknown,
+  ) => void;
   /** The app that owns the bean. Call `shutdown` on it, since `close` would wait for the calling hook. */
   readonly app: App<unknown>;
-  /** In `release`, how the bean's scope or app ended, so that a transaction can commit or roll back. */
+  /** In `release`, how the bean's scope or app ended, so that a transaction can roll back. */
   readonly exit: Fx.Exit;
 }
 
@@ -56,19 +72,50 @@ export interface HookContext<R = never> {
  */
 export type HookResult<Result, N extends Needs> =
   & Result
-  & (
-    [Exclude<Effect.Services<Result>, N[keyof N]["Identifier"] | Fx.Scope>] extends [never] ? unknown
-      : {
-        readonly "missing from needs": Exclude<
-          Effect.Services<Result>,
-          N[keyof N]["Identifier"] | Fx.Scope
-        >;
-      }
-  );
+  & ([Exclude<Effect.Services<Result>, ServicesOf<N> | Fx.Scope>] extends [never] ? unknown
+    : { readonly "missing from needs": Exclude<Effect.Services<Result>, ServicesOf<N> | Fx.Scope> });
 
 /**
- * What `Bean.make` takes. Each hook may return a plain value, a promise or an Effect. The parameters after `N`
- * carry the hooks' error types, and are always inferred.
+ * A hook that is given the bean's value.
+ *
+ * @internal
+ */
+export type Hook<Self, N extends Needs, Result> = (
+  self: Self,
+  deps: Deps<N>,
+  ctx: HookContext<ServicesOf<N>>,
+) => HookResult<Result, N>;
+
+/**
+ * What `acquire` may return. `_Key` is there to be named in the compiler's message.
+ *
+ * @internal
+ */
+export type ValueFor<_Key, Self, E, R> =
+  | Self
+  | Promise<Self>
+  | PromiseLike<Self>
+  | Fx.Effect<Self, E, R | Fx.Scope>;
+
+/**
+ * The value that a result of `acquire` stands for.
+ *
+ * @internal
+ */
+export type Acquired<Result> = Result extends Fx.Effect<infer Value, unknown, unknown> ? Value
+  : Awaited<Result>;
+
+/**
+ * Makes the compiler refuse a value that does not fit each of the groups that it joins.
+ *
+ * @internal
+ */
+export type FitsGroups<Value, Joined> = [Joined] extends [Joinable<Value>] ? unknown
+  : { readonly "does not fit a group of": Joined extends Joinable<infer T> ? T : never };
+
+/**
+ * The fields of a bean. Each hook may return a plain value, a promise or an Effect. The parameters after `N` carry
+ * the hooks' error types, and are always inferred.
  */
 export interface BeanSpec<
   Self,
@@ -78,39 +125,40 @@ export interface BeanSpec<
   Start = unknown,
   Stop = unknown,
   Release = unknown,
+  Id = unknown,
 > {
-  /** The dependencies. */
+  /** The dependencies: keys, groups, `Bean.optional`s and `Bean.provider`s. */
   readonly needs?: N;
-  /** Makes the value. */
+  /** The groups that it is a member of. */
+  readonly joins?: readonly Joinable<Self>[];
+  /** Asked once, before `acquire`. If it gives false, the bean is absent and no hook runs. */
+  readonly when?: (deps: Deps<N>) => boolean | PromiseLike<boolean>;
+  /** Makes the value. With `Bean.define` it may be left out, and the value is then `undefined`. */
   readonly acquire: (
     deps: Deps<N>,
-    ctx: HookContext<N[keyof N]["Identifier"]>,
-  ) => Self | PromiseLike<Self> | Fx.Effect<Self, E, NoInfer<N[keyof N]["Identifier"]> | Fx.Scope>;
+    ctx: HookContext<ServicesOf<N>>,
+  ) => ValueFor<Id, Self, E, NoInfer<ServicesOf<N>>>;
   /** Prepares the value before any dependent sees it. If it fails, `release` still runs. */
-  readonly init?: (
-    self: Self,
-    deps: Deps<N>,
-    ctx: HookContext<N[keyof N]["Identifier"]>,
-  ) => HookResult<Init, N>;
+  readonly init?: Hook<Self, N, Init>;
   /** Begins the bean's work, in its phase, once every bean is initialised. */
-  readonly start?: (
-    self: Self,
-    deps: Deps<N>,
-    ctx: HookContext<N[keyof N]["Identifier"]>,
-  ) => HookResult<Start, N>;
+  readonly start?: Hook<Self, N, Start>;
   /** Ends the bean's work, in its phase, while every bean is still usable. */
-  readonly stop?: (
-    self: Self,
-    deps: Deps<N>,
-    ctx: HookContext<N[keyof N]["Identifier"]>,
-  ) => HookResult<Stop, N>;
+  readonly stop?: Hook<Self, N, Stop>;
   /**
    * Frees the value. By default the first of `Symbol.asyncDispose`, `Symbol.dispose`, `close` and `shutdown`
    * that it has is called. `false` frees nothing.
    */
-  readonly release?:
-    | ((self: Self, deps: Deps<N>, ctx: HookContext<N[keyof N]["Identifier"]>) => HookResult<Release, N>)
-    | false;
+  readonly release?: Hook<Self, N, Release> | false;
+  /** A singleton's health. It fails by throwing, by giving `false`, or by outlasting `checkTimeout`. */
+  readonly check?: Hook<Self, N, unknown>;
+  /** For a scoped bean: runs when the scope's work has succeeded, and before anyone is told so. */
+  readonly commit?: Hook<Self, N, unknown>;
+  /** If `acquire` or `init` fails, that try is rolled back and the bean is tried again. */
+  readonly retry?: Policy;
+  /** If a task that `start` forked fails, this bean alone is stopped and started again. */
+  readonly restart?: Policy;
+  /** With `false`, a failed check or the wait for a restart only degrades the app. */
+  readonly critical?: boolean;
   /** Any integer, 0 by default. Lower phases start earlier and stop later. */
   readonly phase?: number;
   /** With `false`, only an explicit `app.start()` starts the bean. */
@@ -122,8 +170,25 @@ export interface BeanSpec<
 }
 
 /**
- * Makes the compiler refuse an argument, naming the keys in `Missing`, unless there are none. A list whose
- * items are not known, as in the compiler's first look at inline calls, is left to the check at boot.
+ * A `BeanSpec` whose value's type comes from `acquire`.
+ *
+ * @internal
+ */
+export interface InferredSpec<Result, N extends Needs, Joined, Init, Start, Stop, Release>
+  extends
+    Omit<BeanSpec<NoInfer<Acquired<Result>>, N, never, Init, Start, Stop, Release>, "acquire" | "joins"> {
+  readonly joins?: readonly Joined[];
+  readonly acquire?: (
+    deps: Deps<N>,
+    ctx: HookContext<ServicesOf<N>>,
+  ) => HookResult<Result, N> & NoInfer<FitsGroups<Acquired<Result>, Joined>>;
+}
+
+/**
+ * Makes the compiler refuse a call, naming the keys in `Missing`, unless there are none. A list whose items are not
+ * known, as in the compiler's first look at inline calls, is left to the check at boot.
+ *
+ * As the type of `this`, it is printed at the head of the message, and not after the whole type of the list.
  *
  * @internal
  */
@@ -131,19 +196,34 @@ export type NoneMissing<Missing> = [Missing] extends [never] ? unknown
   : unknown extends Missing ? unknown
   : { readonly "missing bean": Missing };
 
-/** A list of beans, and of plain layers that require nothing. */
-export type BeanList = readonly (Bean<never, unknown, unknown> | Fx.Layer<never, unknown>)[];
+/** Beans, plain layers that require nothing, and lists of those. `false` and `null` are skipped. */
+export type BeanList =
+  readonly (Bean<never, unknown, unknown> | Fx.Layer<never, unknown> | BeanList | false | null)[];
+
+/**
+ * The beans and layers in a list, at any depth.
+ *
+ * @internal
+ */
+export type ItemsOf<T> = T extends readonly (infer Item)[]
+  ? BeanList extends T ? Bean<never, unknown, unknown> : ItemsOf<Item>
+  : Exclude<T, boolean | null>;
 
 /**
  * The keys that `List` provides.
  *
  * @internal
  */
-export type Provided<List extends BeanList> = Layer.Success<List[number]>;
+export type Provided<List extends BeanList> = ItemsOf<List> extends infer Item
+  ? Item extends Layer.Any ? Layer.Success<Item> : never
+  : never;
 
 /**
  * The keys that `List` needs and does not provide.
  *
  * @internal
  */
-export type Unmet<List extends BeanList> = Exclude<Layer.Services<List[number]>, Provided<List>>;
+export type Unmet<List extends BeanList> = Exclude<
+  ItemsOf<List> extends infer Item ? Item extends Layer.Any ? Layer.Services<Item> : never : never,
+  Provided<List>
+>;

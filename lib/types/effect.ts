@@ -7,6 +7,7 @@ import type * as Effects from "effect/Effect";
 import type * as Exits from "effect/Exit";
 import type * as Layers from "effect/Layer";
 import type * as Loggers from "effect/Logger";
+import type * as Schedules from "effect/Schedule";
 import type * as Scopes from "effect/Scope";
 
 /** @internal */
@@ -27,5 +28,7 @@ export type Exit = Exits.Exit<unknown, unknown>;
 export type Layer<Out, E, In = never> = Layers.Layer<Out, E, In>;
 /** @internal */
 export type Logger = Loggers.Logger<unknown, unknown>;
+/** @internal */
+export type Schedule = Schedules.Schedule<unknown, never, unknown>;
 /** @internal */
 export type Scope = Scopes.Scope;

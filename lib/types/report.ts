@@ -15,7 +15,21 @@ export interface Report {
     /** The names of its dependencies. */
     readonly needs: readonly string[];
     /** Only a bean with `start` or `stop` is ever `"running"` or `"stopped"`. */
-    readonly state: "unbuilt" | "building" | "ready" | "running" | "stopped" | "failed" | "released";
+    readonly state:
+      | "unbuilt"
+      | "building"
+      | "ready"
+      | "running"
+      | "stopped"
+      | "failed"
+      | "released"
+      | "absent";
+    /** With `retry`: how many tries its latest build took. */
+    readonly tries?: number;
+    /** With `restart`: how often it has been started again. */
+    readonly restarts?: number;
+    /** How it was at the latest `app.health()`. */
+    readonly health?: "up" | "down";
     /** Its steps during boot and its latest of each kind since. `at` counts from the beginning of the boot. */
     readonly steps: readonly { readonly step: Step; readonly at: number; readonly duration: number }[];
   }[];
@@ -25,6 +39,18 @@ export interface Report {
   toString(): string;
   /** The fields, as plain data. */
   toJSON(): Pick<Report, "bootTime" | "criticalPath" | "beans" | "warnings">;
+}
+
+/** How an app is. */
+export interface Health {
+  /** `"down"` unless the app runs and every critical bean is up, and `"degraded"` if only others are down. */
+  readonly status: "up" | "degraded" | "down";
+  /** One for each bean that has a `check` or is waiting for its restart. One that is down has a `cause`. */
+  readonly checks: readonly {
+    readonly bean: string;
+    readonly status: "up" | "down";
+    readonly cause?: unknown;
+  }[];
 }
 
 /** What a boot would do. */

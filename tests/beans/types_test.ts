@@ -1,4 +1,5 @@
-import { assert, assertEquals, assertMatch } from "@std/assert";
+import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
+import { modular } from "../support/modular.ts";
 import { deno, project } from "../support/process.ts";
 
 const PRELUDE = `
@@ -105,6 +106,104 @@ Deno.test("a list of 200 beans checks, and the one that is missing from it is na
     is<number>()(${list(indexes)}.get(K150).n150);
     ${list(indexes.filter((n) => n !== 77))};
   `);
-  assertEquals(stderr.match(/^TS\d+/gm), ["TS2345"]);
+  assertEquals(stderr.match(/^TS\d+/gm), ["TS2684"]);
   assert(stderr.includes(`"missing bean": K77`), stderr);
+});
+
+/** The first 200 characters of each of the compiler's messages. */
+async function messages(source: string) {
+  const { stderr } = await compile(source);
+  return stderr.split(/^TS\d+ \[ERROR\]: /m).slice(1).map((message) => message.slice(0, 200));
+}
+
+Deno.test("the compiler names the culprit in the first 200 characters", async () => {
+  const many = Array.from(
+    { length: 19 },
+    (_, n) => `Bean.define("filler${n}", { acquire: () => ({ n: ${n} }) })`,
+  );
+  const cases = {
+    "App.start([fillers, api])": `"missing bean": Named<"pool"`,
+    "App.start([...fillers, jobs])": `"missing bean": Db`,
+    "App.run([fillers, [false, [api]]])": `"missing bean": Named<"pool"`,
+    "App.plan([fillers, lazily])": `"missing bean": Named<"pool"`,
+    "app.child([api])": `Named<"pool"`,
+    "testLifecycle('', [fillers, api])": `"missing bean": Named<"pool"`,
+    "app.get(Jobs)": "typeof Jobs",
+    "app.get(pool)": `"pool"`,
+    "app.withScope((scope) => scope.resolve(pool))": `"pool"`,
+    "Bean.make(Jobs, { acquire: async () => 1 })": "Jobs",
+    "Bean.define('n', { joins: [Names], acquire: () => 1 })": `"does not fit a group of": string`,
+    "Bean.define('e', { init: () => Effect.map(Db, () => {}) })": "Db",
+  };
+  const found = await messages(`
+    import { testLifecycle } from "${project("lib/testing/mod.ts")}";
+    const fillers = [${many}];
+    const pool = Bean.define("pool", { acquire: () => ({ size: 1 }) });
+    const api = Bean.define("api", { needs: { pool } });
+    const lazily = Bean.define("lazily", { needs: { pool: Bean.provider(pool) } });
+    const Names = Bean.group<string>()("Names");
+    const app = await App.start([fillers, db]);
+    ${Object.keys(cases).join(";\n")};
+  `);
+  assertEquals(found.length, Object.keys(cases).length, found.join("\n\n"));
+  Object.values(cases).forEach((culprit, index) => assertStringIncludes(found[index], culprit));
+});
+
+Deno.test("an unlisted key blames no other bean, and an async acquire's wrong value says nothing of then", async () => {
+  const { stderr } = await compile(`
+    (await App.start([db])).get(Jobs);
+    Bean.make(Jobs, { acquire: async () => 1 });
+  `);
+  const [, unlisted, wrong] = stderr.split(/^TS\d+/m);
+  assertStringIncludes(unlisted, `Property '"is in the app's list"' is missing`);
+  assertStringIncludes(wrong, "Type 'number' is not assignable to type 'string[]'");
+  assert(!wrong.includes("then"), wrong);
+});
+
+Deno.test("Bean.define infers values, and each way to need has its type", async () => {
+  const { code, stderr } = await compile(`
+    import type { BeanList } from "${project("mod.ts")}";
+    const Names = Bean.group<string>()("Names");
+    const User = Bean.key<{ id: number }>()("User");
+    const config = Bean.define("config", { acquire: async () => ({ url: "" }) });
+    const name = Bean.define("name", { joins: [Names], acquire: () => Effect.succeed("ada") });
+    const api = Bean.define("api", {
+      needs: { config, names: Names, jobs: Bean.optional(Jobs), user: Bean.provider(User) },
+      when: ({ config }) => config.url !== "",
+      acquire({ config, names, jobs, user }, { use }) {
+        is<string>()(config.url), is<readonly string[]>()(names), is<string[] | undefined>()(jobs);
+        is<() => Promise<{ id: number }>>()(user);
+        return use({ port: 1 }, (self) => is<number>()(self.port));
+      },
+      check: (self) => is<number>()(self.port),
+      start: (self, _, { every }) => every("1 second", (_, scope) => scope.resolve(User).then(({ id }) => id + self.port)),
+    });
+    const worker = Bean.define("worker", { start: (self) => is<undefined>()(self) });
+    const module = (on: boolean) => [api, on && worker, [Bean.input(User), null]] satisfies BeanList;
+    const app = await App.start([config, name, module(true)]);
+    is<{ port: number }>()(app.get(api));
+    is<readonly string[]>()(app.get(Names));
+    is<{ url: string }>()(app.get(Bean.shared(config)));
+    await App.start([Bean.value(config, { url: "" }), module(false)]);
+
+    // @ts-expect-error: the wrong value for a fake
+    Bean.value(config, { url: 1 });
+    // @ts-expect-error: undefined is not skipped
+    App.start([config, undefined]);
+    // @ts-expect-error: not a group
+    Bean.define("x", { joins: [User] });
+    // @ts-expect-error: a member of the wrong type
+    Bean.make(Jobs, { joins: [Names], acquire: () => [] });
+    // @ts-expect-error: a value that is not disposable needs a function
+    Bean.define("x", { acquire: (_, { use }) => use({}) });
+    // @ts-expect-error: the same name with another type is another key
+    App.start([Bean.define("config", { acquire: () => 1 }), module(true)]);
+  `);
+  assertEquals(code, 0, stderr);
+});
+
+Deno.test("1,000 beans in 50 modules check, and the one that is missing is named", async () => {
+  const [missing, ...others] = await messages(modular(1000, 50, 777));
+  assertStringIncludes(missing, `"missing bean": Named<"b777"`);
+  assertEquals(others, []);
 });

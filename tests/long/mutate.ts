@@ -20,7 +20,7 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   "a close does not stop first": ["lifecycle/close.ts", "\n  stopAll,", ""],
   "a second close tears down again": ["lifecycle/close.ts", "app.teardown ?? outsideScopes", "outsideScopes"],
   "a close forgets its children": ["lifecycle/close.ts", "[...app.children]", "[]"],
-  "replace does not wait for work": ["features/replace.ts", `scope.state === "working" || `, ""],
+  "replace does not wait for work": ["features/replace/replacement.ts", `scope.state === "working" || `, ""],
   "what a hook resolves does not outlive it": [
     "lifecycle/lookups.ts",
     `user.addNeed(need, "looked up");`,

@@ -14,7 +14,17 @@ export const key = (name: string) => Context.Service<any, any>(name);
 
 export const STEPS = ["acquire", "init", "start", "stop", "release"] as const;
 
-export type Spec = Partial<Omit<BeanSpec<any, any, any, any, any, any, any>, "needs">> & { needs?: string[] };
+export type Spec = Partial<Omit<BeanSpec<any, any, any, any, any, any, any>, "needs">> & {
+  /** Keys or names. `"Db?"` is optional, and `"Db()"` is a provider. */
+  needs?: (string | Context.Key<any, any>)[];
+};
+
+function needEntry(need: string | Context.Key<any, any>) {
+  if (typeof need !== "string") return [need.key, need];
+  const name = need.replace(/(\?|\(\))$/, "");
+  if (need === name) return [name, key(name)];
+  return [name, need.endsWith("?") ? Bean.optional(key(name)) : Bean.provider(key(name))];
+}
 
 /** Makes beans that write each of their hooks to `log` as it is called. */
 export class Trace {
@@ -27,7 +37,7 @@ export class Trace {
       const own = full[hook];
       if (own) full[hook] = (...args: unknown[]) => (this.log.push(`${hook} ${name}`), own(...args));
     }
-    full.needs = Object.fromEntries((spec.needs ?? []).map((need) => [need, key(need)]));
+    full.needs = Object.fromEntries((spec.needs ?? []).map(needEntry));
     return Bean.make(key(name), full) as Loose;
   }
 

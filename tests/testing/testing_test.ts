@@ -31,7 +31,19 @@ Deno.test("testLifecycle passes correct beans, with a test for every step of eac
   ]);
 });
 
+Deno.test("testLifecycle covers retry, restart and commit, and minds no absent bean, group or provider", async () => {
+  const { code, passed, failed } = await outcomes("supervised");
+  assertEquals([code, failed, passed.length], [0, [], 19]);
+  assertEquals(passed.filter((title) => / is |commit/.test(title)), [
+    "db is retried",
+    "worker is restarted",
+    "tx fails in commit",
+  ]);
+});
+
 const CAUGHT_BY = {
+  "a check that keeps its socket": ["a clean run", "stop and restart", "Part fails in release"],
+  "a release that relies on commit": ["Part fails in commit"],
   "a file that is never registered": ["a clean run", "stop and restart", "Part fails in release"],
   "an interval that stop forgets": [
     "a clean run",

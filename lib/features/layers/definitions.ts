@@ -3,9 +3,10 @@
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Layer from "effect/Layer";
-import { type AnyLayer, type Definition, definition, needOf } from "../../bean/definition.ts";
+import { type AnyLayer, type Definition, definition } from "../../bean/definition.ts";
+import { needOf, ownName } from "../../bean/needs.ts";
 import type { AppContainer, Attempt } from "../../container/model.ts";
-import { expose, makeSlot, outsideOf, serviceInstance } from "../../container/slot.ts";
+import { expose, makeSlot, outsideOfOwn, serviceInstance } from "../../container/slot.ts";
 import { quote } from "../../errors/describe.ts";
 import { WiringError } from "../../errors/errors.ts";
 import { aKey, type AnyKey, check, checkFields, listOf, refuse, rule } from "../../errors/validate.ts";
@@ -44,7 +45,7 @@ export const buildPlainLayers = Effect.fnUntraced(
     const isMade = (name: string): boolean =>
       memo.has(name) || layers.some((layer) => layer.mapUnsafe.has(name));
     for (const [name, problem] of blueprint.unmatched) if (!isMade(name)) problems.push(problem);
-    checkWiring(blueprint.graph, outsideOf(app, app.env.context), problems);
+    checkWiring(blueprint.graph, outsideOfOwn(app, blueprint.graph), problems);
     if (problems.length > 0) attempt.refuse(new WiringError("start the app", problems));
   },
 );
@@ -58,7 +59,7 @@ export function layerDefinitions(
   const action = "define a bean from a layer";
   check(action, "the first argument", layer, rule("a layer", Layer.isLayer));
   checkFields(action, keys, { provides: listOf(aKey), needs: listOf(aKey) }, ["provides"]);
-  const provides = [...new Map(keys.provides.map((key) => [key.key, key])).values()];
+  const provides = [...new Map(keys.provides.map((key) => [ownName(action, key), key])).values()];
   const needs = (keys.needs ?? []).map((key) => needOf(key));
   const pick = (services: unknown, key: AnyKey): unknown =>
     Context.getOrElse(

@@ -6,10 +6,11 @@ import * as Effect from "effect/Effect";
 import * as Layer from "effect/Layer";
 import * as Scope from "effect/Scope";
 import type { AnyLayer, Definition } from "../../bean/definition.ts";
+import { isGroup } from "../../bean/needs.ts";
 import { beginAttempt } from "../../container/attempt.ts";
 import { makeInstance } from "../../container/instance.ts";
 import type { Attempt, Instance } from "../../container/model.ts";
-import { install, makeSlot, serviceInstance } from "../../container/slot.ts";
+import { absentInstance, install, makeSlot, serviceInstance } from "../../container/slot.ts";
 import { quote } from "../../errors/describe.ts";
 import { CloseError, type Failure, WiringError } from "../../errors/errors.ts";
 import { type BuildError, closedFor, Failures, isTyped } from "../../errors/failures.ts";
@@ -20,6 +21,9 @@ import { construct } from "../../steps/construct.ts";
 import { StepContext } from "../../steps/context.ts";
 import { release } from "../../steps/destroy.ts";
 import type { HookContext } from "../../types/bean.ts";
+
+const NESTED_MEMBER =
+  `it is inside a layer, where its "joins" has no effect. Let a bean in the app's list join instead`;
 
 /** What the layers built with one memo map have in common. */
 export class LayerMemo {
@@ -148,9 +152,14 @@ function nest(host: Host, bean: Definition, context: Context.Context<never>, att
     : makeSlot(app, bean, app.slots.size);
   const instance = makeInstance(slot, attempt, memo.overrides ? undefined : host.instance, context);
   for (const { key, name } of bean.needs) {
-    const value = Context.getUnsafe(context, key);
-    instance.addNeed(memo.find(name, value) ?? serviceInstance(app, name, value));
+    const found = Context.getOption(context, key);
+    instance.addNeed(
+      found._tag === "None"
+        ? absentInstance(app)
+        : memo.find(name, found.value) ?? serviceInstance(app, name, found.value),
+    );
   }
+  if (bean.joins.length > 0 && slot !== listed) app.env.warn(bean.name, NESTED_MEMBER);
   for (const need of host.instance.needs.slice(0, host.instance.definition.needs.length)) {
     instance.addNeed(need);
   }
@@ -172,8 +181,17 @@ export const buildNested = Effect.fnUntraced(function* (
   const { memo, instance: { container, container: { app } } } = host;
   const bean = memo.overrides?.get(own.name) ?? own;
   const action = `build ${quote(bean.name)}`;
-  const missing = bean.needs.find(({ key }) => Context.getOption(context, key)._tag === "None");
-  if (missing) return yield* Effect.die(new WiringError(action, [notProvided(missing.name, [bean.name])]));
+  const missing = bean.needs.find(({ key, kind }) =>
+    kind === "required" && Context.getOption(context, key)._tag === "None"
+  );
+  if (missing) {
+    const hidden = `it is inside a layer, which cannot see the group ${
+      quote(missing.name)
+    }. Use Bean.fromLayer, with the group in "needs"`;
+    return yield* Effect.die(
+      new WiringError(action, [isGroup(missing.key) ? hidden : notProvided(missing.name, [bean.name])]),
+    );
+  }
   for (const input of inputs) if (!app.lookup(input.name)) install(app, input, input.name);
 
   let attempt!: Attempt;
@@ -193,7 +211,9 @@ export const buildNested = Effect.fnUntraced(function* (
 
   if (!attempt.cancelled) {
     memo.add(instance);
-    return Context.makeUnsafe<unknown>(new Map([[own.name, instance.value]]));
+    return Context.makeUnsafe<unknown>(
+      new Map(instance.state === "absent" ? [] : [[own.name, instance.value]]),
+    );
   }
   const { error } = attempt;
   if (!(error instanceof Failures)) return yield* Effect.interrupt;

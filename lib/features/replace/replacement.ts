@@ -1,11 +1,10 @@
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
-import { type Definition, isEager } from "../bean/definition.ts";
-import { phaseOf } from "../bean/settings.ts";
-import { currentLock, currentScope, withLock } from "../container/ambient.ts";
-import { beginAttempt, untilOver } from "../container/attempt.ts";
-import { tooLate } from "../container/container.ts";
+import { type Definition, isEager } from "../../bean/definition.ts";
+import { currentCall, currentLock, currentScope, withLock } from "../../container/ambient.ts";
+import { beginAttempt, untilOver } from "../../container/attempt.ts";
+import { tooLate } from "../../container/container.ts";
 import type {
   AppContainer,
   Attempt,
@@ -14,21 +13,18 @@ import type {
   Lock,
   ScopeContainer,
   Slot,
-} from "../container/model.ts";
-import { exposeServices, install, isKnownInput, outsideOf } from "../container/slot.ts";
-import { quote } from "../errors/describe.ts";
-import { type Failure, WiringError } from "../errors/errors.ts";
-import { type BuildError, closedFor, Failures } from "../errors/failures.ts";
-import { dependenciesFirst } from "../graph/order.ts";
-import { checkWiring } from "../graph/wiring.ts";
-import { awaited, inOrder, spawn } from "../kernel/async.ts";
-import { Observable, SerialQueue } from "../kernel/state.ts";
-import { build, releaseAll } from "../lifecycle/build.ts";
-import { shutdown } from "../lifecycle/close.ts";
-import { startWanted, stopWhere } from "../lifecycle/running.ts";
-import { awaitWork, inTransition } from "../lifecycle/transitions.ts";
-
-type Changes = ReadonlyMap<Slot, readonly [bean: Definition, phase: number]>;
+} from "../../container/model.ts";
+import { quote } from "../../errors/describe.ts";
+import { type Failure, WiringError } from "../../errors/errors.ts";
+import { type BuildError, closedFor, Failures } from "../../errors/failures.ts";
+import { dependenciesFirst } from "../../graph/order.ts";
+import { awaited, inOrder, spawn } from "../../kernel/async.ts";
+import { Observable, SerialQueue } from "../../kernel/state.ts";
+import { build, releaseAll } from "../../lifecycle/build.ts";
+import { shutdown } from "../../lifecycle/close.ts";
+import { startWanted, stopWhere } from "../../lifecycle/running.ts";
+import { awaitWork, inTransition } from "../../lifecycle/transitions.ts";
+import { type Changes, planChanges } from "./changes.ts";
 
 /** One replacement at a time for a root and all its descendants. */
 const queues = new WeakMap<AppContainer, SerialQueue>();
@@ -50,38 +46,6 @@ export function replace(
   });
   if (!queues.has(app.root)) queues.set(app.root, new SerialQueue());
   return inTransition(app, "replace", queues.get(app.root)!.run(run));
-}
-
-/** Checks the graph that the replacement would leave, before anything is touched. */
-function planChanges(app: AppContainer, beans: readonly Definition[], action: string): Changes {
-  const problems: string[] = [];
-  const graph = new Map<string, Definition>();
-  for (const [name, slot] of app.slots) if (slot.history) graph.set(name, slot.definition);
-  for (const bean of beans) {
-    const old = app.slots.get(bean.name);
-    const name = quote(bean.name);
-    if (old === undefined) {
-      if (bean.kind !== "part" && (bean.kind !== "input" || bean === beans[0])) {
-        problems.push(`${name} is not one of this app's own beans. Call replace on the app that lists it`);
-      }
-    } else if (old.history === undefined || app.live(old)?.context) {
-      problems.push(`${name} comes from a plain layer, which cannot be rebuilt. List it as a bean`);
-    } else if (old.definition.lifetime !== bean.lifetime) {
-      problems.push(`${name} is ${old.definition.lifetime}, and its replacement must be too`);
-    }
-    graph.set(bean.name, bean);
-  }
-  const scopedBy = checkWiring(graph, outsideOf(app, app.env.context), problems);
-  if (problems.length > 0) throw new WiringError(action, problems);
-
-  const changes = new Map<Slot, readonly [Definition, number]>();
-  for (const bean of beans) {
-    if (isKnownInput(app, bean)) continue;
-    const slot = app.slots.get(bean.name) ?? install(app, bean, scopedBy.get(bean.name));
-    changes.set(slot, [bean, phaseOf(app.env.settings, bean)]);
-  }
-  exposeServices(app, beans);
-  return changes;
 }
 
 /** A replacement in progress. It is the lock on the beans that it affects. */
@@ -109,6 +73,9 @@ class Replacement extends Observable implements Lock {
 
   waitsFor(asker: Container): boolean {
     if (currentLock() === this) return true;
+    const call = currentCall();
+    // The tasks of a bean are awaited when it is released.
+    if (call?.step === "fork" && this.#isAffected(call.caller as Instance)) return true;
     if (this.#stage !== "draining") return false;
     const scope = currentScope(asker.app);
     const inBoot = asker.kind === "scope" && asker.app.state === "starting";

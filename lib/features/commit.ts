@@ -1,0 +1,107 @@
+import * as Exit from "effect/Exit";
+import { releaseDeadline } from "../bean/settings.ts";
+import { beginAttempt } from "../container/attempt.ts";
+import type { Attempt, Extension, Instance, ScopeContainer } from "../container/model.ts";
+import { ClosedError, type Failure, type Step } from "../errors/errors.ts";
+import { failuresOf } from "../errors/failures.ts";
+import { dependenciesFirst } from "../graph/order.ts";
+import { type Done, inTurn } from "../kernel/async.ts";
+import { Call, type Outcome } from "../kernel/call.ts";
+import { Observable } from "../kernel/state.ts";
+import { settleOrder } from "../lifecycle/build.ts";
+import { callHook, observed } from "../steps/observe.ts";
+
+const DISPOSED = "its scope was disposed of without a close, so it did not commit. " +
+  "End the block with await scope.close(), or use app.withScope";
+
+const RELEASED = "Cannot commit: a close or a replacement has ended the scope's beans first. " +
+  "Use app.withScope, which those wait for, or raise releaseTimeout";
+
+const canCommit = (instance: Instance): boolean =>
+  instance.definition.commit !== undefined && instance.isReady && instance.state !== "absent";
+
+export const enlistment: Extension = {
+  appliesTo: ({ commit }) => commit !== undefined,
+  published({ container, name, state }) {
+    if (container.kind === "scope" && state !== "absent") container.enlist(name);
+  },
+};
+
+/** The `commit` hooks of one scope. Each runs at most once, and none runs after one has failed. */
+export class Commits extends Observable {
+  failure: Failure | undefined;
+  readonly #committed: Instance[] = [];
+  #isRunning = false;
+
+  constructor(readonly scope: ScopeContainer) {
+    super();
+  }
+
+  /** Runs those that have yet to run, dependents first. */
+  run(done: Done): void {
+    if (this.#isRunning) {
+      this.when(() => !this.#isRunning, () => this.run(done));
+      return;
+    }
+    const { scope } = this;
+    // A close or a replacement waits for an attempt, and so releases nothing under a commit.
+    const attempt = beginAttempt(scope, "demand");
+    this.#isRunning = true;
+    inTurn(() => this.#next(attempt), (instance, next) => this.#commit(instance, attempt, next), () => {
+      this.#isRunning = false;
+      attempt.end();
+      this.changed();
+      done();
+    });
+  }
+
+  /** How the scope ends, if its work has succeeded. `skipped` says why a hook that has not run never will. */
+  outcome(success: Outcome, skipped: () => unknown): Outcome {
+    if (this.failure) return Exit.die(this.failure.cause);
+    return this.#pending().length > 0 ? Exit.fail(skipped()) : success;
+  }
+
+  warnOfDisposal(): void {
+    for (const { name } of this.failure ? [] : this.#pending()) this.scope.app.env.warn(name, DISPOSED);
+  }
+
+  #pending(): Instance[] {
+    return this.scope.instances.list((instance) =>
+      canCommit(instance) && !this.#committed.includes(instance)
+    );
+  }
+
+  #next(attempt: Attempt): Instance | undefined {
+    const { scope } = this;
+    const { enlisted = [] } = scope;
+    const left = enlisted.length - this.#committed.length;
+    if (this.failure || left === 0) return undefined;
+    const pending = this.#pending();
+    if (scope.failures.length > 0) this.failure = scope.failures[0];
+    else if (attempt.cancelled || scope.wasCut || scope.exit || pending.length < left) {
+      const bean = pending[0]?.name ?? enlisted[0];
+      this.failure = { bean, step: "commit", cause: new ClosedError(RELEASED, bean) };
+    }
+    if (this.failure) return undefined;
+    if (pending.length === 1) return pending[0];
+    settleOrder(scope.instances.list());
+    const inScope = ({ needs }: Instance): Instance[] => needs.filter(({ container }) => container === scope);
+    return dependenciesFirst(pending, inScope).findLast((instance) => pending.includes(instance));
+  }
+
+  #commit(instance: Instance, attempt: Attempt, done: Done): void {
+    const finalizers = instance.onRelease!;
+    const call = new Call<Step>(instance, "commit", releaseDeadline(this.scope.app.env.settings), finalizers);
+    attempt.include(instance);
+    this.#committed.push(instance);
+    call.run(
+      () => callHook(instance.definition.commit!, instance, finalizers, call),
+      observed(instance, "commit", (outcome) => {
+        if (outcome._tag === "Failure") [this.failure] = failuresOf(instance.name, "commit", outcome.cause);
+        // The error of a deadline does not say whose it was, so the close reports it as well.
+        if (this.failure && call.signal.aborted) this.scope.fail([this.failure]);
+        done();
+      }),
+    );
+  }
+}

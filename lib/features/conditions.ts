@@ -1,0 +1,19 @@
+import type { Extension } from "../container/model.ts";
+import type { Step } from "../errors/errors.ts";
+import { failuresOf } from "../errors/failures.ts";
+import { Call } from "../kernel/call.ts";
+
+/** Asks a bean's `when`, and leaves it absent if the answer is no. */
+export const conditions: Extension = {
+  appliesTo: ({ when }) => when !== undefined,
+
+  build(instance, attempt, proceed, done) {
+    const ask = (): unknown => instance.definition.when!(instance.deps);
+    new Call<Step>(instance, "acquire", attempt, instance.onRelease).run(ask, (outcome) => {
+      if (outcome._tag === "Failure") return done(failuresOf(instance.name, "acquire", outcome.cause));
+      if (outcome.value) return proceed(done);
+      instance.endBuild("absent");
+      done(undefined);
+    });
+  },
+};

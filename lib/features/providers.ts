@@ -1,0 +1,73 @@
+// `Bean.provider`: a need that is met each time that it is called for.
+
+import * as Cause from "effect/Cause";
+import type { Need } from "../bean/needs.ts";
+import { currentScope, isInside } from "../container/ambient.ts";
+import { encloses, liveIn, tooLate } from "../container/container.ts";
+import type { Container, Extension, Instance, ScopeContainer, Slot } from "../container/model.ts";
+import { quote } from "../errors/describe.ts";
+import { WiringError } from "../errors/errors.ts";
+import { Failures, toError } from "../errors/failures.ts";
+import { dependenciesFirst } from "../graph/order.ts";
+import { notProvided } from "../graph/wiring.ts";
+import { dependOn } from "../lifecycle/lookups.ts";
+import { obtain, valueOf } from "../lifecycle/resolve.ts";
+
+const isProvider = ({ kind }: Need): boolean => kind === "provider";
+
+/** A scoped user's own scope, unless the call comes from one that was opened inside it. */
+function scopeFor({ container }: Instance): ScopeContainer | undefined {
+  return container.kind === "scope" && !isInside(container) ? container : currentScope(container.app);
+}
+
+function containerFor(user: Instance, slot: Slot): Container {
+  const { app } = user.container;
+  if (slot.definition.lifetime === "singleton") return app;
+  const scope = scopeFor(user);
+  if (scope && encloses(slot.home, scope)) return scope;
+  if (slot.scopedBy === undefined) return app;
+  throw new WiringError(`provide ${quote(slot.definition.name)} to ${quote(user.name)}`, [
+    `it is scoped, and there is no current scope${scope ? " of the app that lists it" : ""}. ` +
+    `Call the provider in a request, in ctx.every or inside app.withScope(...)`,
+  ]);
+}
+
+async function provide(user: Instance, need: Need): Promise<unknown> {
+  const { app } = user.container;
+  const slot = user.slot.slotOf(need);
+  if (app.state === "closed") throw tooLate(app, need.name);
+  if (!slot) throw new WiringError(`provide ${quote(need.name)}`, [notProvided(need.name, [user.name])]);
+  const pending = obtain(containerFor(user, slot), slot);
+  const result = pending instanceof Promise ? await pending : pending;
+  if (result._tag === "Success") {
+    dependOn(user, result.value[0]);
+    return valueOf(result.value[0], "provide");
+  }
+  const error = Cause.squash(result.cause);
+  if (!(error instanceof Failures)) throw toError(error, `provide ${quote(need.name)}`);
+  // The caller gets the very value that was thrown, which has no room for the rollback's failures.
+  app.env.report(error.list.slice(1));
+  throw error.list[0].cause;
+}
+
+/** `given` is the value's instance if a layer has supplied one already. */
+export function providerOf(user: Instance, need: Need, given: Instance): () => Promise<unknown> {
+  return given.state === "absent" ? () => provide(user, need) : () => Promise.resolve(given.value);
+}
+
+/** Whatever a provider could hand out is there until its user has gone, even if it has not been called yet. */
+export const providers: Extension = {
+  appliesTo: ({ needs }) => needs.some(isProvider),
+
+  order(user) {
+    const slotsOf = (slot: Slot, needs: readonly Need[]): Slot[] =>
+      needs.flatMap((need) => slot.slotOf(need) ?? []);
+    const targets = slotsOf(user.slot, user.definition.needs.filter(isProvider));
+    const beyond = (slot: Slot): Slot[] =>
+      liveIn(user.container, slot) ? [] : slotsOf(slot, slot.definition.needs);
+    for (const slot of dependenciesFirst(targets, beyond)) {
+      const instance = liveIn(user.container, slot);
+      if (instance?.isReady) dependOn(user, instance);
+    }
+  },
+};

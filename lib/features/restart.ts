@@ -1,0 +1,135 @@
+// Supervision: a bean whose task fails is stopped and started again, alone.
+
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import { Delays } from "../bean/policy.ts";
+import { stopDeadline } from "../bean/settings.ts";
+import { beginAttempt } from "../container/attempt.ts";
+import { historyOf } from "../container/instance.ts";
+import type { Extension, Instance, StepFinalizers } from "../container/model.ts";
+import { ClosedError, type Failure } from "../errors/errors.ts";
+import { awaited, spawn } from "../kernel/async.ts";
+import { start } from "../steps/construct.ts";
+import { stop } from "../steps/destroy.ts";
+import { failContainer } from "../steps/tasks.ts";
+
+/** After running for this long, a bean's count of restarts begins anew. */
+const STABLE_MILLIS = 60_000;
+
+const supervisors = new WeakMap<Instance, Supervisor>();
+
+export const restart: Extension = {
+  appliesTo: ({ restart }) => restart !== undefined,
+
+  recover(instance, finalizers, failures) {
+    if (finalizers.step !== "stop") return false;
+    if (!supervisors.has(instance)) supervisors.set(instance, new Supervisor(instance));
+    supervisors.get(instance)!.notice(finalizers, failures);
+    return true;
+  },
+};
+
+/** The failure for which the bean is being restarted, if it is. */
+export const restartCause = (instance: Instance): Failure | undefined => supervisors.get(instance)?.cause;
+
+class Supervisor {
+  cause: Failure | undefined;
+  /** The run that failed last, and its failures until they are dealt with. */
+  #run: StepFinalizers | undefined;
+  #failures: Failure[] = [];
+  #delays: Delays | undefined;
+  #restartedAt = 0;
+
+  constructor(readonly instance: Instance) {}
+
+  notice(run: StepFinalizers, failures: readonly Failure[]): void {
+    const { container } = this.instance;
+    // One failure is enough to end a run.
+    if (run === this.#run || run.state !== "open") return container.app.env.report(failures);
+    this.#run = run;
+    this.#failures.push(...failures);
+    container.changed();
+    if (this.cause) return;
+    this.cause = failures[0];
+    spawn(this.#supervise());
+  }
+
+  get #isWanted(): boolean {
+    const { container, shouldRun, state } = this.instance;
+    return shouldRun && state !== "releasing" && state !== "released" && !container.app.isClosing &&
+      !container.exit;
+  }
+
+  #supervise(): Effect.Effect<void> {
+    return Effect.gen({ self: this }, function* () {
+      const { instance, instance: { container, container: { app: { env } } } } = this;
+      if (env.now() - this.#restartedAt >= STABLE_MILLIS) this.#delays = undefined;
+      while (this.#failures.length > 0) {
+        const failures = this.#failures.splice(0);
+        const run = this.#run;
+        this.cause = failures[0];
+        this.#delays ??= new Delays(instance.definition.restart!, env.context);
+        const delay = this.#isWanted
+          ? yield* this.#delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause)
+          : undefined;
+        env.report(failures, delay);
+        if (!this.#isWanted) break;
+        if (delay === undefined) {
+          failContainer(container, failures);
+          break;
+        }
+        if (instance.onStop === run) yield* this.#stop(failures[0].cause);
+        yield* this.#unlessOvertaken(
+          Effect.andThen(env.sleep(delay), instance.slot.home.until(() => !instance.slot.lock)),
+        );
+        if (!this.#isOvertaken()) yield* this.#start();
+      }
+      env.report(this.#failures.splice(0));
+      if (!this.#isWanted) this.#delays = undefined;
+      this.cause = undefined;
+    });
+  }
+
+  /** Whether the bean should not run any more, or someone else has started it. */
+  #isOvertaken = (): boolean =>
+    !this.#isWanted || this.instance.state !== "idle" || this.#failures.length > 0;
+
+  #unlessOvertaken(wait: Effect.Effect<void>): Effect.Effect<void> {
+    const { instance } = this;
+    return Effect.raceAllFirst([
+      instance.until(this.#isOvertaken),
+      instance.container.until(this.#isOvertaken),
+      instance.container.app.until(this.#isOvertaken),
+      wait,
+    ]);
+  }
+
+  #stop(cause: unknown): Effect.Effect<void> {
+    const { instance, instance: { container: { app: { env } } } } = this;
+    const ending = { exit: Exit.die(cause), failures: [] };
+    const stopping = awaited((done) =>
+      stop(instance, ending, stopDeadline(env.settings, instance.phase), done)
+    );
+    return Effect.map(stopping, () => env.report(ending.failures));
+  }
+
+  #start(): Effect.Effect<void> {
+    const { instance, instance: { container, container: { app: { env } } } } = this;
+    const attempt = beginAttempt(container, "transition");
+    attempt.include(instance);
+    historyOf(instance)?.noteRestart();
+    const forget = container.when(
+      () => !this.#isWanted || instance.slot.lock !== undefined,
+      () => attempt.refuse(new ClosedError("Cannot go on restarting: the bean has been asked to stop")),
+    );
+    return Effect.map(awaited((done) => start(instance, attempt, done)), () => {
+      forget();
+      this.#restartedAt = env.now();
+      if (attempt.refusal) env.report(attempt.failures.splice(0));
+      attempt.end();
+      if (attempt.failures.length === 0) return;
+      this.#run = instance.onStop;
+      this.#failures.push(...attempt.failures);
+    });
+  }
+}

@@ -1,0 +1,57 @@
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import { Delays } from "../bean/policy.ts";
+import { releaseDeadline } from "../bean/settings.ts";
+import { historyOf } from "../container/instance.ts";
+import type { Extension } from "../container/model.ts";
+import type { Step } from "../errors/errors.ts";
+import { failuresOf } from "../errors/failures.ts";
+import { awaited, spawn } from "../kernel/async.ts";
+import { Call, type Outcome } from "../kernel/call.ts";
+import { unwind } from "../steps/destroy.ts";
+import { disown } from "../steps/ownership.ts";
+
+/** Rolls a failed `acquire` or `init` back whole, and tries again for as long as the bean's policy allows. */
+export const retry: Extension = {
+  appliesTo: ({ retry }) => retry !== undefined,
+
+  build(instance, attempt, proceed, done) {
+    const { app, app: { env } } = instance.container;
+    const delays = new Delays(instance.definition.retry!, env.context);
+    const isCalledOff = (): boolean => attempt.cancelled || app.isClosing;
+    /** As a step of the bean, it ends when the attempt is cancelled, and the bean is the one that is named. */
+    const wait = <A>(effect: Effect.Effect<A>): Effect.Effect<Outcome> =>
+      awaited((done) =>
+        new Call<Step>(instance, "acquire", attempt).run(
+          () => Effect.raceFirst(effect, app.until(() => app.isClosing)),
+          done,
+        )
+      );
+
+    const trying = Effect.gen(function* () {
+      for (let tries = 1;; tries++) {
+        historyOf(instance)?.noteTries(tries);
+        const failures = yield* awaited(proceed);
+        if (failures === undefined || isCalledOff()) return failures;
+        const next = yield* wait(delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause));
+        const delay = next._tag === "Success" ? next.value : undefined;
+        if (typeof delay !== "number" || isCalledOff()) return failures;
+
+        env.report(failures, delay);
+        const rollback = { exit: Exit.die(failures[0].cause), failures: [] };
+        yield* awaited((done) =>
+          unwind(instance, instance.onRelease!, rollback, releaseDeadline(env.settings), done)
+        );
+        env.report(rollback.failures);
+        disown(instance);
+        yield* wait(env.sleep(delay));
+        if (attempt.cancelled) return [];
+        if (app.isClosing) return failures;
+        instance.beginBuild();
+      }
+    });
+    spawn(trying).addObserver((exit) =>
+      done(exit._tag === "Success" ? exit.value : failuresOf(instance.name, "acquire", exit.cause))
+    );
+  },
+};

@@ -1,0 +1,9 @@
+/**
+ * A `node:http` server, such as Express's or Fastify's, as a bean: with a scope for each request, a commit before
+ * each answer, and a stop that drops nothing. For Node, Deno and Bun.
+ *
+ * @module
+ */
+
+export { CurrentNodeRequest, serveNode } from "./serve.ts";
+export type { NodeServer, ServeNodeSpec } from "./serve.ts";

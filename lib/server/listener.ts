@@ -1,0 +1,71 @@
+import * as Effect from "effect/Effect";
+import { LinkedSet, Observable, type ServerHost } from "../app/internal.ts";
+import type { Exchange, Traffic } from "./exchange.ts";
+
+/** The status of an answer that the library gives by itself. */
+export type OwnAnswer = 200 | 503;
+
+export const OWN_BODIES = { 200: "ok", 500: "Internal Server Error", 503: "Service Unavailable" };
+export const UNAVAILABLE_HEADERS = { connection: "close", "retry-after": "1" };
+
+const PROBE = /^(?:[^/]*\/\/[^/]*)?\/(livez|readyz)(?:\?|$)/;
+
+/** One run of a server, from its start to its stop: the probes and the drain, whatever the runtime. */
+export abstract class Listener<Address> extends Observable implements Traffic {
+  readonly exchanges: LinkedSet<Exchange> = new LinkedSet();
+  #state: Traffic["state"] = "serving";
+  #finished: Promise<unknown> | undefined;
+
+  constructor(readonly host: ServerHost, readonly probes: boolean) {
+    super();
+  }
+
+  abstract readonly addr: Address;
+  /** Leaves the port, once nothing is in flight. */
+  protected abstract shutDown(): Promise<unknown>;
+  /** Leaves the port and drops every connection, as far as it can. */
+  protected abstract abort(wasShuttingDown: boolean): Promise<unknown> | undefined;
+
+  get state(): Traffic["state"] {
+    return this.#state;
+  }
+
+  /** After a cut, settles once it has let go of everything that it can. */
+  get finished(): Promise<unknown> | undefined {
+    return this.#finished;
+  }
+
+  // The port stays open until nothing is in flight, which also lets the liveness probe through.
+  drain(delay: number, deadline: AbortSignal): Effect.Effect<void> {
+    if (deadline.aborted) return Effect.sync(() => this.#cut());
+    deadline.addEventListener("abort", () => this.#cut());
+    this.#state = "leaving";
+    return Effect.gen({ self: this }, function* () {
+      if (delay > 0) yield* Effect.sleep(delay);
+      this.#state = "draining";
+      for (const exchange of this.exchanges.list()) exchange.askToEnd();
+      yield* this.until(() => this.exchanges.isEmpty);
+      this.#state = "shut";
+      yield* Effect.promise(() => this.shutDown());
+    });
+  }
+
+  /** The answer to a probe, or to a request that comes too late. Any other request is the handler's. */
+  protected ownAnswer(request: { readonly url?: string }): OwnAnswer | Promise<OwnAnswer> | undefined {
+    const probe = this.probes ? PROBE.exec(request.url ?? "")?.[1] : undefined;
+    if (probe === "livez") return 200;
+    if (this.#state === "draining" || this.#state === "shut") return 503;
+    if (probe === undefined) return undefined;
+    if (this.#state === "leaving") return 503;
+    return this.host.app.health().then(({ status }) =>
+      status !== "down" && this.#state === "serving" ? 200 : 503
+    );
+  }
+
+  #cut(): void {
+    const wasShuttingDown = this.#state === "shut";
+    this.#state = "shut";
+    this.#finished = this.abort(wasShuttingDown);
+    for (const exchange of this.exchanges.list()) exchange.cut();
+  }
+}

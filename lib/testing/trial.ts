@@ -1,0 +1,108 @@
+// One test of `testLifecycle`: a boot, some use and a close, with at most one failure injected.
+
+import process from "node:process";
+import * as Context from "effect/Context";
+import type { Definition, DepValues } from "../bean/definition.ts";
+import { quote } from "../errors/describe.ts";
+import { CloseError, StartError } from "../errors/errors.ts";
+import type { App } from "../types/app.ts";
+import type { Bean } from "../types/bean.ts";
+import type { Fault } from "./faults.ts";
+
+export interface Subject {
+  start(rewrite: (bean: Definition) => Definition): Promise<App<unknown>>;
+  /** The beans to build. */
+  readonly names: readonly string[];
+  readonly values: readonly Bean<never>[];
+  readonly exercise: ((app: App<unknown>) => unknown) | undefined;
+  readonly check: (() => unknown) | undefined;
+}
+
+export interface Trial {
+  readonly restart?: boolean;
+  readonly victim?: string;
+  readonly fault?: Fault;
+}
+
+export async function runTrial(subject: Subject, { restart, victim, fault }: Trial): Promise<void> {
+  const sockets = openSockets();
+  const injected = new Error("injected by testLifecycle");
+  const absent = new Set<string>();
+  const errors: unknown[] = [];
+  let reached = false;
+  let over!: () => void;
+  const recovery = new Promise<void>((resolve) => over = resolve);
+
+  function fail(): never {
+    reached = true;
+    throw injected;
+  }
+  function note(error: unknown): void {
+    errors.push(error);
+  }
+  function rewrite(bean: Definition): Definition {
+    const { name, when } = bean;
+    const ask = async (deps: DepValues): Promise<boolean> => {
+      if (await when!(deps)) return true;
+      absent.add(name);
+      return false;
+    };
+    const watched = when ? { ...bean, when: ask } : bean;
+    return name === victim ? fault!.inject(watched, fail, over) : watched;
+  }
+  async function use(app: App<unknown>): Promise<void> {
+    await app.start();
+    await app.withScope(async (scope) => {
+      for (const name of subject.names) {
+        await scope.resolve(Context.Service(name)).catch((error) =>
+          absent.has(name) || Promise.reject(error)
+        );
+      }
+    }, subject.values);
+    if (fault?.recovers && reached) {
+      app.on("closing", over);
+      await recovery;
+      // It waits for the start that is under way.
+      await app.start();
+    }
+    await app.health();
+    await subject.exercise?.(app);
+  }
+
+  const app = await subject.start(rewrite).catch(note);
+  if (app) {
+    await use(app).then(() => restart ? app.stop().then(() => use(app)) : undefined).catch(note);
+    await app.close().catch(note);
+  }
+  await settle(sockets);
+  await Promise.resolve().then(subject.check).catch(note);
+
+  const others = errors.filter((error) => causesOf(error).some((cause) => cause !== injected));
+  if (others.length > 1) throw new AggregateError(others, "Several things failed");
+  if (others.length > 0) throw others[0];
+  if (fault && !reached && !absent.has(victim!)) {
+    throw new Error(`Cannot test that ${quote(victim!)} ${fault.title}: the run never got there`);
+  }
+}
+
+const SETTLE_TICK = 10;
+const SETTLE_TICKS = 50;
+
+const openSockets = (): number =>
+  process.getActiveResourcesInfo().filter((kind) => kind !== "Timeout").length;
+
+/** Many clients close their socket a moment after they say so. What is still open after that is a leak. */
+async function settle(sockets: number): Promise<void> {
+  let ticks = 0;
+  do await new Promise((resolve) => setTimeout(resolve, SETTLE_TICK)); while (
+    openSockets() > sockets && ++ticks < SETTLE_TICKS
+  );
+}
+
+function causesOf(error: unknown): unknown[] {
+  if (error instanceof StartError) {
+    return [error, ...error.suppressed].flatMap(({ cause }) => causesOf(cause));
+  }
+  if (error instanceof CloseError) return [error, ...error.errors].flatMap(({ cause }) => causesOf(cause));
+  return [error];
+}
