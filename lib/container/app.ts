@@ -18,7 +18,7 @@ import type {
 } from "./model.ts";
 
 export const APP_STATES: Transitions<AppState> = {
-  starting: ["running", "stopped", "closing"],
+  starting: ["running", "stopping", "stopped", "closing"],
   running: ["stopping", "stopped", "closing"],
   stopping: ["stopped", "closing"],
   stopped: ["starting", "stopping", "closing"],

@@ -102,7 +102,8 @@ class InstanceMachine extends Observable implements Instance {
   }
 
   get isBusy(): boolean {
-    return this.state === "building" || this.state === "starting" || this.state === "stopping";
+    const { state, call } = this;
+    return state === "building" || state === "starting" || state === "stopping" || call?.step === "commit";
   }
 
   get startLevel(): StartLevel {

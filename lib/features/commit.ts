@@ -90,6 +90,11 @@ export class Commits extends Observable {
   }
 
   #commit(instance: Instance, attempt: Attempt, done: Done): void {
+    // A restart may be stopping or starting it. It is picked again afterwards.
+    if (instance.isBusy) {
+      instance.when(() => !instance.isBusy, done);
+      return;
+    }
     const finalizers = instance.onRelease!;
     const call = new Call<Step>(instance, "commit", releaseDeadline(this.scope.app.env.settings), finalizers);
     attempt.include(instance);
@@ -100,6 +105,7 @@ export class Commits extends Observable {
         if (outcome._tag === "Failure") [this.failure] = failuresOf(instance.name, "commit", outcome.cause);
         // The error of a deadline does not say whose it was, so the close reports it as well.
         if (this.failure && call.signal.aborted) this.scope.fail([this.failure]);
+        instance.changed();
         done();
       }),
     );

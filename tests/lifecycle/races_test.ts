@@ -230,3 +230,17 @@ for (const first of Object.keys(world().actions)) {
     });
   }
 }
+
+Deno.test("a child can be stopped after its parent's close has cut its start short", async () => {
+  const t = new Trace();
+  const slow = gate();
+  const app = await App.start([]);
+  const child = await app.child([t.service("A", { autoStart: false, start: slow.wait })]);
+  await child.stop();
+  const starting = assertRejects(() => child.start(), ClosedError);
+  await slow.reached;
+  const ends = [child.stop(), app.stop(), app.close()];
+  slow.open();
+  await Promise.all([starting, ...ends]);
+  assertEquals(t.of("stop"), ["A"]);
+});

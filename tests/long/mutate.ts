@@ -27,6 +27,45 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
     "",
   ],
   "a cycle through a hook is not seen": ["lifecycle/build.ts", "waits.unshift(refuseCycle(attempt));", ""],
+  "a provider's bean does not outlive its user": [
+    "features/providers.ts",
+    "dependOn(user, result.value[0]);",
+    "",
+  ],
+  "an absent bean is built all the same": ["features/conditions.ts", "if (outcome.value) return", "return"],
+  "a failed try is not released": [
+    "features/retry.ts",
+    "unwind(instance, instance.onRelease!, rollback, releaseDeadline(env.settings), done)",
+    "done()",
+  ],
+  "a restart does not stop first": [
+    "features/restart.ts",
+    "stop(instance, ending, stopDeadline(env.settings, instance.phase), done)",
+    "(instance.beginStop(), instance.endStop(), done())",
+  ],
+  "a restart's wait outlasts the close": [
+    "features/restart.ts",
+    "return Effect.raceAllFirst([",
+    "return wait ?? Effect.raceAllFirst([",
+  ],
+  "repeated runs overlap": [
+    "features/every.ts",
+    "const running = inScope(",
+    "resume(Effect.void);\nconst running = inScope(",
+  ],
+  "a run in flight is not awaited": ["features/every.ts", "return running;", "return Promise.resolve();"],
+  "a hung check is started again": ["features/health.ts", "if (!runs.has(instance)) runCheck", "runCheck"],
+  "a release does not wait for a check": [
+    "features/health.ts",
+    "    return result;",
+    "    return instance.until(() => instance.state === `releasing`);",
+  ],
+  "needs commit first": ["features/commit.ts", ".findLast(", ".find("],
+  "a failed commit ends its scope well": [
+    "features/commit.ts",
+    "return Exit.die(this.failure.cause)",
+    "return success",
+  ],
 };
 
 const root = new URL("../..", import.meta.url);

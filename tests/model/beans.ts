@@ -1,11 +1,12 @@
 // Turns a drawn plan into a real bean, whose hooks tell the model what happens to them.
 
-import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
+import * as Schedule from "effect/Schedule";
 import { Bean, type HookContext } from "@beanpole/core";
 import type { Loose, LooseApp } from "../support/beans.ts";
-import { type Definition, type HookCall, Life, type Model } from "./model.ts";
-import { type BeanPlan, type Step, TIMEOUT } from "./scenario.ts";
+import { type HookCall, Life, type Model } from "./model.ts";
+import { type Step, TIMEOUT } from "./scenario.ts";
+import { keyOf, type Node } from "./wiring.ts";
 
 export interface World {
   readonly model: Model;
@@ -17,46 +18,30 @@ export interface World {
   after(millis: number, wake: () => void): void;
 }
 
-export interface Node extends Definition {
-  readonly plan: BeanPlan;
-  readonly scoped: boolean;
-}
-
-/** Keeps, of the needs that were drawn, those that the wiring rules allow. */
-export function nodeOf(name: string, plan: BeanPlan, earlier: readonly Node[]): Node {
-  const { kind } = plan;
-  const needs = earlier.filter((need, index) =>
-    plan.needs >> index % 8 & 1 &&
-    (kind === "shared"
-      ? need.plan.kind === "shared"
-      : !need.scoped || kind === "scoped" || kind === "transient")
-  );
-  return {
-    name,
-    plan,
-    phase: plan.phase,
-    needs: needs.map(({ name }) => name),
-    scoped: kind === "scoped" || needs.some(({ scoped }) => scoped),
-    eager: kind === "eager" || kind === "in a layer" || (kind === "lazy" && plan.startable),
-    autoStarts: plan.startable && plan.autoStart,
-  };
-}
-
-export const keyOf = (name: string) => Context.Service<Loose, Loose>(name);
-
 export function beanOf(node: Node, world: World): Bean<Loose> {
-  const { name, plan } = node;
+  const { name, plan, plan: { extras } } = node;
   const { model } = world;
   let turn = 0;
   const fault = (what: string) => {
     const error = new Error(`${what} of ${name}`);
-    return model.unreported.add(error), error;
+    return model.faults.add(error), model.unreported.add(error), error;
   };
 
-  function register(what: string, { defer, fork }: HookContext) {
+  function register(what: string, life: Life, { defer, fork, every }: HookContext) {
     const id = `#${world.log.length} ${what} of ${name}`;
     model.cleanups.add(id);
-    defer(() => model.expect(model.cleanups.delete(id), `${id} was cleaned up twice`));
+    life.cleanups++;
+    defer(() => (life.cleanups--, model.expect(model.cleanups.delete(id), `${id} was cleaned up twice`)));
+    if (what === "start" && extras && extras.repeats !== "no" && plan.kind !== "shared") {
+      // Time passes only until nothing can happen any more, so the turns must come to an end.
+      every(
+        Schedule.upTo(Schedule.windowed(plan.pace * 2), { times: 5 }),
+        () =>
+          sideWork(life, "run", extras.repeats === "slowly" ? plan.pace * 5 : 1).then(() => {
+            if (extras.repeats === "and fails") throw fault("a run");
+          }),
+      );
+    }
     if (what !== "start" || plan.forks === "no") return;
     model.cleanups.add(`the task ${id}`);
     fork((signal) =>
@@ -68,7 +53,25 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     );
   }
 
-  function hook(step: Step, life: Life, ctx: HookContext) {
+  function sideWork(life: Life, what: "run" | "check", millis: number) {
+    world.log.push(`${world.now()} ${what} ${name}`);
+    const end = model.beginSideWork(life, what);
+    return new Promise<void>((resolve) => world.after(millis, () => resolve(end())));
+  }
+
+  /** Calls each of the bean's providers. */
+  function provide(call: HookCall, deps: object) {
+    const { life, step } = call;
+    const provided = (need: Life) => {
+      if (call.abortedAt !== undefined || life.abandoned) return;
+      model.expect(need.releases === 0, `${need} was provided to ${life} after its release`);
+      if (step === "acquire" || step === "init") life.resolved.push(need);
+    };
+    const providers = Object.values(deps).filter((dep) => typeof dep === "function");
+    return providers.map((provider) => provider().then(provided, (error: unknown) => model.report(error)));
+  }
+
+  function hook(step: Step, life: Life, deps: object, ctx: HookContext) {
     const behaviour = plan.behaviours[turn++ % plan.behaviours.length];
     const call: HookCall = { life, step };
     const { signal } = ctx;
@@ -77,10 +80,15 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     onAbort(() => call.abortedAt = world.now());
     world.log.push(`${world.now()} ${step} ${name}: ${behaviour}`);
     model.begin(call);
-    const down = step === "stop" || step === "release";
-    if (!down) register(step, ctx);
+    if (step === "release") model.checkExit(life, ctx.exit._tag === "Success");
+    const down = step === "stop" || step === "release" || step === "commit";
+    if (!down) register(step, life, ctx);
     if (down && behaviour === "hang" && !life.abandoned && plan.kind !== "shared") model.unnamed.push(call);
 
+    const providing = extras?.providesIn === step ? provide(call, deps) : [];
+    if (providing.length > 0) {
+      return Promise.all(providing).then(() => behave(call, behaviour, onAbort, signal, "promise"));
+    }
     const visible = world.visible.get(ctx.app) ?? [];
     const target = visible[plan.resolves.target % visible.length];
     // A transient that resolved a transient could go on making them for ever.
@@ -129,22 +137,35 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     });
   }
 
-  const later = (step: Step) => (life: Life, _: unknown, ctx: HookContext) => hook(step, life, ctx);
-  const needs = node.needs.map(keyOf);
+  const later = (step: Step) => (life: Life, deps: object, ctx: HookContext) => hook(step, life, deps, ctx);
+  const policy = (times?: number) =>
+    times === undefined ? undefined : Schedule.upTo(Schedule.spaced(plan.pace), { times });
+  const check = (life: Life) =>
+    sideWork(life, "check", extras!.check === "late" ? 3 * TIMEOUT : plan.pace * 3).then(() =>
+      extras!.check !== "fails"
+    );
   const bean: Loose = Bean.make(keyOf(name), {
-    needs: Object.fromEntries(needs.map((key) => [key.key, key])),
+    needs: node.wants,
+    joins: node.joins,
+    when: node.when === undefined ? undefined : () => node.when!,
     acquire(deps, ctx) {
       world.apps.add(ctx.app);
-      return hook("acquire", new Life(node, ctx.app, Object.values(deps)), ctx);
+      model.expect(node.when !== false, `${name} was acquired, though it is absent`);
+      const needs = Object.values(deps).flat().filter((need) => need instanceof Life);
+      return hook("acquire", new Life(node, ctx.app, needs), deps, ctx);
     },
     init: later("init"),
     release: later("release"),
-    ...plan.startable && { start: later("start"), stop: later("stop") },
+    ...plan.startable && { start: later("start"), stop: later("stop"), restart: policy(extras?.restarts) },
+    ...node.commits && { commit: later("commit") },
+    ...node.single && extras && extras.check !== "none" && { check },
+    retry: policy(extras?.retries),
     phase: plan.phase,
     autoStart: plan.autoStart,
     lazy: plan.kind === "lazy",
     lifetime: plan.kind === "scoped" || plan.kind === "transient" ? plan.kind : "singleton",
   });
+  const needs = node.needs.map(keyOf);
   if (plan.kind === "in a layer") return Bean.fromLayer(bean, { provides: [keyOf(name)], needs }) as Loose;
   return plan.kind === "shared" ? Bean.shared(bean) as Loose : bean;
 }

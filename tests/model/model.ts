@@ -1,6 +1,6 @@
 // The rules, stated over what the hooks themselves can see. It shares no code with the engine.
 
-import { type Step, TIMEOUT } from "./scenario.ts";
+import { CHECK_TIMEOUT, type Step, TIMEOUT } from "./scenario.ts";
 
 export interface Definition {
   readonly name: string;
@@ -8,6 +8,9 @@ export interface Definition {
   /** A singleton that an app itself builds at boot, and so starts and stops by phase. */
   readonly eager: boolean;
   readonly autoStarts: boolean;
+  /** Whether an app has at most one value of it at a time. */
+  readonly single: boolean;
+  readonly commits: boolean;
   readonly needs: readonly string[];
 }
 
@@ -16,6 +19,12 @@ export class Life {
   acquired = false;
   releases = 0;
   started = false;
+  /** Its place among the commits that succeeded. */
+  committed: number | undefined;
+  /** What it has registered, and is yet to be cleaned up. */
+  cleanups = 0;
+  /** When its repeated run and its check began, while they last. */
+  readonly sideWork: { run?: number; check?: number } = {};
   /** It has been given up on, so the order no longer protects it. */
   abandoned = false;
   readonly calls = new Set<HookCall>();
@@ -43,8 +52,9 @@ export class Model {
   readonly violations: string[] = [];
   readonly lives: Life[] = [];
   readonly cleanups = new Set<string>();
+  readonly faults = new Set<unknown>();
   readonly unreported = new Set<unknown>();
-  /** Cleanups that hang, and so must be named in an error. */
+  /** Cleanups that hang or were not waited for, and so must be named in an error. */
   readonly unnamed: HookCall[] = [];
   readonly named = new Set<string>();
   /** When the first app began to close. */
@@ -52,6 +62,8 @@ export class Model {
   /** The root's beans that a boot is to start, and those that were running when a whole-app stop began. */
   booting: { app?: object; beans: readonly Definition[] } | undefined;
   stopping: Life[] | undefined;
+
+  #commits = 0;
 
   constructor(readonly now: () => number, readonly closeTimeout: number) {}
 
@@ -62,7 +74,7 @@ export class Model {
   /** A cleanup is given up on when it is aborted. A step on the way up has as long again to end. */
   #givenUp({ step, abortedAt }: HookCall) {
     if (abortedAt === undefined) return false;
-    return step === "stop" || step === "release" ||
+    return step === "stop" || step === "release" || step === "commit" ||
       this.now() >= Math.min(abortedAt + TIMEOUT, this.closingSince + this.closeTimeout);
   }
 
@@ -80,7 +92,9 @@ export class Model {
 
   begin(call: HookCall) {
     const { life, step } = call;
+    if (step === "acquire") this.#checkEarlierTries(life);
     if (step === "acquire") this.lives.push(life);
+    if (step === "commit") this.expect(life.committed === undefined, `${life} committed twice`);
     if (step === "release") {
       this.expect(life.acquired && life.releases++ === 0, `${life} was released twice, or never acquired`);
     }
@@ -109,6 +123,46 @@ export class Model {
     life.calls.delete(call);
     if (succeeded && step === "acquire") life.acquired = true;
     if (succeeded && step === "start") life.started = true;
+    if (succeeded && step === "commit") life.committed = this.#commits++;
+  }
+
+  /** Returns its end. */
+  beginSideWork(life: Life, what: "run" | "check") {
+    for (const touched of [life, ...life.needs]) {
+      this.expect(
+        touched.releases === 0 || this.#excused(life),
+        `a ${what} of ${life} came after the release of ${touched}`,
+      );
+    }
+    if (life.sideWork[what] !== undefined) {
+      if (what === "run") this.unnamed.push({ life, step: "stop" });
+      else this.expect(false, `two checks of ${life} overlap`);
+    }
+    life.sideWork[what] = this.now();
+    return () => void delete life.sideWork[what];
+  }
+
+  checkExit(life: Life, succeeded: boolean) {
+    const lost = succeeded && life.definition.commits && life.committed === undefined;
+    this.expect(!lost, `${life} saw its scope succeed, and had not committed`);
+  }
+
+  /** For the bean of some work whose caller has been told that it succeeded. */
+  checkCommitted(life: Life, user?: Life) {
+    if (life.definition.commits) {
+      this.expect(life.committed !== undefined, `work succeeded before ${life} had committed`);
+      this.expect(!user || user.committed! < life.committed!, `${life} committed before ${user}`);
+    }
+    for (const need of life.needs) this.checkCommitted(need, life.definition.commits ? life : user);
+  }
+
+  #checkEarlierTries({ definition, app }: Life) {
+    for (const earlier of definition.single ? this.lives : []) {
+      if (earlier.definition !== definition || earlier.app !== app || this.#excused(earlier)) continue;
+      const gone = (earlier.releases > 0 || !earlier.acquired) && earlier.calls.size === 0 &&
+        earlier.cleanups === 0;
+      this.expect(gone, `${earlier} was acquired again before it had been rolled back`);
+    }
   }
 
   #checkStart(life: Life) {
@@ -143,6 +197,9 @@ export class Model {
   }
 
   #checkRelease(life: Life) {
+    const { run, check = -Infinity } = life.sideWork;
+    if (run !== undefined) this.unnamed.push({ life, step: "stop" });
+    if (this.now() < check + CHECK_TIMEOUT) this.unnamed.push({ life, step: "release" });
     for (const user of this.lives) {
       if (!user.needs.includes(life) && !user.resolved.includes(life)) continue;
       const gone = (user.releases > 0 || !user.acquired) && !this.#busy(user);
@@ -171,7 +228,10 @@ export class Model {
     for (const cleanup of this.cleanups) this.expect(false, `${cleanup} was never cleaned up`);
     for (const error of this.unreported) this.expect(false, `${error} was never reported`);
     for (const { life, step } of this.unnamed) {
-      this.expect(this.named.has(`${step} ${life}`), `the hung ${step} of ${life} was never named`);
+      this.expect(
+        this.named.has(`${step} ${life}`),
+        `the ${step} of ${life} was left behind, and never named`,
+      );
     }
   }
 }

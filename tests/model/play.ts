@@ -3,9 +3,10 @@
 import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
 import type { Loose, LooseApp } from "../support/beans.ts";
 import { ManualClock, turn } from "../support/clock.ts";
-import { beanOf, keyOf, type Node, nodeOf, type World } from "./beans.ts";
+import { beanOf, type World } from "./beans.ts";
 import { type Life, Model } from "./model.ts";
-import { type Action, type Scenario, TIMEOUT } from "./scenario.ts";
+import { type Action, CHECK_TIMEOUT, type Scenario, TIMEOUT } from "./scenario.ts";
+import { keyOf, type Node, nodeOf } from "./wiring.ts";
 
 /** An overdue cleanup takes a turn of the event loop and no time, so only this many idle turns mean a deadlock. */
 const PATIENCE = 300;
@@ -46,7 +47,7 @@ class Play implements World {
     return Promise.try(work).catch((error) => {
       this.log.push(`${this.now()} < ${name}: ${error.message.split("\n").join(" | ")}`);
       const known = [StartError, CloseError, ClosedError, WiringError].some((kind) => error instanceof kind);
-      this.model.expect(known, `${name} rejected with ${error.stack}`);
+      this.model.expect(known || this.model.faults.has(error), `${name} rejected with ${error.stack}`);
       this.model.report(error);
     }).finally(() => this.#pending.delete(call));
   }
@@ -72,11 +73,14 @@ class Play implements World {
   #boot() {
     const { model, scenario: { beans, concurrency, startTimeout, closeTimeout } } = this;
     const nodes = this.#nodes(beans, []);
-    // The model's phases leave out what hooks resolve, and the two kinds that run with whoever uses them.
+    // The model's phases leave out what hooks resolve, absent and restarted beans, and the two kinds that run with
+    // whoever uses them.
     const replaces = this.scenario.actions.some(({ what, beans }) =>
       what === "replace" && beans[0].startable
     );
-    const byPhase = !this.scenario.hooksResolve &&
+    const all = [...beans, ...this.scenario.actions.map(({ beans }) => beans[0])];
+    const byPhase = !this.scenario.hooksResolve && !nodes.own.some(({ when }) => when === false) &&
+      !all.some(({ forks, extras }) => forks === "and fails" && extras?.restarts) &&
       !beans.some(({ kind, startable }) =>
         (startable || replaces) && (kind === "transient" || kind === "shared")
       );
@@ -104,6 +108,7 @@ class Play implements World {
           closeTimeout,
           stopTimeout: TIMEOUT,
           releaseTimeout: TIMEOUT,
+          checkTimeout: CHECK_TIMEOUT,
           signal: this.#abort.signal,
           context: this.clock.context,
           onEvent: (event) => event.type === "error" && model.report(event),
@@ -124,10 +129,11 @@ class Play implements World {
         app.withScope(async (scope) => {
           const life: Life = await scope.resolve(keyOf(any.name));
           await new Promise<void>((resolve) => this.after(work, resolve));
-          return life.releases;
-        }).then((releases) =>
-          this.model.expect(releases === 0, `${any.name} was released under work that then succeeded`)
-        ),
+          return { life, releases: life.releases };
+        }).then(({ life, releases }) => {
+          this.model.expect(releases === 0, `${any.name} was released under work that then succeeded`);
+          this.model.checkCommitted(life);
+        }),
       scope: () => this.#scopes[this.#scopes.push(app.scope()) - 1].resolve(keyOf(any.name)),
       "close scope": () => this.#scopes[target % this.#scopes.length]?.close(),
       child: async () => {
@@ -143,9 +149,16 @@ class Play implements World {
         this.#members.push({ app: child, ...nodes });
       },
       replace: () => {
-        const plan = { ...beans[0], kind: mine.plan.kind, needs: mine.plan.needs };
+        const { kind, needs, extras } = mine.plan;
+        const plan = {
+          ...beans[0],
+          kind,
+          needs,
+          extras: extras && { ...beans[0].extras!, ways: extras.ways, when: extras.when },
+        };
         return app.replace(beanOf(nodeOf(mine.name, plan, visible.slice(0, visible.indexOf(mine))), this));
       },
+      health: () => app.health(),
       close: () => app.close(),
       shutdown: () => app.shutdown(),
       abort: () => this.#abort.abort(),

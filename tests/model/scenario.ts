@@ -5,7 +5,9 @@ import fc from "npm:fast-check@4.11.0";
 
 /** Both `stopTimeout` and `releaseTimeout`. */
 export const TIMEOUT = 100;
-export type Step = "acquire" | "init" | "start" | "stop" | "release";
+export const CHECK_TIMEOUT = 50;
+
+export type Step = "acquire" | "init" | "start" | "stop" | "release" | "commit";
 
 const weighted = <const T>(...choices: [weight: number, value: T][]) =>
   fc.oneof(...choices.map(([weight, value]) => ({ weight, arbitrary: fc.constant(value) })));
@@ -17,9 +19,27 @@ const behaviour = (calm: number) =>
     "late reject",
   ]);
 
-const bean = (calm: number) =>
+/** What a bean has beyond its hooks and plain needs. */
+const extras = fc.record({
+  /** How it needs each of its needs, in turn. */
+  ways: fc.array(weighted([2, "plainly"], [1, "optional"], [2, "provider"], [2, "group"]), {
+    minLength: 1,
+    maxLength: 3,
+  }),
+  providesIn: fc.constantFrom("acquire", "init", "start", "release"),
+  when: weighted([6, undefined], [1, true], [1, false]),
+  retries: weighted([2, undefined], [1, 1], [1, 3]),
+  restarts: weighted([1, undefined], [1, 1], [1, 3]),
+  repeats: weighted([3, "no"], [1, "briefly"], [1, "slowly"], [1, "and fails"]),
+  check: weighted([1, "none"], [2, "slow"], [1, "fails"], [1, "late"]),
+  commits: fc.boolean(),
+});
+
+export type Extras = Drawn<typeof extras>;
+
+const bean = (calm: number, rich: boolean) =>
   fc.record({
-    kind: weighted([8, "eager"], [3, "lazy"], [3, "scoped"], [2, "transient"], [1, "shared"], [
+    kind: weighted([8, "eager"], [3, "lazy"], [rich ? 6 : 3, "scoped"], [2, "transient"], [1, "shared"], [
       1,
       "in a layer",
     ]),
@@ -30,7 +50,8 @@ const bean = (calm: number) =>
     autoStart: weighted([5, true], [1, false]),
     style: fc.constantFrom("plain", "promise", "Effect"),
     pace: fc.integer({ min: 1, max: 12 }),
-    forks: weighted([12, "no"], [3, "until aborted"], [1, "and fails"]),
+    forks: weighted([12, "no"], [3, "until aborted"], [rich ? 4 : 1, "and fails"]),
+    extras: rich ? extras : fc.constant(undefined),
     /** The hook that resolves another bean, and which of those that it can see. It may be one that needs it. */
     resolves: fc.record({
       in: weighted([9, "never"], [2, "acquire"], [2, "init"], [1, "start"]),
@@ -41,7 +62,7 @@ const bean = (calm: number) =>
   });
 export type BeanPlan = Drawn<ReturnType<typeof bean>>;
 
-const action = (calm: number) =>
+const action = (calm: number, rich: boolean) =>
   fc.record({
     what: weighted(
       [3, "start"],
@@ -54,6 +75,7 @@ const action = (calm: number) =>
       [2, "close scope"],
       [4, "child"],
       [4, "replace"],
+      [rich ? 6 : 1, "health"],
       [1, "close"],
       [1, "shutdown"],
       [1, "abort"],
@@ -63,14 +85,14 @@ const action = (calm: number) =>
     app: fc.nat(3),
     target: fc.nat(20),
     work: weighted([4, 5], [2, 40], [1, 3 * TIMEOUT]),
-    beans: fc.array(bean(calm), { minLength: 1, maxLength: 2 }),
+    beans: fc.array(bean(calm, rich), { minLength: 1, maxLength: 2 }),
   });
 export type Action = Drawn<ReturnType<typeof action>>;
 
-const withCalm = (calm: number) =>
+const withCalm = (calm: number, rich: boolean) =>
   fc.record({
-    beans: fc.array(bean(calm), { minLength: 1, maxLength: 7, size: "max" }),
-    actions: fc.array(action(calm), { maxLength: 10, size: "max" }),
+    beans: fc.array(bean(calm, rich), { minLength: 1, maxLength: 7, size: "max" }),
+    actions: fc.array(action(calm, rich), { maxLength: 10, size: "max" }),
     hooksResolve: weighted([2, false], [1, true]),
     waitForBoot: weighted([3, true], [1, false]),
     concurrency: weighted([4, Infinity], [1, 1], [1, 2]),
@@ -79,7 +101,9 @@ const withCalm = (calm: number) =>
   });
 
 /** Faults are common in some scenarios and rare in others, so that many get past their boot. */
-export const scenario = fc.oneof(withCalm(200), withCalm(40), withCalm(10));
+export const scenario = fc.oneof(
+  ...[200, 40, 10].flatMap((calm) => [withCalm(calm, false), withCalm(calm, true)]),
+);
 export type Scenario = Drawn<typeof scenario>;
 
 type Drawn<A> = A extends fc.Arbitrary<infer T> ? T : never;
