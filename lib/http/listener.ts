@@ -1,5 +1,11 @@
 import type { ServerHost } from "../app/internal.ts";
-import { Listener, OWN_BODIES, type OwnAnswer, UNAVAILABLE_HEADERS } from "../server/listener.ts";
+import {
+  checkVersion,
+  Listener,
+  OWN_BODIES,
+  type OwnAnswer,
+  UNAVAILABLE_HEADERS,
+} from "../server/listener.ts";
 import { DenoExchange, type Routes, serverError } from "./exchange.ts";
 
 function answerWith(status: OwnAnswer): Response {
@@ -12,12 +18,7 @@ export class DenoListener extends Listener<Deno.Addr> {
 
   constructor(host: ServerHost, probes: boolean, options: Deno.ServeTcpOptions, routes: Routes) {
     super(host, probes);
-    const [major, minor] = Deno.version.deno.split(".").map(Number);
-    if (major * 1000 + minor < 2008) {
-      throw new Error(
-        `Cannot serve on Deno ${Deno.version.deno}: a stop would drop connections. Use Deno 2.8 or later`,
-      );
-    }
+    checkVersion("Deno", Deno.version.deno, "2.8.0");
     const onError = (cause: unknown): Response => {
       host.report(cause);
       return serverError();

@@ -140,15 +140,19 @@ export class UpgradeExchange extends EventExchange {
     this.#socket.destroy();
   }
 
+  /** Before the handshake a frame would be nonsense, so it waits until something has been written. */
   #sendAwayOnDrain(): void {
     const socket = this.#socket;
-    const write = socket.write as (...args: unknown[]) => boolean;
+    const before = socket.bytesWritten;
     const goAway = (): unknown => socket.writable && socket.write(GOING_AWAY);
-    // The first write is the handshake, before which a frame would be nonsense.
-    socket.write = (...args: unknown[]): boolean => {
-      Reflect.deleteProperty(socket, "write");
-      if (String(args[0]).startsWith("HTTP/1.1 101")) queueMicrotask(() => this.onDrain(goAway));
-      return write.apply(socket, args);
-    };
+    this.onDrain(() => {
+      if (socket.bytesWritten > before) return goAway();
+      const write = socket.write as (...args: unknown[]) => boolean;
+      socket.write = (...args: unknown[]): boolean => {
+        Reflect.deleteProperty(socket, "write");
+        if (String(args[0]).startsWith("HTTP/1.1 101")) queueMicrotask(goAway);
+        return write.apply(socket, args);
+      };
+    });
   }
 }

@@ -1,7 +1,14 @@
 import type { IncomingMessage, Server as HttpServer, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
+import process from "node:process";
 import type { ServerHost } from "../app/internal.ts";
-import { Listener, OWN_BODIES, type OwnAnswer, UNAVAILABLE_HEADERS } from "../server/listener.ts";
+import {
+  checkVersion,
+  Listener,
+  OWN_BODIES,
+  type OwnAnswer,
+  UNAVAILABLE_HEADERS,
+} from "../server/listener.ts";
 import { NodeExchange, UpgradeExchange } from "./exchange.ts";
 
 const REQUEST_EVENTS = new Set(["request", "checkContinue", "checkExpectation"]);
@@ -28,6 +35,7 @@ export class NodeListener extends Listener<unknown> {
     succeeded?: (response: ServerResponse) => boolean,
   ) {
     super(host, probes);
+    checkVersion("Bun", process.versions.bun, "1.4.4");
     this.#server = server;
     this.#succeeded = succeeded;
   }
@@ -36,25 +44,27 @@ export class NodeListener extends Listener<unknown> {
     return this.#server.address() ?? undefined;
   }
 
-  async listen({ port, host }: { readonly port: number; readonly host?: string }): Promise<void> {
+  listen({ port, host }: { readonly port: number; readonly host?: string }): Promise<void> {
     const server = this.#server;
-    await new Promise<void>((resolve, reject) => {
-      server.once("error", reject).listen({ port, host }, () => {
-        server.off("error", reject);
-        resolve();
-      });
-    });
     const emit = server.emit as (event: string, ...args: unknown[]) => boolean;
-    server.emit = (event: string, ...args: unknown[]): boolean => {
-      if (REQUEST_EVENTS.has(event)) {
-        this.#onRequest(event, args[0] as IncomingMessage, args[1] as ServerResponse);
-      } else if (UPGRADE_EVENTS.has(event)) this.#onUpgrade(event, args);
-      else {
-        if (event === "connection") this.#track(args[0] as Socket);
-        return emit.call(server, event, ...args);
-      }
-      return true;
-    };
+    return new Promise((resolve, reject) => {
+      server.emit = (event: string, ...args: unknown[]): boolean => {
+        if (REQUEST_EVENTS.has(event)) {
+          this.#onRequest(event, args[0] as IncomingMessage, args[1] as ServerResponse);
+        } else if (UPGRADE_EVENTS.has(event)) this.#onUpgrade(event, args);
+        else if (event === "error" && !server.listening) {
+          // It fails the start. A listener such as that of `ws` would throw it again, where nobody can catch it.
+          Reflect.deleteProperty(server, "emit");
+          reject(args[0]);
+        } else {
+          if (event === "connection") this.#track(args[0] as Socket);
+          if (event === "listening") resolve();
+          return emit.call(server, event, ...args);
+        }
+        return true;
+      };
+      server.listen({ port, host });
+    });
   }
 
   /** Nothing is in flight, so every connection is idle, silent, or sending what has been answered already. */

@@ -10,6 +10,16 @@ export const UNAVAILABLE_HEADERS = { connection: "close", "retry-after": "1" };
 
 const PROBE = /^(?:[^/]*\/\/[^/]*)?\/(livez|readyz)(?:\?|$)/;
 
+/** Refuses a runtime on which a drain would silently go wrong. */
+export function checkVersion(runtime: string, version: string | undefined, least: string): void {
+  const ordinal = (text: string): number =>
+    text.split(".", 3).reduce((sum, part) => sum * 1000 + parseInt(part), 0);
+  if (version === undefined || ordinal(version) >= ordinal(least)) return;
+  throw new Error(
+    `Cannot serve on ${runtime} ${version}: a stop would drop connections. Use ${runtime} ${least} or later`,
+  );
+}
+
 /** One run of a server, from its start to its stop: the probes and the drain, whatever the runtime. */
 export abstract class Listener<Address> extends Observable implements Traffic {
   readonly exchanges: LinkedSet<Exchange> = new LinkedSet();

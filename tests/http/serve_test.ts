@@ -1,13 +1,18 @@
+// What is particular to `serve`. What every server must do is in contract/cases.ts.
 // deno-lint-ignore-file no-import-prefix
 
+import { createServer } from "node:http";
 import { Hono } from "npm:hono@5.0.3";
-import { assert, assertEquals, assertMatch, assertRejects, assertStringIncludes } from "@std/assert";
+import { HTTPException } from "npm:hono@5.0.3/http-exception";
+import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import * as Effect from "effect/Effect";
-import { App, Bean, CloseError, Phase, StartError } from "@beanpole/core";
-import { CurrentRequest, serve } from "@beanpole/core/http";
-import { aborted, gate, hang, isPending, key, type Loose, summary, throws, Trace } from "../support/beans.ts";
+import { App, Bean, StartError } from "@beanpole/core";
+import { CurrentRequest, serve, type Server } from "@beanpole/core/http";
+import { serveNode } from "@beanpole/core/node";
+import { aborted, gate, isPending, key, type Loose, summary, throws, Trace } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
 import { bytes, connect, GET, server } from "../support/http.ts";
+import { tempDir } from "../support/process.ts";
 
 const ok = () => new Response("ok");
 const endless = (headers = {}, cancel = () => {}) =>
@@ -43,20 +48,6 @@ Deno.test("a handler may answer at once, or with an Effect", async () => {
   }
 });
 
-Deno.test("a close waits for a slow handler, and turns new requests away", async () => {
-  const slow = gate();
-  const t = new Trace();
-  const { app, get, ends } = await server(slow.wait, { beans: [t.service("Worker")] });
-  const answer = get();
-  await slow.reached;
-  const closing = app.close();
-  assert(await isPending(closing));
-  assertEquals([await get(), t.of("stop")], ["503 Service Unavailable", []]);
-  slow.open(ok());
-  await closing;
-  assertEquals([await answer, ends], ["200 ok", ["success"]]);
-});
-
 Deno.test("a close waits for a slow handler that never touches its scope", async () => {
   const slow = gate();
   const { app, get } = await server(ok, { spec: { handler: slow.wait } });
@@ -66,21 +57,6 @@ Deno.test("a close waits for a slow handler that never touches its scope", async
   assert(await isPending(closing));
   slow.open(ok());
   assertEquals(await Promise.all([answer, closing]), ["200 ok", undefined]);
-});
-
-Deno.test("a close lets a slow upload finish", async () => {
-  const began = gate();
-  const { app, port } = await server(async (
-    request,
-  ) => (began.open(), new Response(`got ${await request.text()}`)));
-  using client = await connect(port);
-  await client.send("POST / HTTP/1.1\r\nhost: test\r\ncontent-length: 10\r\n\r\nfirst");
-  await began.wait();
-  const closing = app.close();
-  assert(await isPending(closing));
-  await client.send("-last");
-  assertMatch(await client.read(), /^HTTP\/1.1 200[^]*connection: close[^]*got first-last$/i);
-  await closing;
 });
 
 Deno.test("a close lets a streamed file finish, and its scope lasts as long", async () => {
@@ -126,47 +102,6 @@ Deno.test("other long-lived work is told to end through scope.draining", async (
   const answer = get();
   await began.wait();
   assertEquals(await Promise.all([answer, app.close()]), ["200 later", undefined]);
-});
-
-for (const [what, handler] of Object.entries({ handler: hang, stream: () => endless() })) {
-  Deno.test(`a ${what} that will not end is cut at the deadline`, async () => {
-    const began = gate();
-    const { app, clock, port, ends } = await server(() => (began.open(), handler()));
-    using client = await connect(port);
-    await client.send(GET);
-    await began.wait();
-    const closing = assertRejects(() => app.close(), CloseError, "stopTimeout");
-    await clock.advance(30_000);
-    assertEquals([summary((await closing).errors), ends], [["stop Http"], ["interrupted"]]);
-    assert(!(await client.read()).endsWith("0\r\n\r\n"), "a cut response must not look whole");
-    assertFree(port);
-  });
-}
-
-Deno.test("a WebSocket keeps its scope, and a close tells it to go away", async () => {
-  const { app, port, ends } = await server((request) => {
-    const { socket, response } = Deno.upgradeWebSocket(request);
-    socket.onmessage = ({ data }) => socket.send(`echo ${data}`);
-    return response;
-  });
-  const socket = new WebSocket(`ws://127.0.0.1:${port}`);
-  socket.onopen = () => socket.send("hi");
-  assertEquals([await new Promise((resolve) => socket.onmessage = ({ data }) => resolve(data)), ends], [
-    "echo hi",
-    [],
-  ]);
-  const code = new Promise((resolve) => socket.onclose = ({ code }) => resolve(code));
-  assertEquals([await app.close(), await code, ends], [undefined, 1001, ["success"]]);
-});
-
-Deno.test("idle connections do not hold a close up", async () => {
-  const { app, port } = await server(ok);
-  using unused = await connect(port);
-  using client = await connect(port);
-  await client.send(GET);
-  assertStringIncludes(await client.read("\r\n\r\nok"), "content-length: 2");
-  await app.close();
-  assertEquals([await client.read(), await unused.read()], ["", ""]);
 });
 
 Deno.test("a client that hangs up on a stream ends its scope once", async () => {
@@ -217,15 +152,6 @@ Deno.test("a handler that throws, or returns no Response, gives a bare 500 and a
   }
 });
 
-Deno.test("a body that fails half way ends the scope as a failure", async () => {
-  const { app, get, ended } = await server(() =>
-    new Response(new ReadableStream({ pull: () => idle().then(throws(new Error("no"))) }))
-  );
-  await assertRejects(() => get());
-  assertEquals(await ended, "failure");
-  await app.close();
-});
-
 Deno.test("a taken port fails the boot, and rolls it back", async () => {
   const t = new Trace();
   using taken = Deno.listen({ hostname: "127.0.0.1", port: 0 });
@@ -251,31 +177,6 @@ Deno.test("it listens only once lower phases have started, and again after stop 
   assertEquals(await (await fetch(`http://127.0.0.1:${app.get(key("Http")).addr.port}`)).text(), "ok");
   await app.close();
   assertEquals(seen, [undefined, undefined]);
-});
-
-Deno.test("probes: ready only while the whole app runs, and live until the drain is over", async () => {
-  const slow = gate();
-  const { app, clock, get } = await server((request) => request.url.endsWith("/slow") ? slow.wait() : ok(), {
-    spec: { probes: true, preStopDelay: "5 seconds" },
-    beans: [new Trace().service("Late", { phase: Phase.last })],
-  });
-  const statuses = async () =>
-    (await Promise.all(["/livez", "/readyz?x", "/"].map((path) => get(path)))).map((answer) =>
-      parseInt(answer)
-    );
-  assertEquals(await statuses(), [200, 200, 200]);
-  await app.stop(key("Late"));
-  assertEquals(await statuses(), [200, 503, 200]);
-  await app.start();
-  const answer = get("/slow");
-  await slow.reached;
-  const closing = app.close();
-  await clock.advance(4999);
-  assertEquals(await statuses(), [200, 503, 200]);
-  await clock.advance(1);
-  assertEquals(await statuses(), [200, 503, 503]);
-  slow.open(ok());
-  assertEquals(await Promise.all([answer, closing]), ["200 ok", undefined]);
 });
 
 Deno.test("a Hono app works as the handler, and an error that it catches still fails the scope", async () => {
@@ -341,4 +242,94 @@ Deno.test("a request's task that fails ends that request's scope as a failure, a
   assertEquals([await get(), await ended, app.state], ["200 ok", "failure", "running"]);
   await app.close();
   assertEquals(summary(errors as Loose), ["fork Task"]);
+});
+
+Deno.test("a scoped bean's HTTPException reaches Hono through a provider, and keeps its status", async () => {
+  const user = Bean.define("user", { lifetime: "scoped", acquire: throws(new HTTPException(401)) });
+  const { app, get } = await server(ok, {
+    beans: [user as Loose],
+    spec: {
+      needs: { user: Bean.provider(user) },
+      handler: (request, { user }) => new Hono().get("/", user as Loose).fetch(request),
+    },
+  });
+  assertEquals(await get(), "401 ");
+  await app.close();
+});
+
+Deno.test("scope.info has the client's address, which can still be read in a release", async () => {
+  let info: Deno.ServeHandlerInfo;
+  const { app, port, ended } = await server((_, scope) => (idle().then(() => info = scope.info), ok()));
+  using conn = await Deno.connect({ hostname: "127.0.0.1", port });
+  await conn.write(bytes(GET));
+  await ended.then(idle);
+  assertEquals((info!.remoteAddr as Deno.NetAddr).port, conn.localAddr.port);
+  await info!.completed;
+  await app.close();
+});
+
+Deno.test("listen takes a certificate from a bean, and serves real TLS", async () => {
+  await using temp = await tempDir();
+  const args = "req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test " +
+    "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
+  assert((await new Deno.Command("openssl", { args: args.split(" "), cwd: temp.dir }).output()).success);
+  const read = (name: string) => Deno.readTextFileSync(`${temp.dir}/${name}`);
+  const tls = Bean.define("tls", { acquire: () => ({ cert: read("cert"), key: read("key") }) });
+  const web = serve("web", {
+    needs: { tls },
+    listen: ({ tls }) => ({ hostname: "127.0.0.1", port: 0, ...tls }),
+    handler: ({ url }, _, { info }) => new Response(`${new URL(url).protocol} ${info.remoteAddr.transport}`),
+  });
+  await using app = await App.start([web, tls]);
+  using client = Deno.createHttpClient({ caCerts: [read("cert")] });
+  assertEquals(
+    await (await fetch(`https://127.0.0.1:${app.get(web).addr!.port}`, { client })).text(),
+    "https: tcp",
+  );
+  await app.close();
+});
+
+Deno.test("listen takes a Unix socket, which can be used again after a stop", async () => {
+  await using temp = await tempDir();
+  const path = `${temp.dir}/web.sock`;
+  const Web = Bean.key<Server<Deno.UnixAddr>>()("Web");
+  await using app = await App.start([
+    serve(Web, {
+      listen: { path },
+      probes: true,
+      handler: (_, __, { info }) => new Response(info.remoteAddr.transport),
+    }),
+  ]);
+  for (const _ of [1, 2]) {
+    using client = Deno.createHttpClient({ proxy: { transport: "unix", path } });
+    const get = async (path: string) => await (await fetch(`http://web${path}`, { client })).text();
+    assertEquals([await get("/"), await get("/readyz"), app.get(Web).addr?.path], ["unix", "ok", path]);
+    await app.stop();
+    await app.start();
+  }
+});
+
+Deno.test("wrong options of either server are refused with what to write", async () => {
+  const [web, node]: Loose[] = [serve, serveNode];
+  const listen = { host: "127.0.0.1", port: 0 };
+  assertThrows(() => web("web", { handler: ok, listen }), TypeError, `Did you mean "hostname"?`);
+  assertThrows(
+    () => web("web", { handler: ok, listen: { onError: ok } }),
+    TypeError,
+    "which serve sets itself",
+  );
+  assertThrows(() => web("web", { handler: ok, listen: 80 }), TypeError, "such as { port: 8000 }");
+  assertThrows(() => node("web", { server: createServer }), TypeError, `"listen" is required`);
+  assertThrows(
+    () => node("web", { server: createServer, listen: { port: "80" } }),
+    TypeError,
+    `"port" must be`,
+  );
+  const refused = (bean: Loose, message: string) =>
+    assertRejects(() => App.start([bean]), StartError, message);
+  await refused(
+    web("web", { handler: ok, listen: () => ({ port: NaN }) }),
+    `the result of "listen" is wrong`,
+  );
+  await refused(node("web", { server: () => ok, listen }), "Return createServer(app) for Express");
 });

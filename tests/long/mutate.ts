@@ -29,7 +29,7 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   "a cycle through a hook is not seen": ["lifecycle/build.ts", "waits.unshift(refuseCycle(attempt));", ""],
   "a provider's bean does not outlive its user": [
     "features/providers.ts",
-    "dependOn(user, result.value[0]);",
+    "if (instance?.isReady) dependOn(user, instance);",
     "",
   ],
   "an absent bean is built all the same": ["features/conditions.ts", "if (outcome.value) return", "return"],

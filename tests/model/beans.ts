@@ -115,6 +115,7 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     const { life, step } = call;
     const succeed = () => (model.end(call, true), life);
     const fail = (error: unknown) => (model.end(call, false), error);
+    model.hung ||= behaviour === "hang" || behaviour === "heed";
     const late = behaviour.startsWith("late");
     const wait = (wake: () => void) =>
       behaviour !== "hang" && behaviour !== "heed" && world.after(late ? 7 * TIMEOUT : plan.pace, wake);

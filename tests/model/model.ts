@@ -57,6 +57,8 @@ export class Model {
   /** Cleanups that hang or were not waited for, and so must be named in an error. */
   readonly unnamed: HookCall[] = [];
   readonly named = new Set<string>();
+  /** Whether any hook has been made to wait for ever, or for its signal. */
+  hung = false;
   /** When the first app began to close. */
   closingSince = Infinity;
   /** The root's beans that a boot is to start, and those that were running when a whole-app stop began. */

@@ -173,7 +173,11 @@ class Play implements World {
     const { model, clock, scenario } = this;
     let booted = false;
     this.#boot().then(() => booted = true);
-    if (scenario.waitForBoot) await this.#until(() => booted, 2);
+    if (scenario.waitForBoot) {
+      await this.#until(() => booted || model.hung);
+      model.expect(booted || model.hung, "the boot is waiting for itself");
+      await this.#until(() => booted, 2);
+    }
     for (const action of scenario.actions) {
       for (let tick = 0; tick > action.gap; tick--) await undefined;
       if (action.gap > 0) {

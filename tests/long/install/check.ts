@@ -2,14 +2,19 @@
 // registry, so it is not part of the suite.
 //   deno task test tests/long/install/check.ts
 
+import { cpSync } from "node:fs";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
 import config from "../../../deno.json" with { type: "json" };
+import { CASES } from "../../http/contract/cases.ts";
 import { STAND_INS, tempDir, watch } from "../../support/process.ts";
 import { attempt, DENO, npmProject, outside, ROOT, run } from "./project.ts";
 import { inTerminal } from "./terminal.ts";
 
+const TSC = ("node node_modules/typescript/bin/tsc --module nodenext --target es2022 --lib esnext,dom " +
+  "--types node --rewriteRelativeImportExtensions").split(" ");
+const FIVE = "postgres://db\nended\n";
 const OUTPUT = "WiringError\nclosed\ninit\n2\nclosed\n";
 
 /** A loopback stand-in for JSR. Like `deno publish`, it turns bare imports of Effect into npm ones. */
@@ -36,8 +41,10 @@ function registry(files: string[]) {
 
 async function useFromDeno(dir: string, files: string[], more = {}) {
   await using jsr = registry(files);
-  const imports = { [config.name]: `jsr:${config.name}@^${config.version}`, effect: config.imports.effect };
-  await Deno.writeTextFile(`${dir}/deno.json`, JSON.stringify({ imports, ...more }));
+  const configure = (others = {}) => {
+    const imports = { [config.name]: `jsr:${config.name}@^${config.version}`, ...others };
+    return Deno.writeTextFile(`${dir}/deno.json`, JSON.stringify({ imports, ...more }));
+  };
   // The cache is new, so that the library is fetched, but Effect need not be downloaded again.
   await Deno.mkdir(`${dir}/cache`);
   await Deno.symlink(
@@ -45,6 +52,9 @@ async function useFromDeno(dir: string, files: string[], more = {}) {
     `${dir}/cache/npm`,
   );
   const env = { JSR_URL: `http://127.0.0.1:${jsr.addr.port}/`, DENO_DIR: `${dir}/cache` };
+  await configure();
+  assertEquals((await run(dir, [DENO, "run", "--check", "five.ts"], env)).stdout, FIVE);
+  await configure({ effect: config.imports.effect });
   assertEquals((await run(dir, [DENO, "run", "--check", "-A", "consumer.ts"], env)).stdout, OUTPUT);
   assertStringIncludes(
     (await run(dir, [DENO, "test", "-A", "deno_only.ts"], env)).stdout,
@@ -110,14 +120,41 @@ Deno.test("from the tarball", async (t) => {
     assertEquals(Object.keys(installed.dependencies), ["effect"]);
   });
   await t.step("its types check", async () => {
-    const flags = "--strict --module nodenext --target es2022 --lib esnext,dom --types node".split(" ");
-    await run(dir, ["node", "node_modules/typescript/bin/tsc", ...flags, "consumer.ts"]);
+    await run(dir, [...TSC, "--strict", "consumer.ts", "five.ts"]);
   });
+
+  for (const path of ["http/contract", "support/clock.ts"]) {
+    cpSync(`${ROOT}tests/${path}`, `${dir}/tests/${path}`, { recursive: true });
+  }
+  await run(dir, [
+    ...TSC,
+    "--noCheck",
+    "--allowJs",
+    "--outDir",
+    "built",
+    "tests/http/contract/frameworks.mjs",
+  ]);
+  const frameworks = "built/http/contract/frameworks.mjs";
+  const serving = (["node-oldest", "node-newest", "bun-oldest-to-serve", "bun-newest"] as const)
+    .map((name) => [name, bin(name)]);
+  await t.step("a Bun whose server would cut responses short is refused", async () => {
+    assertStringIncludes(
+      (await attempt(dir, [bin("bun-oldest"), frameworks, "HEAD"])).stdout,
+      "Use Bun 1.4.4",
+    );
+  });
+  for (const [name, ...command] of [...serving, ["deno", DENO, "run", "-A"]]) {
+    await t.step(`Express and Fastify keep the servers' contract on ${name}`, async () => {
+      const { stdout } = await run(dir, [...command, frameworks]);
+      assertEquals(stdout.match(/^ok /gm)?.length, 2 * Object.keys(CASES).length);
+    });
+  }
   for (const [name, runtime] of supported) {
     await t.step(`it runs on ${name}`, async () => {
       const { stdout, stderr } = await run(dir, [runtime, "consumer.js"]);
       assertEquals(stdout, OUTPUT);
       assertStringIncludes(stderr, "closing: SIGTERM");
+      assertEquals((await run(dir, [runtime, "five.js"])).stdout, FIVE);
     });
     await t.step(`it releases Node's own resources on ${name}`, async () => {
       await run(dir, [runtime, "servers.mjs"]);
@@ -148,6 +185,7 @@ Deno.test("from the tarball", async (t) => {
       const { code, stdout } = await test(
         bin("deno-oldest"),
         "tests/http/serve_test.ts",
+        "tests/http/contract_test.ts",
         "tests/scopes/lifetimes_test.ts",
       );
       assertEquals(code, 0, stdout);

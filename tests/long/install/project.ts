@@ -45,8 +45,9 @@ const RUNTIMES = {
   "node-too-old": node("20.11.1"),
   "node-oldest": node("20.16.0"),
   "node-newest": node("26.10.0"),
-  "bun-oldest": bun("1.2.6"),
-  "bun-newest": bun("1.4.5"),
+  "bun-oldest": bun("1.3.0"),
+  "bun-oldest-to-serve": bun("1.4.4"),
+  "bun-newest": bun("1.5.0"),
   "deno-too-old": deno("2.7.14"),
   "deno-oldest": deno("2.8.0"),
 };
@@ -60,6 +61,9 @@ export async function npmProject() {
     [config.name]: "file:core.tgz",
     typescript: "6.0.3",
     "@types/node": "20",
+    express: "5.3.0",
+    fastify: "5.12.10",
+    ws: "8.23.4",
     ...Object.fromEntries(Object.entries(RUNTIMES).map(([name, [pkg]]) => [name, `npm:${pkg}`])),
   };
   const scripts = { start: "exec node idle.mjs", plain: "node idle.mjs" };

@@ -1,11 +1,9 @@
 // Stays up until it is signalled. Its stop takes long enough for a forwarded signal to arrive.
 
 import { setTimeout as sleep } from "node:timers/promises";
-import * as Context from "effect/Context";
 import { App, Bean } from "@beanpole/core";
 
-const bean = Bean.make(Context.Service("Slow"), {
-  acquire() {},
+const bean = Bean.define("slow", {
   stop: () => sleep(150),
   release: () => console.log("released"),
 });

@@ -1,0 +1,63 @@
+import { createHash } from "node:crypto";
+import { createServer } from "node:http";
+import { text } from "node:stream/consumers";
+import { CurrentRequest, serve } from "@beanpole/core/http";
+import type { Loose } from "../support/beans.ts";
+import { bytes } from "../support/http.ts";
+import { CASES } from "./contract/cases.ts";
+import { Http, type Kit } from "./contract/harness.ts";
+import { nodeKit, stream } from "./contract/node_kit.ts";
+
+const denoKit: Kit = {
+  input: CurrentRequest,
+  bean: (routes, { port, succeeded, ...spec }) =>
+    serve(Http as Loose, {
+      ...spec,
+      listen: (deps) => ({ hostname: "127.0.0.1", port: port(deps) }),
+      succeeded: succeeded && (({ status }) => succeeded(status)),
+      async handler(request) {
+        await routes.arrived();
+        if (request.headers.has("upgrade")) {
+          const { socket, response } = Deno.upgradeWebSocket(request);
+          socket.onmessage = ({ data }) => socket.send(data);
+          return response;
+        }
+        const { body, ...init } = await routes.answer({
+          path: new URL(request.url).pathname,
+          text: await request.text(),
+        });
+        if (typeof body !== "function") return new Response(body as BodyInit, init);
+        const start = (to: ReadableStreamDefaultController) =>
+          void body((text) => to.enqueue(bytes(text))).then(() => to.close(), (error) => to.error(error));
+        return new Response(new ReadableStream({ start }), init);
+      },
+    }),
+};
+
+const plainKit = nodeKit((routes) =>
+  createServer(async (request, response) => {
+    await routes.arrived();
+    const { status = 200, headers = {}, body } = await routes.answer({
+      path: request.url!,
+      text: await text(request),
+    });
+    if (typeof body === "function") stream(response.writeHead(status, headers), body);
+    else Object.assign(response, { statusCode: status }).setHeaders(new Headers(headers)).end(body);
+  }).on("upgrade", async (request, socket) => {
+    await routes.arrived();
+    const key = `${request.headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`;
+    const accept = createHash("sha1").update(key).digest("base64");
+    socket.write(
+      `HTTP/1.1 101 Switching Protocols\r\nupgrade: websocket\r\nsec-websocket-accept: ${accept}\r\n\r\n`,
+    );
+    // Enough of the protocol for short frames whose mask is zero.
+    socket.on("data", (frame) =>
+      frame[0] === 0x88
+        ? socket.end()
+        : socket.write(Uint8Array.of(frame[0], frame[1] & 127, ...frame.subarray(6))));
+  })
+);
+
+for (const [kind, kit] of Object.entries({ serve: denoKit, serveNode: plainKit })) {
+  for (const [name, run] of Object.entries(CASES)) Deno.test(`${kind}: ${name}`, () => run(kit));
+}
