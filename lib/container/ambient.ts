@@ -71,7 +71,7 @@ export function checkRuntime(): void {
   if (typeof process.getBuiltinModule === "function") return;
   throw new Error(
     "Cannot enter a scope: this runtime has no process.getBuiltinModule. " +
-      "Use Node 20.16, Node 22.3, Bun 1.3 or Deno 2.8, or a later one",
+      "Use Node 20.16, Node 22.3, Bun 1.4.4 or Deno 2.8, or a later one",
   );
 }
 

@@ -89,8 +89,10 @@ async function interrupt(cwd: string, command: string, env = {}) {
   await using terminal = inTerminal(cwd, command, env);
   await terminal.printed(/beanpole ready/);
   await terminal.type("\x03");
-  await terminal.printed(/closed in|second SIG/);
-  const [text] = await terminal.printed(/[^]*status \d+[^]*/);
+  // Deno's watcher may stay after its program has closed.
+  const [text] = await terminal.printed(
+    /deno run --watch/.test(command) ? /[^]*(closed in|second SIG)[^]*/ : /[^]*status \d+[^]*/,
+  );
   assertMatch(text, /closing: SIG[^]*closed in/);
   assert(!/second SIG|not reachable|rror/.test(text), text);
   return text;
@@ -135,15 +137,13 @@ Deno.test("from the tarball", async (t) => {
     "tests/http/contract/frameworks.mjs",
   ]);
   const frameworks = "built/http/contract/frameworks.mjs";
-  const serving = (["node-oldest", "node-newest", "bun-oldest-to-serve", "bun-newest"] as const)
-    .map((name) => [name, bin(name)]);
   await t.step("a Bun whose server would cut responses short is refused", async () => {
     assertStringIncludes(
-      (await attempt(dir, [bin("bun-oldest"), frameworks, "HEAD"])).stdout,
+      (await attempt(dir, [bin("bun-too-old"), frameworks, "HEAD"])).stdout,
       "Use Bun 1.4.4",
     );
   });
-  for (const [name, ...command] of [...serving, ["deno", DENO, "run", "-A"]]) {
+  for (const [name, ...command] of [...supported, ["deno", DENO, "run", "-A"]]) {
     await t.step(`Express and Fastify keep the servers' contract on ${name}`, async () => {
       const { stdout } = await run(dir, [...command, frameworks]);
       assertEquals(stdout.match(/^ok /gm)?.length, 2 * Object.keys(CASES).length);

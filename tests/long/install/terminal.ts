@@ -14,10 +14,12 @@ export function inTerminal(cwd: string, command: string, env: Record<string, str
   }).spawn();
   const keyboard = child.stdin.getWriter();
   const watched = watch(child);
+  const patience = setTimeout(() => child.kill("SIGKILL"), 60_000);
   return {
     ...watched,
     type: (text: string) => keyboard.write(new TextEncoder().encode(text)),
     async [Symbol.asyncDispose]() {
+      clearTimeout(patience);
       await keyboard.close().catch(() => {});
       await watched[Symbol.asyncDispose]();
     },

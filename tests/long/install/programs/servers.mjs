@@ -3,12 +3,9 @@
 import dgram from "node:dgram";
 import fs from "node:fs";
 import http from "node:http";
-import process from "node:process";
 import { App, Bean } from "@beanpole/core";
 
 const bean = Bean.define;
-// Before 1.4, Bun throws if a socket that has been closed is disposed of.
-const closesTwice = !(process.versions.bun < "1.4");
 await App.run([
   bean("Unstarted", { acquire: () => http.createServer() }),
   bean("Stopped", {
@@ -16,7 +13,6 @@ await App.run([
     start: (server) => new Promise((resolve) => server.listen(0, "127.0.0.1", resolve)),
     stop: (server) => new Promise((resolve) => server.close(resolve)),
   }),
-  closesTwice &&
   bean("Udp", { acquire: () => dgram.createSocket("udp4"), stop: (socket) => void socket.close() }),
   bean("File", {
     acquire: () => fs.createWriteStream("out.txt"),
