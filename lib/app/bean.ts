@@ -51,7 +51,8 @@ export const Bean: {
   /** A bean that is its own key. Its value's type is inferred from `acquire`. */
   define<
     const Name extends string,
-    Result = undefined,
+    // The compiler looks at a hook such as `init: migrate` before it has this, and any hook accepts `never`.
+    Result = never,
     N extends Needs = Record<never, never>,
     Joined extends Joinable<never> = never,
     Init = void,
@@ -61,7 +62,12 @@ export const Bean: {
   >(
     name: Name,
     spec: InferredSpec<Result, N, Joined, Init, Start, Stop, Release>,
-  ): KeyedBean<Name, Acquired<Result>, Fx.ErrorOf<Result | Init | Start | Stop | Release>, RequiredBy<N>>;
+  ): KeyedBean<
+    Name,
+    [Result] extends [never] ? undefined : Acquired<Result>,
+    Fx.ErrorOf<Result | Init | Start | Stop | Release>,
+    RequiredBy<N>
+  >;
   /** A key, for an input or for an interface with several implementations: `Bean.key<T>()("name")`. */
   key<T>(): <const Name extends string>(name: Name) => Fx.Key<Named<Name, T>, T>;
   /** A key for all the beans that have it in `joins`, in the order of the list: `Bean.group<T>()("name")`. */

@@ -55,7 +55,7 @@ function inference(value: object, name: PropertyKey): Disposal | undefined {
   }
   // On a Redis client, `shutdown` is the command that stops the server.
   if (name === "shutdown" && has(value, "quit") && (has(value, "disconnect") || has(value, "sendCommand"))) {
-    return has(value, "disconnect") ? { dispose: () => dispose(value, "disconnect") } : undefined;
+    return has(value, "disconnect") ? { dispose: () => disconnect(value) } : undefined;
   }
   if (has(value, "_transform") && isRead(value as NodeStream)) {
     return {
@@ -75,6 +75,15 @@ function inference(value: object, name: PropertyKey): Disposal | undefined {
         `release: (self) => self.${name}()`
       : undefined,
   };
+}
+
+/** The socket of ioredis closes a moment after the call. */
+function disconnect(client: object): unknown {
+  const ended = field(client, "status") === "ready" && has(client, "once")
+    ? new Promise((resolve) => method(client, "once").call(client, "end", resolve))
+    : undefined;
+  const result = dispose(client, "disconnect");
+  return ended ?? result;
 }
 
 function suggestion(value: object): Disposal | undefined {

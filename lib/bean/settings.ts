@@ -9,6 +9,7 @@ import {
   checkFields,
   fieldProblem,
   listOf,
+  orFunction,
   type Rule,
   rule,
   toMillis,
@@ -53,7 +54,7 @@ const aProcessor: Rule = (value) => {
 export const OPTION_RULES: Readonly<Record<keyof AppOptions, Rule>> = {
   signal: rule("an AbortSignal", (value) => value instanceof AbortSignal),
   startTimeout: aDuration,
-  stopTimeout: (value) => typeof value === "function" ? undefined : aDuration(value),
+  stopTimeout: orFunction(aDuration),
   releaseTimeout: aDuration,
   closeTimeout: aDuration,
   checkTimeout: aDuration,

@@ -16,6 +16,8 @@ export const aBoolean: Rule = rule("true or false", (value) => typeof value === 
 export const aString: Rule = rule("a string", (value) => typeof value === "string");
 export const anInteger: Rule = rule("an integer", Number.isInteger);
 export const anArray: Rule = rule("an array", Array.isArray);
+export const orFunction = (rule: Rule): Rule => (value) =>
+  typeof value === "function" ? undefined : rule(value);
 export const anIntegerUpTo = (most: number): Rule =>
   rule(
     `an integer from 0 to ${most}`,

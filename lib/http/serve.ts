@@ -1,7 +1,15 @@
 import * as Context from "effect/Context";
 import { describeValue, quote } from "../errors/describe.ts";
-import { aFunction, anIntegerUpTo, aString, fieldProblem, isRecord, type Rule } from "../errors/validate.ts";
-import { aListenField, listenOptions, serverBean } from "../server/bean.ts";
+import {
+  aFunction,
+  anIntegerUpTo,
+  aString,
+  fieldProblem,
+  isRecord,
+  orFunction,
+  type Rule,
+} from "../errors/validate.ts";
+import { fieldValue, serverBean } from "../server/bean.ts";
 import type { Bean } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy, ServicesOf } from "../types/needs.ts";
@@ -42,7 +50,7 @@ export interface ServeSpec<N extends Needs> {
   /** Answers `/livez`, and `/readyz` by the app's health. */
   readonly probes?: boolean;
   /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
-  readonly preStopDelay?: Fx.DurationInput;
+  readonly preStopDelay?: Fx.DurationInput | ((deps: Deps<N>) => Fx.DurationInput);
   /** Whether a request's `commit` hooks are to run. By default they do if the status is below 400. */
   readonly succeeded?: (response: Response) => boolean;
 }
@@ -96,12 +104,12 @@ export function serve<Id, N extends Needs = Record<never, never>>(
 ): Bean<Id | CurrentRequest, never, RequiredBy<N>>;
 export function serve(key: unknown, spec: ServeSpec<Needs>): unknown {
   return serverBean(key, spec, {
-    rules: { handler: aFunction, ...ADDRESS_RULES, listen: aListenField(anOptionsRecord) },
+    rules: { handler: aFunction, ...ADDRESS_RULES, listen: orFunction(anOptionsRecord) },
     required: ["handler"],
     input: REQUEST,
     async open(host, deps) {
       const { handler, succeeded, listen = {}, probes = false } = spec;
-      const given = await listenOptions<Deno.ServeTcpOptions>(listen, deps, anOptionsRecord);
+      const given = await fieldValue<Deno.ServeTcpOptions>("listen", listen, deps, anOptionsRecord);
       const { port = spec.port ?? 8000, hostname = spec.hostname ?? "0.0.0.0" } = given;
       const options = "path" in given ? given : { ...given, port, hostname };
       return new DenoListener(host, probes, options, {

@@ -8,9 +8,10 @@ import {
   check,
   fieldProblem,
   isRecord,
+  orFunction,
   type Rule,
 } from "../errors/validate.ts";
-import { aListenField, listenOptions, serverBean } from "../server/bean.ts";
+import { fieldValue, serverBean } from "../server/bean.ts";
 import type { Bean, HookContext } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy } from "../types/needs.ts";
@@ -44,7 +45,7 @@ export interface ServeNodeSpec<N extends Needs> {
   /** Answers `/livez`, and `/readyz` by the app's health. */
   readonly probes?: boolean;
   /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
-  readonly preStopDelay?: Fx.DurationInput;
+  readonly preStopDelay?: Fx.DurationInput | ((deps: Deps<N>) => Fx.DurationInput);
   /** Whether a request's `commit` hooks are to run. By default they do if the status is below 400. */
   readonly succeeded?: (response: HttpResponse) => boolean;
 }
@@ -104,11 +105,11 @@ export function serveNode<Id, N extends Needs = Record<never, never>>(
 ): Bean<Id | CurrentNodeRequest, never, RequiredBy<N>>;
 export function serveNode(key: unknown, spec: ServeNodeSpec<Needs>): unknown {
   return serverBean(key, spec, {
-    rules: { server: aFunction, listen: aListenField(anAddress) },
+    rules: { server: aFunction, listen: orFunction(anAddress) },
     required: ["server", "listen"],
     input: NODE_REQUEST,
     async open(host, deps, ctx) {
-      const address = await listenOptions<NodeAddress>(spec.listen, deps, anAddress);
+      const address = await fieldValue<NodeAddress>("listen", spec.listen, deps, anAddress);
       const server = await spec.server(deps, ctx);
       check("listen", `the result of "server"`, server, aNewServer);
       const listener = new NodeListener(host, spec.probes ?? false, server, spec.succeeded);

@@ -12,33 +12,31 @@ import {
   check,
   checkFields,
   checkKey,
+  orFunction,
   type Rule,
   toMillis,
 } from "../errors/validate.ts";
 import type { BeanSpec, HookContext } from "../types/bean.ts";
-import type * as Fx from "../types/effect.ts";
 import type { Needs } from "../types/needs.ts";
 import type { Listener } from "./listener.ts";
 
 interface SharedSpec {
   readonly needs?: Needs;
-  readonly preStopDelay?: Fx.DurationInput;
+  readonly preStopDelay?: unknown;
 }
 
-const SHARED_RULES = { needs: aNeedsRecord, probes: aBoolean, preStopDelay: aDuration, succeeded: aFunction };
+const SHARED_RULES = {
+  needs: aNeedsRecord,
+  probes: aBoolean,
+  preStopDelay: orFunction(aDuration),
+  succeeded: aFunction,
+};
 
-export const aListenField = (rules: Rule): Rule => (listen) =>
-  typeof listen === "function" ? undefined : rules(listen);
-
-/** The options that `listen` holds or returns. */
-export async function listenOptions<Options>(
-  listen: unknown,
-  deps: DepValues,
-  rules: Rule,
-): Promise<Options> {
-  const options = typeof listen === "function" ? await listen(deps) : listen;
-  check("listen", `the result of "listen"`, options, rules);
-  return options;
+/** The value that a field holds, or returns for `deps`. */
+export async function fieldValue<T>(name: string, field: unknown, deps: DepValues, rule: Rule): Promise<T> {
+  const value = typeof field === "function" ? await field(deps) : field;
+  check("listen", `the result of ${quote(name)}`, value, rule);
+  return value;
 }
 
 interface Kind {
@@ -55,28 +53,31 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
   const isNamed = typeof keyOrName === "string";
   const key = isNamed ? Context.Service(checkName(action, keyOrName)) : checkKey(action, keyOrName);
   checkFields(`define server ${quote(key.key)}`, spec, { ...SHARED_RULES, ...kind.rules }, kind.required);
-  const listeners = new WeakMap<object, Listener<unknown>>();
+  const runs = new WeakMap<object, { readonly listener: Listener<unknown>; readonly delay: number }>();
   const hooks: BeanSpec<object, Needs> = {
     needs: spec.needs,
     phase: Phase.server,
     acquire() {
       const server: object = {
         get addr() {
-          return listeners.get(server)?.addr;
+          return runs.get(server)?.listener.addr;
         },
       };
       return server;
     },
     async start(self, deps, ctx) {
+      const delay = toMillis(await fieldValue("preStopDelay", spec.preStopDelay ?? 0, deps, aDuration));
       const listener = await kind.open(serverHost(ctx), deps, ctx);
-      listeners.set(self, listener);
+      runs.set(self, { listener, delay });
       ctx.defer(() => {
-        listeners.delete(self);
+        runs.delete(self);
         return listener.finished;
       });
     },
-    stop: (self, _, { signal }): unknown =>
-      listeners.get(self)?.drain(toMillis(spec.preStopDelay ?? 0), signal),
+    stop(self, _, { signal }): unknown {
+      const run = runs.get(self);
+      return run?.listener.drain(run.delay, signal);
+    },
   };
   const beans = [fromSpec(key, hooks), inputDefinition(kind.input)];
   return isNamed ? toKeyedBean(key, beans) : toBean(beans);

@@ -178,7 +178,10 @@ Deno.test("Bean.define infers values, and each way to need has its type", async 
       check: (self) => is<number>()(self.port),
       start: (self, _, { every }) => every("1 second", (_, scope) => scope.resolve(User).then(({ id }) => id + self.port)),
     });
-    const worker = Bean.define("worker", { start: (self) => is<undefined>()(self) });
+    const worker = Bean.define("worker", { start() {} });
+    const migrate = (pool: URL) => pool.host;
+    const pool = Bean.define("pool", { needs: { config }, acquire: ({ config }) => new URL(config.url), init: migrate });
+    is<[URL, undefined]>()([pool.Service, worker.Service] as [typeof pool.Service, typeof worker.Service]);
     const module = (on: boolean) => [api, on && worker, [Bean.input(User), null]] satisfies BeanList;
     const app = await App.start([config, name, module(true)]);
     is<{ port: number }>()(app.get(api));
@@ -190,6 +193,8 @@ Deno.test("Bean.define infers values, and each way to need has its type", async 
     Bean.value(config, { url: 1 });
     // @ts-expect-error: undefined is not skipped
     App.start([config, undefined]);
+    // @ts-expect-error: a hook for another value
+    Bean.define("x", { needs: { config }, acquire: ({ config }) => config.url, init: migrate });
     // @ts-expect-error: not a group
     Bean.define("x", { joins: [User] });
     // @ts-expect-error: a member of the wrong type

@@ -12,14 +12,17 @@ export interface Throwaway extends AsyncDisposable {
   kill(): Promise<void>;
 }
 
-export function freePort(): number {
-  using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
-  return listener.addr.port;
+export function freePorts(count: number): number[] {
+  const listeners = Array.from({ length: count }, () => Deno.listen({ hostname: "127.0.0.1", port: 0 }));
+  for (const listener of listeners) listener.close();
+  return listeners.map(({ addr }) => addr.port);
 }
+
+export const freePort = (): number => freePorts(1)[0];
 
 /** The program's path, if it is installed. Debian keeps PostgreSQL's out of the PATH. */
 export function installed(name: string): string | undefined {
-  const dirs = [...Deno.env.get("PATH")?.split(":") ?? [], "/usr/lib/postgresql/*/bin"];
+  const dirs = [...Deno.env.get("PATH")?.split(":") ?? [], "/usr/sbin", "/usr/lib/postgresql/*/bin"];
   return dirs.flatMap((dir) => globSync(`${dir}/${name}`))[0];
 }
 

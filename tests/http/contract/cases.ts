@@ -226,7 +226,7 @@ export const CASES: Record<string, (kit: Kit) => Promise<void>> = {
     const slow = gate();
     const late = Bean.define("late", { phase: Phase.last, stop() {} });
     const { app, clock, get } = await server(kit, ({ path }) => path === "/slow" ? slow.wait() : ok(), {
-      spec: { probes: true, preStopDelay: "5 seconds" },
+      spec: { probes: true, preStopDelay: ({ port }: { port: number }) => port + 5000 },
       beans: [late],
     });
     const statuses = async () =>

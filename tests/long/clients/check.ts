@@ -271,7 +271,11 @@ for (const [name, { acquire, use, gone, flushes, warns }] of Object.entries(CLIE
 
 // Its socket closes a moment after `disconnect()` returns.
 testLifecycle("ioredis", [
-  Bean.make(Key, { acquire: () => new Redis(cache.url), init: (redis) => redis.ping() }),
+  Bean.make(Key, {
+    acquire: () => new Redis(cache.url),
+    init: (redis) => redis.ping(),
+    release: (redis) => redis.disconnect(),
+  }),
 ]);
 
 Deno.test("the servers are still up, and are stopped", UNSANITIZED, async () => {

@@ -189,12 +189,7 @@ Deno.test("from the tarball", async (t) => {
         "tests/scopes/lifetimes_test.ts",
       );
       assertEquals(code, 0, stdout);
-      const refused = await test(
-        bin("deno-too-old"),
-        "tests/http/serve_test.ts",
-        "--filter",
-        "its own scope",
-      );
+      const refused = await attempt(dir, [bin("deno-too-old"), "test", "-A", "--no-check", "deno_only.ts"]);
       assertStringIncludes(refused.stdout, "Cannot serve on Deno 2.7");
     },
   );

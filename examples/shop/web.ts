@@ -1,0 +1,30 @@
+import { type Context, Hono } from "hono";
+import { HTTPException } from "hono/http-exception";
+import { z } from "zod";
+import { Bean } from "@beanpole/core";
+import { serve } from "@beanpole/core/http";
+import { config } from "./config.ts";
+
+/** Each feature joins this, so nothing here imports a feature. */
+export const Routes = Bean.group<Hono>()("Routes");
+
+export async function bodyOf<T>(c: Context, schema: z.ZodType<T>): Promise<T> {
+  const { data, error } = schema.safeParse(await c.req.json().catch(() => undefined));
+  if (error) throw new HTTPException(400, { message: z.prettifyError(error) });
+  return data;
+}
+
+const router = Bean.define("router", {
+  needs: { routes: Routes },
+  acquire: ({ routes }) => routes.reduce((all, each) => all.route("/", each), new Hono()),
+});
+
+export const server = serve("server", {
+  needs: { config, router },
+  handler: (request, { router }) => router.fetch(request),
+  listen: ({ config }) => ({ hostname: config.HOST, port: config.PORT }),
+  preStopDelay: ({ config }) => config.PRE_STOP_DELAY_MS,
+  probes: true,
+});
+
+export const web = [router, server];
