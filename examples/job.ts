@@ -1,10 +1,7 @@
 // A command-line job with a pool of workers. It ends by itself when `main` returns, and Ctrl-C ends it cleanly.
 //   deno run examples/job.ts
 
-import * as Context from "effect/Context";
 import { App, Bean } from "@beanpole/core";
-
-class Pool extends Context.Service<Pool, Worker[]>()("Pool") {}
 
 function countPrimes(from: number, to: number): number {
   let count = 0;
@@ -16,21 +13,21 @@ function countPrimes(from: number, to: number): number {
   return count;
 }
 
-const SOURCE = `onmessage = ({ data }) => postMessage((${countPrimes})(...data))`;
+const SCRIPT = `onmessage = ({ data }) => postMessage((${countPrimes})(...data))`;
+const SOURCE = `data:text/javascript,${encodeURIComponent(SCRIPT)}`;
 
-const pool = Bean.make(Pool, {
-  acquire: (_, { defer }) =>
-    Array.from({ length: 4 }, () => {
-      const worker = new Worker(`data:text/javascript,${encodeURIComponent(SOURCE)}`, { type: "module" });
-      defer(() => worker.terminate());
-      return worker;
-    }),
+const pool = Bean.define("pool", {
+  acquire: (_, { use }) =>
+    Array.from(
+      { length: 4 },
+      () => use(new Worker(SOURCE, { type: "module" }), (worker) => worker.terminate()),
+    ),
 });
 
 await App.run([pool], {
   async main(app, signal) {
     const counts = await Promise.all(
-      app.get(Pool).map((worker, index) =>
+      app.get(pool).map((worker, index) =>
         new Promise<number>((resolve, reject) => {
           signal.addEventListener("abort", () => reject(signal.reason));
           worker.onmessage = ({ data }) => resolve(data);

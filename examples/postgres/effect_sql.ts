@@ -3,7 +3,6 @@
 // deno-lint-ignore-file no-import-prefix -- the driver stays out of the library's own configuration
 
 import { PgClient } from "npm:@effect/sql-pg@4.2.1";
-import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Redacted from "effect/Redacted";
 import { SqlClient } from "effect/sql/SqlClient";
@@ -11,11 +10,9 @@ import { App, Bean } from "@beanpole/core";
 import { databaseUrl } from "./url.ts";
 
 /** Lines that are gathered in memory, and written in one transaction when the app stops. */
-export class Audit extends Context.Service<Audit, string[]>()("Audit") {}
-
-const audit = Bean.make(Audit, {
+export const audit = Bean.define("audit", {
   needs: { sql: SqlClient },
-  acquire: () => [],
+  acquire: (): string[] => [],
   init: (_, { sql }) => sql`CREATE TABLE IF NOT EXISTS audit (line text NOT NULL)`,
   stop: (lines, { sql }) =>
     sql.withTransaction(Effect.forEach(lines.splice(0), (line) => sql`INSERT INTO audit VALUES (${line})`)),
@@ -27,5 +24,5 @@ export function auditing(url: string) {
 }
 
 if (import.meta.main) {
-  await App.run(auditing(databaseUrl()), { main: (app) => app.get(Audit).push("the job ran") });
+  await App.run(auditing(databaseUrl()), { main: (app) => app.get(audit).push("the job ran") });
 }

@@ -1,12 +1,8 @@
-// A background worker that counts the words of new notes.
+// A repeating task that counts the words of new notes.
 
 import type { DatabaseSync } from "node:sqlite";
-import { setTimeout as sleep } from "node:timers/promises";
-import * as Context from "effect/Context";
 import { Bean } from "@beanpole/core";
-import { Db, Log } from "./storage.ts";
-
-export class Counter extends Context.Service<Counter, { catchUp(): void }>()("Counter") {}
+import { db, log } from "./storage.ts";
 
 function inTransaction(db: DatabaseSync, work: () => void): void {
   db.exec("SAVEPOINT work");
@@ -20,8 +16,8 @@ function inTransaction(db: DatabaseSync, work: () => void): void {
   }
 }
 
-export const counter = Bean.make(Counter, {
-  needs: { db: Db, log: Log },
+export const counter = Bean.define("counter", {
+  needs: { db, log },
   acquire({ db }) {
     const uncounted = db.prepare("SELECT id, text FROM notes WHERE words IS NULL");
     const record = db.prepare("UPDATE notes SET words = ? WHERE id = ?");
@@ -32,10 +28,7 @@ export const counter = Bean.make(Counter, {
         }),
     };
   },
-  start: (counter, _, { fork }) =>
-    fork(async (signal) => {
-      for (;; await sleep(100, undefined, { signal })) counter.catchUp();
-    }),
+  start: (counter, _, { every }) => every("100 millis", counter.catchUp),
   // The server has drained by now, and the database is still open: nothing is released until all have stopped.
   stop(counter, { db, log }) {
     inTransaction(db, () => {

@@ -4,9 +4,10 @@
 import { deepStrictEqual } from "node:assert";
 import { DatabaseSync } from "node:sqlite";
 import { App, Bean, StartError, type StepEvent } from "@beanpole/core";
+import { localConfig } from "./config.ts";
 import { held } from "./held.ts";
-import { Http, service } from "./service.ts";
-import { Migrations, SCHEMA } from "./storage.ts";
+import { http, service } from "./service.ts";
+import { migrations, SCHEMA } from "./storage.ts";
 
 function expect(what: string, actual: unknown, expected: unknown): void {
   console.log(`   ${what}: ${JSON.stringify(actual)}`);
@@ -23,8 +24,8 @@ await using cleanup = new AsyncDisposableStack();
 const dir = cleanup.adopt(await Deno.makeTempDir(), (dir) => Deno.remove(dir, { recursive: true }));
 
 console.log("1. Boot");
-const app = cleanup.use(await App.start(service({ dir, port: 0 }), { onEvent }));
-const { port } = app.get(Http).addr!;
+const app = cleanup.use(await App.start(service, { onEvent, overrides: [localConfig(dir)] }));
+const { port } = app.get(http).addr!;
 console.log(indent(app.report()));
 expect("in use", held(dir, port), ["port", "log file", "database"]);
 
@@ -49,13 +50,16 @@ await app.close();
 expect("in use", held(dir, port), []);
 
 console.log("\n4. Boot again, with a migration that throws in the middle of a transaction");
-const overrides = [Bean.value(Migrations, [...SCHEMA, "ALTER TABLE missing ADD COLUMN oops"])];
-const error = await App.start(service({ dir, port }), { onEvent, overrides }).then(
+const overrides = [
+  localConfig(dir, port),
+  Bean.value(migrations, [...SCHEMA, "ALTER TABLE missing ADD COLUMN oops"]),
+];
+const error = await App.start(service, { onEvent, overrides }).then(
   (app) => app.close(),
   (error) => error,
 );
 console.log(indent(error));
-expect("failed in", error instanceof StartError && [error.bean, error.step], ["Db", "init"]);
+expect("failed in", error instanceof StartError && [error.bean, error.step], ["db", "init"]);
 expect("in use", held(dir, port), []);
 
 console.log("\nNothing leaked.");

@@ -2,15 +2,17 @@
 //   deno test -A examples/service
 
 import { testLifecycle } from "@beanpole/core/testing";
+import { localConfig } from "./config.ts";
 import { held } from "./held.ts";
-import { Http, service } from "./service.ts";
+import { http, service } from "./service.ts";
 
 const dir = await Deno.makeTempDir();
 addEventListener("unload", () => Deno.removeSync(dir, { recursive: true }));
 
-testLifecycle("notes", service({ dir, port: 0 }), {
+testLifecycle("notes", service, {
+  overrides: [localConfig(dir)],
   async exercise(app) {
-    const response = await fetch(`http://127.0.0.1:${app.get(Http).addr?.port}/notes`, {
+    const response = await fetch(`http://127.0.0.1:${app.get(http).addr?.port}/notes`, {
       method: "POST",
       body: "hello",
     });

@@ -1,13 +1,8 @@
 // What the service keeps on disk: a log file and a SQLite database.
 
 import { DatabaseSync } from "node:sqlite";
-import * as Context from "effect/Context";
 import { Bean } from "@beanpole/core";
-
-export class DataDir extends Context.Service<DataDir, string>()("DataDir") {}
-export class Migrations extends Context.Service<Migrations, readonly string[]>()("Migrations") {}
-export class Log extends Context.Service<Log, (line: string) => void>()("Log") {}
-export class Db extends Context.Service<Db, DatabaseSync>()("Db") {}
+import { config } from "./config.ts";
 
 export const SCHEMA: readonly string[] = [
   "CREATE TABLE notes (id TEXT PRIMARY KEY, text TEXT NOT NULL, words INTEGER)",
@@ -15,19 +10,23 @@ export const SCHEMA: readonly string[] = [
   "CREATE TABLE checkpoints (notes INTEGER NOT NULL, words INTEGER NOT NULL)",
 ];
 
-export const log = Bean.make(Log, {
-  needs: { dir: DataDir },
-  async acquire({ dir }, { use }) {
+export const migrations = Bean.define("migrations", { acquire: () => SCHEMA });
+
+export const log = Bean.define("log", {
+  needs: { config },
+  async acquire({ config: { dir } }, { use }) {
+    await Deno.mkdir(dir, { recursive: true });
     const file = use(await Deno.open(`${dir}/service.log`, { create: true, append: true }));
     if (!file.tryLockSync(true)) throw new Error(`another instance is using ${dir}`);
-    return (line) => void file.writeSync(new TextEncoder().encode(`${new Date().toISOString()} ${line}\n`));
+    return (line: string) =>
+      void file.writeSync(new TextEncoder().encode(`${new Date().toISOString()} ${line}\n`));
   },
 });
 
-export const db = Bean.make(Db, {
-  needs: { dir: DataDir, migrations: Migrations, log: Log },
+export const db = Bean.define("db", {
+  needs: { config, migrations, log },
   // A DatabaseSync is disposable, so its release is inferred. It runs even if a migration throws.
-  acquire: ({ dir }) => new DatabaseSync(`${dir}/notes.db`),
+  acquire: ({ config }) => new DatabaseSync(`${config.dir}/notes.db`),
   init(db, { migrations, log }) {
     db.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL");
     const applied = Number(db.prepare("PRAGMA user_version").get()!.user_version);
@@ -36,4 +35,5 @@ export const db = Bean.make(Db, {
       log(`applied migration ${index + 1}`);
     }
   },
+  check: (db) => db.prepare("SELECT 1 FROM notes LIMIT 1").all(),
 });

@@ -98,11 +98,13 @@ export type ValueFor<_Key, Self, E, R> =
   | Fx.Effect<Self, E, R | Fx.Scope>;
 
 /**
- * The value that a result of `acquire` stands for.
+ * The value that a result of `acquire` stands for. With `Awaited` alone, the compiler finds a circle in
+ * `async () => ({ name: () => "literal" })`.
  *
  * @internal
  */
-export type Acquired<Result> = Result extends Fx.Effect<infer Value, unknown, unknown> ? Value
+export type Acquired<Result> = Result extends Promise<infer Value> ? Value
+  : Result extends Fx.Effect<infer Value, unknown, unknown> ? Value
   : Awaited<Result>;
 
 /**

@@ -93,6 +93,16 @@ Deno.test("deps, self, errors and requirements are inferred, and wrong uses do n
   assertEquals(code, 0, stderr);
 });
 
+Deno.test("an async acquire may give functions that return a literal, or nothing", async () => {
+  const { code, stderr } = await compile(`
+    const app = await App.start([
+      Bean.define("log", { acquire: async () => (line: string) => void line, init: (log) => log("") }),
+      Bean.define("id", { acquire: async () => ({ name: () => "x" }), init: (id) => is<string>()(id.name()) }),
+    ]);
+  `);
+  assertEquals(code, 0, stderr);
+});
+
 Deno.test("a list of 200 beans checks, and the one that is missing from it is named", async () => {
   const indexes = Array.from({ length: 200 }, (_, index) => index);
   const beans = indexes.map((n) => `

@@ -124,7 +124,7 @@ Deno.test("a singleton reaches scoped members through a provider of the group", 
   assertEquals(await app.withScope(app.get(router)), ["s"]);
 });
 
-Deno.test("only keeps the members of a group that is needed or named, and no others", async () => {
+Deno.test("only keeps the members of a group that is needed or named, and no others", () => {
   const { t, member, router } = setUp();
   const beans = [member("a"), member("b"), router(), t.bean("Other")];
   const kept = (only: Loose) => [...App.plan(beans, { only: [only] }).beans].sort();

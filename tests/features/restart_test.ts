@@ -4,6 +4,7 @@ import { Bean, CloseError } from "@beanpole/core";
 import { timed } from "../support/app.ts";
 import { aborted, gate, isPending, key, type Spec, summary } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
+import { deno, fixture } from "../support/process.ts";
 
 /** A worker whose task fails when `crash` is called. */
 function setUp(spec: Spec = {}) {
@@ -195,4 +196,13 @@ Deno.test("the app is down while a bean waits for its restart, or degraded if th
       assertEquals([await app.health(), app.report().beans[0].health], [{ status: "up", checks: [] }, "up"]);
     }
   }
+});
+
+Deno.test("10,000 restarts, 100,000 repeated runs and 10,000 checks leave the heap flat", async () => {
+  const { stdout, stderr } = await deno(["run", "-A", "--v8-flags=--expose-gc", fixture("long_life.ts")])
+    .done;
+  const { runs, checks, restarts, growth } = JSON.parse(stdout || stderr);
+  assert(runs >= 100_000 && restarts >= 10_000 && checks >= 10_000, stdout);
+  // A round has 1,000 restarts, so one pointer kept for each would be over this.
+  assert(growth < 8000, stdout);
 });

@@ -1,4 +1,4 @@
-// These run when DATABASE_URL is set. Each test makes a database of its own there, and drops it.
+// These run where PostgreSQL is installed, on a throwaway server. Each test has a database of its own.
 // deno-lint-ignore-file no-import-prefix
 
 import postgres from "npm:postgres@4.3.0";
@@ -6,11 +6,17 @@ import { assert, assertEquals, assertRejects } from "@std/assert";
 import { delay } from "@std/async";
 import { SqlClient } from "effect/sql/SqlClient";
 import { App, Bean, StartError } from "@beanpole/core";
-import { Audit, auditing } from "../../examples/postgres/effect_sql.ts";
-import { Http, ordering, Pool, Tx } from "../../examples/postgres/transactions.ts";
-import { gate, key, type Loose } from "../support/beans.ts";
+import { audit, auditing } from "../../examples/postgres/effect_sql.ts";
+import { config, pool, tx as Tx, web } from "../../examples/postgres/transactions.ts";
+import { installed, postgres as throwaway } from "../../examples/shop/dev/servers.ts";
+import { gate, key, type Loose, type LooseApp } from "../support/beans.ts";
 
-const SERVER = Deno.env.get("DATABASE_URL");
+const server = installed("initdb") ? await throwaway() : undefined;
+await server?.start();
+Deno.test.afterAll(async () => await server?.[Symbol.asyncDispose]());
+const SERVER = server?.url;
+
+const ordering = (url: string) => [Bean.value(config, { url, port: 0 }), pool, Tx, web];
 
 interface Database {
   url: string;
@@ -47,7 +53,7 @@ function test(name: string, body: (db: Database) => Promise<void>) {
 
 const DRIVERS = {
   "@effect/sql-pg": { beans: auditing, client: SqlClient },
-  postgres: { beans: (url: string) => ordering(url, 0), client: Pool },
+  postgres: { beans: ordering, client: pool },
 };
 for (const [driver, { beans, client }] of Object.entries(DRIVERS)) {
   test(`${driver}: no connection is left after a close`, async (db) => {
@@ -76,7 +82,7 @@ for (const [driver, { beans, client }] of Object.entries(DRIVERS)) {
 
 test("@effect/sql-pg: a shutdown transaction commits", async (db) => {
   const app = await App.start(auditing(db.url));
-  app.get(Audit).push("one", "two");
+  app.get(audit).push("one", "two");
   assertEquals(await db.column("SELECT line FROM audit"), []);
   await app.close();
   assertEquals(await db.column("SELECT line FROM audit"), ["one", "two"]);
@@ -84,7 +90,7 @@ test("@effect/sql-pg: a shutdown transaction commits", async (db) => {
 
 test("postgres: a shutdown transaction commits, as does one that was in flight", async (db) => {
   const work = gate();
-  const order = (app: App<Tx>, item: string, pause = () => {}) =>
+  const order = (app: LooseApp, item: string, pause = () => {}) =>
     app.withScope(async (scope) => {
       const tx = await scope.resolve(Tx);
       await tx`INSERT INTO orders VALUES (${item})`;
@@ -94,7 +100,7 @@ test("postgres: a shutdown transaction commits, as does one that was in flight",
     acquire() {},
     stop: (_self, _deps, { app }) => order(app, "at stop").then(work.open),
   });
-  const app = await App.start([...ordering(db.url, 0), last]);
+  const app = await App.start([...ordering(db.url), last]);
   const inFlight = order(app, "in flight", work.wait);
   await work.reached;
   await Promise.all([app.close(), inFlight]);
@@ -102,9 +108,9 @@ test("postgres: a shutdown transaction commits, as does one that was in flight",
 });
 
 test("postgres: a request commits before it is answered, and a failed one rolls back", async (db) => {
-  await using app = await App.start(ordering(db.url, 0));
+  await using app = await App.start(ordering(db.url));
   const post = async (items: string[]) => {
-    const response = await fetch(`http://127.0.0.1:${app.get(Http).addr?.port}`, {
+    const response = await fetch(`http://127.0.0.1:${app.get(web).addr?.port}`, {
       method: "POST",
       body: JSON.stringify(items),
     });
@@ -113,6 +119,8 @@ test("postgres: a request commits before it is answered, and a failed one rolls 
   assertEquals(await post(["beans", "poles"]), [201, ""]);
   assertEquals(await db.column("SELECT item FROM orders"), ["beans", "poles"]);
   assertEquals(await post(["twine", ""]), [500, "Internal Server Error"]);
+  // This one fails only at COMMIT.
+  assertEquals(await post(["twine", "beans"]), [500, "Internal Server Error"]);
   await app.close();
   assertEquals(await db.column("SELECT item FROM orders"), ["beans", "poles"]);
 });

@@ -27,6 +27,18 @@ const ENDINGS: [name: string, code: number, stdout: string, stderr: RegExp][] = 
   ["release throws", 1, CLOSED, /"Deep" failed in release: boom/],
   ["release hangs", 1, CLOSED, /"Deep" failed in release: TimeoutError/],
   ["abandoned work", 0, CLOSED, /closed in/],
+  [
+    "retries",
+    0,
+    CLOSED,
+    /^beanpole "Deep" failed in acquire: boom; trying again in \d+ ms\nbeanpole ready/,
+  ],
+  [
+    "restarts",
+    1,
+    CLOSED,
+    /\nbeanpole "Deep" failed in fork: boom; trying again in \d+ ms\nbeanpole "Deep" failed in fork: boom\n/,
+  ],
   ["wrong wiring", 1, "", /Deep -> Deep/],
   ["wrong option", 1, "", /"stopTimeout" must be a duration/],
   ["wrong signal", 1, "", /"signals" has an item at index 0 that must be one of "SIGHUP"/],
@@ -147,9 +159,10 @@ Deno.test("the script composes beans with Layer.provide", async () => {
 
 Deno.test("the Deployment's grace period agrees with the service's timeouts", async () => {
   const yaml = await Deno.readTextFile(new URL(project("examples/service/deployment.yaml")));
-  const main = await Deno.readTextFile(new URL(project("examples/service/main.ts")));
+  const read = (file: string) => Deno.readTextFileSync(new URL(project(`examples/service/${file}`)));
+  const code = read("main.ts") + read("config.ts");
   const [delay, stop, close] = ["PRE_STOP_DELAY_MS", "STOP_TIMEOUT_MS", "CLOSE_TIMEOUT_MS"].map((name) => {
-    assertStringIncludes(main, `"${name}"`);
+    assertStringIncludes(code, `"${name}"`);
     return Number(yaml.match(`name: ${name}, value: "(\\d+)"`)![1]) / 1000;
   });
   const grace = Number(yaml.match(/terminationGracePeriodSeconds: (\d+)/)![1]);
