@@ -6,6 +6,7 @@ import type { AppContainer, Instance, StepFinalizers } from "../container/model.
 import { quote } from "../errors/describe.ts";
 import { aFunction, check } from "../errors/validate.ts";
 import { abortError } from "../kernel/call.ts";
+import { AGAIN, loop } from "../kernel/loop.ts";
 import { endedAsAsked, fork } from "../steps/tasks.ts";
 import type { AppScope } from "../types/app.ts";
 
@@ -23,19 +24,19 @@ export function every(
   const { app, app: { env } } = instance.container;
   const delays = new Delays(repeatSchedule(action, when), env.context);
   check(action, `the second argument of "every"`, work, aFunction);
-  const repeating = Effect.gen(function* () {
-    let due = -Infinity;
-    while (!app.isClosing) {
-      // A timer may fire a moment early by the wall clock, and that must not make the same turn come twice.
-      const now = Math.max(due, env.clock.currentTimeMillisUnsafe());
-      const delay = yield* delays.next(now);
-      if (delay === undefined) return;
-      due = now + delay;
-      yield* Effect.raceFirst(env.sleep(delay), app.until(() => app.isClosing));
-      if (!app.isClosing && !instance.slot.lock) yield* runOnce(instance, finalizers, work, inScope);
-    }
+  let due = -Infinity;
+  const turn = Effect.gen(function* () {
+    if (app.isClosing) return;
+    // A timer may fire a moment early by the wall clock, and that must not make the same turn come twice.
+    const now = Math.max(due, env.clock.currentTimeMillisUnsafe());
+    const delay = yield* delays.next(now);
+    if (delay === undefined) return;
+    due = now + delay;
+    yield* Effect.raceFirst(env.sleep(delay), app.until(() => app.isClosing));
+    if (!app.isClosing && !instance.slot.lock) yield* runOnce(instance, finalizers, work, inScope);
+    return AGAIN;
   });
-  fork(instance, finalizers, repeating);
+  fork(instance, finalizers, loop(turn));
 }
 
 /** An interruption aborts the run's signal, and waits for the run. */

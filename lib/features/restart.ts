@@ -8,7 +8,8 @@ import { beginAttempt } from "../container/attempt.ts";
 import { historyOf } from "../container/instance.ts";
 import type { Extension, Instance, StepFinalizers } from "../container/model.ts";
 import { ClosedError, type Failure } from "../errors/errors.ts";
-import { awaited, spawn } from "../kernel/async.ts";
+import { awaited } from "../kernel/async.ts";
+import { AGAIN, loop, spawnFromHere } from "../kernel/loop.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
 import { failContainer } from "../steps/tasks.ts";
@@ -39,6 +40,7 @@ class Supervisor {
   #failures: Failure[] = [];
   #delays: Delays | undefined;
   #restartedAt = 0;
+  readonly #spawn = spawnFromHere();
 
   constructor(readonly instance: Instance) {}
 
@@ -51,7 +53,7 @@ class Supervisor {
     container.changed();
     if (this.cause) return;
     this.cause = failures[0];
-    spawn(this.#supervise());
+    this.#spawn(this.#supervise());
   }
 
   get #isWanted(): boolean {
@@ -61,32 +63,39 @@ class Supervisor {
   }
 
   #supervise(): Effect.Effect<void> {
-    return Effect.gen({ self: this }, function* () {
-      const { instance, instance: { container, container: { app: { env } } } } = this;
-      if (env.now() - this.#restartedAt >= STABLE_MILLIS) this.#delays = undefined;
-      while (this.#failures.length > 0) {
-        const failures = this.#failures.splice(0);
-        const run = this.#run;
-        this.cause = failures[0];
-        this.#delays ??= new Delays(instance.definition.restart!, env.context);
-        const delay = this.#isWanted
-          ? yield* this.#delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause)
-          : undefined;
-        env.report(failures, delay);
-        if (!this.#isWanted) break;
-        if (delay === undefined) {
-          failContainer(container, failures);
-          break;
-        }
-        if (instance.onStop === run) yield* this.#stop(failures[0].cause);
-        yield* this.#unlessOvertaken(
-          Effect.andThen(env.sleep(delay), instance.slot.home.until(() => !instance.slot.lock)),
-        );
-        if (!this.#isOvertaken()) yield* this.#start();
-      }
+    const { env } = this.instance.container.app;
+    if (env.now() - this.#restartedAt >= STABLE_MILLIS) this.#delays = undefined;
+    return loop(Effect.map(this.#restartOnce(), (goesOn) => {
+      if (goesOn && this.#failures.length > 0) return AGAIN;
       env.report(this.#failures.splice(0));
       if (!this.#isWanted) this.#delays = undefined;
       this.cause = undefined;
+    }));
+  }
+
+  /** Gives false if the bean is not to be started again. */
+  #restartOnce(): Effect.Effect<boolean> {
+    return Effect.gen({ self: this }, function* () {
+      const { instance, instance: { container, container: { app: { env } } } } = this;
+      const failures = this.#failures.splice(0);
+      const run = this.#run;
+      this.cause = failures[0];
+      this.#delays ??= new Delays(instance.definition.restart!, env.context);
+      const delay = this.#isWanted
+        ? yield* this.#delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause)
+        : undefined;
+      env.report(failures, delay);
+      if (!this.#isWanted) return false;
+      if (delay === undefined) {
+        failContainer(container, failures);
+        return false;
+      }
+      if (instance.onStop === run) yield* this.#stop(failures[0].cause);
+      yield* this.#unlessOvertaken(
+        Effect.andThen(env.sleep(delay), instance.slot.home.until(() => !instance.slot.lock)),
+      );
+      if (!this.#isOvertaken()) yield* this.#start();
+      return true;
     });
   }
 

@@ -4,10 +4,11 @@ import { Delays } from "../bean/policy.ts";
 import { releaseDeadline } from "../bean/settings.ts";
 import { historyOf } from "../container/instance.ts";
 import type { Extension } from "../container/model.ts";
-import type { Step } from "../errors/errors.ts";
+import type { Failure, Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { awaited, spawn } from "../kernel/async.ts";
 import { Call, type Outcome } from "../kernel/call.ts";
+import { AGAIN, loop } from "../kernel/loop.ts";
 import { unwind } from "../steps/destroy.ts";
 import { disown } from "../steps/ownership.ts";
 
@@ -28,29 +29,30 @@ export const retry: Extension = {
         )
       );
 
-    const trying = Effect.gen(function* () {
-      for (let tries = 1;; tries++) {
-        historyOf(instance)?.noteTries(tries);
-        const failures = yield* awaited(proceed);
-        if (failures === undefined || isCalledOff()) return failures;
-        const next = yield* wait(delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause));
-        const delay = next._tag === "Success" ? next.value : undefined;
-        if (typeof delay !== "number" || isCalledOff()) return failures;
+    let tries = 0;
+    const oneTry = Effect.gen(function* () {
+      tries++;
+      historyOf(instance)?.noteTries(tries);
+      const failures = yield* awaited(proceed);
+      if (failures === undefined || isCalledOff()) return failures;
+      const next = yield* wait(delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause));
+      const delay = next._tag === "Success" ? next.value : undefined;
+      if (typeof delay !== "number" || isCalledOff()) return failures;
 
-        env.report(failures, delay);
-        const rollback = { exit: Exit.die(failures[0].cause), failures: [] };
-        yield* awaited((done) =>
-          unwind(instance, instance.onRelease!, rollback, releaseDeadline(env.settings), done)
-        );
-        env.report(rollback.failures);
-        disown(instance);
-        yield* wait(env.sleep(delay));
-        if (attempt.cancelled) return [];
-        if (app.isClosing) return failures;
-        instance.beginBuild();
-      }
+      env.report(failures, delay);
+      const rollback = { exit: Exit.die(failures[0].cause), failures: [] };
+      yield* awaited((done) =>
+        unwind(instance, instance.onRelease!, rollback, releaseDeadline(env.settings), done)
+      );
+      env.report(rollback.failures);
+      disown(instance);
+      yield* wait(env.sleep(delay));
+      if (attempt.cancelled) return [];
+      if (app.isClosing) return failures;
+      instance.beginBuild();
+      return AGAIN;
     });
-    spawn(trying).addObserver((exit) =>
+    spawn(loop<readonly Failure[] | undefined>(oneTry)).addObserver((exit) =>
       done(exit._tag === "Success" ? exit.value : failuresOf(instance.name, "acquire", exit.cause))
     );
   },

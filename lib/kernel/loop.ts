@@ -1,0 +1,36 @@
+// On Deno, a fiber's async context holds on to the one that it had before its last wait. So a fiber that loops, or
+// work that sets off its successor, grows by some 450 bytes with each wait, for as long as it lives.
+
+import { AsyncLocalStorage } from "node:async_hooks";
+import * as Effect from "effect/Effect";
+import * as Fiber from "effect/Fiber";
+import { spawn } from "./async.ts";
+
+export const AGAIN = Symbol("again");
+
+/** Gives a `spawn` whose fibers all begin in the present async context. */
+export function spawnFromHere(): typeof spawn {
+  const inContext = AsyncLocalStorage.snapshot();
+  return (effect) => inContext(() => spawn(effect));
+}
+
+/** Runs `round` until it gives something other than `AGAIN`, each time in a new fiber. */
+export function loop<A>(round: Effect.Effect<A | typeof AGAIN>): Effect.Effect<A> {
+  return Effect.callback((resume) => {
+    const spawnRound = spawnFromHere();
+    let fiber: Fiber.Fiber<A | typeof AGAIN>;
+    let interrupted = false;
+    const next = (): void => {
+      fiber = spawnRound(round);
+      fiber.addObserver((exit) => {
+        if (exit._tag === "Failure" || exit.value !== AGAIN) resume(exit as Effect.Effect<A>);
+        else if (!interrupted) next();
+      });
+    };
+    next();
+    return Effect.suspend(() => {
+      interrupted = true;
+      return Fiber.interrupt(fiber);
+    });
+  });
+}
