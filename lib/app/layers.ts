@@ -5,7 +5,7 @@ import * as Effect from "effect/Effect";
 import * as Fiber from "effect/Fiber";
 import * as Layer from "effect/Layer";
 import * as Scope from "effect/Scope";
-import { type AnyLayer, type Definition, DEFINITIONS } from "../bean/definition.ts";
+import { type Definition, DEFINITIONS, definitionsOf } from "../bean/definition.ts";
 import type { AppContainer } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
 import { CloseError, WiringError } from "../errors/errors.ts";
@@ -93,14 +93,30 @@ function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> 
   );
 }
 
+/** The method by which Effect builds a layer, which its types leave out. */
+interface Buildable {
+  build(memoMap: Layer.MemoMap, scope: Scope.Scope): unknown;
+}
+
+const layers = new WeakMap<readonly Definition[], Buildable>();
+
+/** What makes a bean a layer. Most are never built as one, so the real layer is made on first use. */
+const AS_LAYER: Buildable = {
+  ...Object.getPrototypeOf(Layer.empty),
+  build(memoMap, scope) {
+    const beans = definitionsOf(this)!;
+    if (!layers.has(beans)) layers.set(beans, beanLayer(beans) as unknown as Buildable);
+    return layers.get(beans)!.build(memoMap, scope);
+  },
+};
+
 /** The result has whatever types its caller declares: this is the border with the untyped graph. */
-export function toBean(beans: readonly Definition[], layer: AnyLayer = beanLayer(beans)): never {
-  (layer as AnyLayer & { [DEFINITIONS]?: unknown })[DEFINITIONS] = beans;
+export function toBean(beans: readonly Definition[], layer: object = Object.create(AS_LAYER)): never {
+  (layer as { [DEFINITIONS]?: unknown })[DEFINITIONS] = beans;
   return layer as never;
 }
 
 /** One object that is both the key and the layer. */
 export function toKeyedBean(key: AnyKey, beans: readonly Definition[]): never {
-  const layer = beanLayer(beans);
-  return toBean(beans, Object.assign(key, Object.getPrototypeOf(layer), layer));
+  return toBean(beans, Object.assign(key, AS_LAYER));
 }

@@ -44,5 +44,5 @@ export async function withScope<A>(
   checkRuntime();
   const work = new UnitOfWork(app, plainHandle, values);
   work.begin();
-  return await work.finish(await work.run(() => run(work.handle))) as A;
+  return await work.finish(await work.run(() => run(work.handle), (exit) => exit)) as A;
 }

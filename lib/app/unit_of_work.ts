@@ -70,18 +70,26 @@ export class UnitOfWork {
     return inScope(this.#scope, run);
   }
 
-  /** Runs `work` as the current scope. It may return a value, a promise or an Effect. */
-  run(work: () => unknown): Outcome | Promise<Outcome> {
+  /** Runs `work`, which may return a value, a promise or an Effect, and then `next`, both as the current scope. */
+  run<A>(work: () => unknown, next: (exit: Outcome) => A | Promise<A>): A | Promise<A> {
     return this.enter(() => {
+      let exit: Outcome;
       try {
         const result = work();
-        if (Effect.isEffect(result)) return runJob(this.#scope.app, result);
-        return isThenable(result)
-          ? Promise.resolve(result).then(Exit.succeed, Exit.die)
-          : Exit.succeed(result);
+        if (!(result instanceof Promise) && Effect.isEffect(result)) {
+          return runJob(this.#scope.app, result).then(next);
+        }
+        if (isThenable(result)) {
+          return Promise.resolve(result).then(
+            (value) => next(Exit.succeed(value)),
+            (cause) => next(Exit.die(cause)),
+          );
+        }
+        exit = Exit.succeed(result);
       } catch (cause) {
-        return Exit.die(cause);
+        exit = Exit.die(cause);
       }
+      return next(exit);
     });
   }
 

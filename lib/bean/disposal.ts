@@ -38,7 +38,7 @@ const has = (value: object, name: PropertyKey): boolean => typeof field(value, n
 const method = (value: object, name: PropertyKey): Method => (value as Methods)[name] as Method;
 
 export function firstMethod(value: object, names: readonly PropertyKey[]): PropertyKey | undefined {
-  for (const name of names) if (has(value, name)) return name;
+  for (let index = 0; index < names.length; index++) if (has(value, names[index])) return names[index];
 }
 
 /** What can be inferred of `value`, or nothing if it does not look like a resource. */

@@ -40,7 +40,8 @@ const GROUP = "~beanpole/group";
 
 export const groupKey = (name: string): AnyKey => Object.assign(Context.Service(name), { [GROUP]: true });
 
-export const isGroup = (key: unknown): key is AnyKey => Context.isKey(key) && GROUP in key;
+export const isGroup = (key: unknown): key is AnyKey =>
+  (key as { [GROUP]?: true } | undefined)?.[GROUP] === true;
 
 export const aNeedsRecord: Rule = (needs) => {
   if (!isRecord(needs)) return `must be an object such as { db: Db }, but is ${describeValue(needs)}`;

@@ -42,8 +42,8 @@ export const aPolicy: Rule = (policy) => {
     `must be a Schedule or a policy such as { times: 5, delay: "200 millis" }, but ${problem}`;
 };
 
-export function policySchedule(policy: Policy | undefined): AnySchedule | undefined {
-  if (policy === undefined || Schedule.isSchedule(policy)) return policy as AnySchedule | undefined;
+export function policySchedule(policy: Policy): AnySchedule {
+  if (Schedule.isSchedule(policy)) return policy as unknown as AnySchedule;
   const { times, delay } = policy as Exclude<Policy, Fx.Schedule>;
   const longest = Duration.millis(Math.max(MAX_DELAY, toMillis(delay)));
   const capped = (schedule: AnySchedule): AnySchedule =>

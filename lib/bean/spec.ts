@@ -1,5 +1,6 @@
 // The border between a user's spec and the graph: whatever passes here is trusted from then on.
 
+import type { Mutable } from "effect/Types";
 import { quote } from "../errors/describe.ts";
 import {
   aBoolean,
@@ -15,7 +16,7 @@ import {
 } from "../errors/validate.ts";
 import type { Policy } from "../types/bean.ts";
 import { type Definition, definition } from "./definition.ts";
-import { aGroup, aNeedsRecord, type Need, needOf, ownName, type WrappedKey } from "./needs.ts";
+import { aGroup, aNeedsRecord, needOf, ownName, type WrappedKey } from "./needs.ts";
 import { aPolicy, policySchedule } from "./policy.ts";
 
 const SPEC_RULES = {
@@ -69,23 +70,19 @@ export function fromSpec(
   const spec = input as Spec;
   const problem = fieldProblem(input, SPEC_RULES, required) ?? mismatch(spec);
   if (problem !== undefined) refuse(`define bean ${quote(name)}`, problem);
-  const needs: Need[] = [];
-  for (const alias in spec.needs) needs.push(needOf(spec.needs[alias], alias));
-  return Object.assign(definition(name, spec as Partial<Definition>), {
-    key,
-    needs,
-    acquire: spec.acquire ?? nothing,
-    retry: policySchedule(spec.retry),
-    restart: policySchedule(spec.restart),
-  });
+  const { needs = {}, retry, restart } = spec;
+  const bean: Mutable<Definition> = definition(name, spec as Partial<Definition>);
+  bean.key = key as AnyKey;
+  bean.needs = Object.keys(needs).map((alias) => needOf(needs[alias], alias));
+  bean.acquire ??= nothing;
+  bean.retry = retry && policySchedule(retry);
+  bean.restart = restart && policySchedule(restart);
+  return bean;
 }
 
+const aName = rule("a string that is not empty", (name) => typeof name === "string" && name !== "");
+
 export function checkName(action: string, name: unknown): string {
-  check(
-    action,
-    "the name",
-    name,
-    rule("a string that is not empty", () => typeof name === "string" && name !== ""),
-  );
+  check(action, "the name", name, aName);
   return name as string;
 }

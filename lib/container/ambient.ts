@@ -1,13 +1,14 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import type { Outcome } from "../kernel/call.ts";
+import type { Tether } from "../kernel/state.ts";
 import type { AppContainer, Instance, Lock, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
 /** What the running code is part of. Effect's fibers carry it across their waits, as promises do. */
 interface Ambient {
-  readonly scope: ScopeContainer | undefined;
+  readonly scope: Readonly<Tether<ScopeContainer>> | undefined;
   /** The lock whose holder it works for, or is waited for by. */
   readonly lock: Lock | undefined;
-  readonly call: StepCall | undefined;
+  readonly call: Readonly<Tether<StepCall>> | undefined;
   readonly outer: Ambient | undefined;
 }
 
@@ -19,15 +20,15 @@ let running: StepCall | null | undefined;
 /** The innermost scope of `app`'s family that is not closed. */
 export function currentScope(app: AppContainer): ScopeContainer | undefined {
   for (let ambient = storage.getStore(); ambient; ambient = ambient.outer) {
-    const { scope } = ambient;
-    if (scope?.app.root === app.root && scope.state !== "closed") return scope;
+    const scope = ambient.scope?.target;
+    if (scope?.app.root === app.root) return scope;
   }
 }
 
 /** Whether the running code is part of `scope`, or of one that was opened inside it. */
 export function isInside(scope: ScopeContainer): boolean {
   let ambient = storage.getStore();
-  while (ambient && ambient.scope !== scope) ambient = ambient.outer;
+  while (ambient && ambient.scope !== scope.tether) ambient = ambient.outer;
   return ambient !== undefined;
 }
 
@@ -35,7 +36,7 @@ export const currentLock = (): Lock | undefined => storage.getStore()?.lock;
 
 /** The bean's hook or task that the running code is part of, if that has not ended. */
 export function currentCall(): StepCall | undefined {
-  const call = running === undefined ? storage.getStore()?.call : running;
+  const call = running === undefined ? storage.getStore()?.call?.target : running;
   return call?.isPending ? call : undefined;
 }
 
@@ -44,6 +45,8 @@ export function currentStep(): StepCall | undefined {
   const call = currentCall();
   return call?.guard ? call : undefined;
 }
+
+const invoke = (call: StepCall, hook: StepHook): Outcome | undefined => call.invoke(hook);
 
 /** Runs a hook. To `follow` it across its waits costs as much as a whole step. */
 export function inHook(
@@ -58,8 +61,10 @@ export function inHook(
     if (!follow) return call.invoke(hook);
     const outer = storage.getStore();
     return storage.run(
-      { scope: outer?.scope, lock: outer?.lock, call, outer: outer?.outer },
-      () => call.invoke(hook),
+      { scope: outer?.scope, lock: outer?.lock, call: call.tether, outer: outer?.outer },
+      invoke,
+      call,
+      hook,
     );
   } finally {
     running = previous;
@@ -77,10 +82,12 @@ export function checkRuntime(): void {
 
 export function inScope<A>(scope: ScopeContainer, run: () => A): A {
   let outer = storage.getStore();
+  const call = currentCall()?.tether;
+  if (outer?.scope === scope.tether && outer.call === call) return run();
   const lock = outer?.lock;
   // Work that schedules its successor from inside its scope would otherwise grow this chain for ever.
-  while (outer && (outer.scope === undefined || outer.scope.state === "closed")) outer = outer.outer;
-  return storage.run({ scope, lock, call: currentCall(), outer }, run);
+  while (outer && outer.scope?.target === undefined) outer = outer.outer;
+  return storage.run({ scope: scope.tether, lock, call, outer }, run);
 }
 
 export function withLock<A>(lock: Lock, run: () => A): A {

@@ -17,7 +17,7 @@ const requesterCancelled = (): ClosedError =>
   new ClosedError("Cannot go on building: the step that asked for the bean has been cancelled");
 
 class AttemptRecord extends Observable implements Attempt {
-  readonly instances: Instance[] = emptyList();
+  instances: readonly Instance[] = NOTHING;
   readonly failures: Failure[] = emptyList();
   blockedOn: readonly Instance[] = NOTHING;
   refusal: Refusal | undefined;
@@ -58,8 +58,8 @@ class AttemptRecord extends Observable implements Attempt {
     return this.refusal ?? new Failures(this.failures, this.#neededBy);
   }
 
-  include(instance: Instance): void {
-    this.instances.push(instance);
+  include(instances: readonly Instance[]): void {
+    this.instances = this.instances.length === 0 ? instances : this.instances.concat(instances);
   }
 
   guard(runner: Runner): void {

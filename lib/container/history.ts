@@ -11,18 +11,28 @@ export interface TimedStep {
   /** NaN while it runs. */
   duration: number;
   readonly boot: boolean;
+  earlier: TimedStep | undefined;
 }
+
+const NONE: readonly never[] = [];
 
 /** What a report says of one bean. It holds no value and no hook, so it can outlive the app. */
 export class History {
   phase = 0;
-  needs: readonly string[] = [];
+  needs: readonly string[] = NONE;
   state: Entry["state"] = "unbuilt";
-  readonly steps: TimedStep[] = [];
   /** Only what applies to the bean is there. */
   notes: Pick<Entry, "tries" | "restarts" | "health"> | undefined;
+  #latest: TimedStep | undefined;
 
   constructor(readonly name: string) {}
+
+  /** Oldest first. */
+  get steps(): TimedStep[] {
+    const steps: TimedStep[] = [];
+    for (let timed = this.#latest; timed; timed = timed.earlier) steps.unshift(timed);
+    return steps;
+  }
 
   noteDefinition({ needs, restart }: Definition, phase: number): void {
     this.phase = phase;
@@ -49,9 +59,13 @@ export class History {
   }
 
   /** Keeps the latest step of each kind during the boot, and the latest since. */
-  noteStep(timed: TimedStep): void {
-    const index = this.steps.findIndex(({ step, boot }) => step === timed.step && boot === timed.boot);
-    if (index >= 0) this.steps.splice(index, 1);
-    this.steps.push(timed);
+  noteStep(step: Step, at: number, boot: boolean): TimedStep {
+    const timed: TimedStep = this.#latest = { step, at, duration: NaN, boot, earlier: this.#latest };
+    let later = timed;
+    while (later.earlier && (later.earlier.step !== step || later.earlier.boot !== boot)) {
+      later = later.earlier;
+    }
+    later.earlier = later.earlier?.earlier;
+    return timed;
   }
 }

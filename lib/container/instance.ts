@@ -45,7 +45,7 @@ const NO_DEPS: DepValues = {};
 class InstanceMachine extends Observable implements Instance {
   readonly definition: Definition;
   readonly owner: Instance;
-  readonly needs: Instance[] = emptyList();
+  needs: Instance[] = emptyList();
   state: InstanceState = "claimed";
   isPublished = false;
   deps = NO_DEPS;
@@ -127,13 +127,17 @@ class InstanceMachine extends Observable implements Instance {
   enter(call: StepCall, hook: StepHook): Outcome | undefined {
     // Nothing that it looks up by then can change the order.
     if (call.step === "release") return call.invoke(hook);
-    const outcome = inHook(this, call, hook, this.slot.mayWait);
-    this.slot.noteHook(outcome === undefined);
+    const outcome = inHook(this, call, hook, this.slot.mayWait(call.step));
+    this.slot.noteHook(call.step, outcome === undefined);
     return outcome;
   }
 
   failedLate(call: StepCall, cause: Cause.Cause<unknown>): void {
     reportLate(this, call, cause);
+  }
+
+  setNeeds(needs: Instance[]): void {
+    this.needs = needs;
   }
 
   addNeed(need: Instance, how?: "looked up"): void {

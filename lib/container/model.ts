@@ -14,7 +14,7 @@ import type { Hook as KernelHook } from "../kernel/call.ts";
 import type { Call, Caller, Cancellable, Outcome } from "../kernel/call.ts";
 import type { Finalizers } from "../kernel/finalizers.ts";
 import type { Linked, LinkedSet } from "../kernel/linked_set.ts";
-import type { Observable, SerialQueue } from "../kernel/state.ts";
+import type { Observable, SerialQueue, Tether } from "../kernel/state.ts";
 import type { Walkable } from "../kernel/walk.ts";
 import type { App, AppEvent, AppScope, ShutdownRequest } from "../types/app.ts";
 import type { HookContext } from "../types/bean.ts";
@@ -39,14 +39,14 @@ export interface Slot {
   readonly history: History | undefined;
   readonly extensions: readonly Extension[];
   readonly lock: Lock | undefined;
-  /** False once its hooks have run many times and have always been over when they returned. */
-  readonly mayWait: boolean;
   /** False once it has had values, and none has looked like a resource. */
   readonly mayHoldResource: boolean;
   slotOf(need: Need): Slot | undefined;
   redefine(definition: Definition, phase: number): void;
   setLock(lock: Lock | undefined): void;
-  noteHook(waited: boolean): void;
+  /** False once that hook of a scoped or transient bean has run many times, and was always over when it returned. */
+  mayWait(step: Step): boolean;
+  noteHook(step: Step, waited: boolean): void;
   noteValue(isResource: boolean): void;
 }
 
@@ -115,6 +115,7 @@ export interface Instance extends Runner, Observable, Linked<Instance>, Walkable
   /** Written by `steps/observe.ts` alone. */
   span: Tracer.Span | undefined;
 
+  setNeeds(needs: Instance[]): void;
   addNeed(need: Instance, how?: "looked up"): void;
   addNested(instance: Instance): void;
   delegateTo(delegates: readonly Runner[]): void;
@@ -161,7 +162,7 @@ export interface Attempt extends Cancellable, Waiter, Observable, Linked<Attempt
   readonly error: BuildError;
   readonly isOver: boolean;
 
-  include(instance: Instance): void;
+  include(instances: readonly Instance[]): void;
   /** Has a runner's call cancelled with it, though the runner is not one of its beans. */
   guard(runner: Runner): void;
   blockOn(instances: readonly Instance[]): void;
@@ -266,6 +267,8 @@ export interface ScopeContainer extends BaseContainer, Linked<ScopeContainer> {
   /** A close of the app waits for a `working` scope. */
   readonly state: ScopeState;
   readonly handle: AppScope<unknown>;
+  /** Leads to it until it is closed. */
+  readonly tether: Readonly<Tether<ScopeContainer>>;
   /** Whether its beans were released under its work. */
   readonly wasCut: boolean;
   /** The singletons that its work has asked for. */

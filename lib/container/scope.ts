@@ -2,7 +2,7 @@ import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
 import type { Outcome } from "../kernel/call.ts";
 import { emptyList } from "../kernel/linked_set.ts";
-import { transition, type Transitions } from "../kernel/state.ts";
+import { type Tether, transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
 import { givenInstance } from "./instance.ts";
@@ -19,6 +19,7 @@ const AUTO_START: StartTarget = { level: "auto", covered: "auto" };
 
 class ScopeMachine extends InstanceOwner implements ScopeContainer {
   readonly kind = "scope";
+  readonly tether: Tether<ScopeContainer> = { target: this };
   state: ScopeState = "open";
   exit: Outcome | undefined;
   wasCut = false;
@@ -78,7 +79,7 @@ class ScopeMachine extends InstanceOwner implements ScopeContainer {
 
   endClose(): void {
     this.#enter("closed");
-    this.borrowed = this.#offered = undefined;
+    this.tether.target = this.borrowed = this.#offered = undefined;
     this.forgetLive();
     this.app.scopes.delete(this);
   }

@@ -2,19 +2,24 @@ import * as Context from "effect/Context";
 import { type Definition, definition } from "../bean/definition.ts";
 import type { Need } from "../bean/needs.ts";
 import { phaseOf } from "../bean/settings.ts";
+import type { Step } from "../errors/errors.ts";
 import { type Graph, type Outside, SERVICE } from "../graph/wiring.ts";
 import { History } from "./history.ts";
 import { givenInstance } from "./instance.ts";
 import type { AppContainer, Extension, Instance, Lock, Slot } from "./model.ts";
 
-/** After this many runs that were all over at once, a bean's hooks are no longer followed across waits. */
+/** After this many runs that were all over at once, a hook is no longer followed across waits. */
 const PLAIN_RUNS = 16;
+const NEVER_PLAIN = -1;
+
+const NO_EXTENSIONS: readonly Extension[] = [];
 
 class SlotRecord implements Slot {
   phase = 0;
-  extensions: readonly Extension[] = [];
+  extensions: readonly Extension[] = NO_EXTENSIONS;
   lock: Lock | undefined;
-  #plainRuns = 0;
+  /** For each step, how many of its runs were over at once. */
+  #plainRuns: Partial<Record<Step, number>> | undefined;
   #hadResource: boolean | undefined;
 
   constructor(
@@ -24,10 +29,6 @@ class SlotRecord implements Slot {
     readonly scopedBy: string | undefined,
     readonly history: History | undefined,
   ) {}
-
-  get mayWait(): boolean {
-    return this.#plainRuns < PLAIN_RUNS;
-  }
 
   get mayHoldResource(): boolean {
     return this.#hadResource !== false;
@@ -41,8 +42,9 @@ class SlotRecord implements Slot {
     const { features, env } = this.home;
     this.definition = definition;
     this.phase = phase;
-    this.extensions = features.extensions.filter((each) => each.appliesTo(definition, env.settings));
-    this.#plainRuns = 0;
+    const extensions = features.extensions.filter((each) => each.appliesTo(definition, env.settings));
+    this.extensions = extensions.length > 0 ? extensions : NO_EXTENSIONS;
+    this.#plainRuns = undefined;
     this.#hadResource = undefined;
     this.history?.noteDefinition(definition, phase);
   }
@@ -52,9 +54,15 @@ class SlotRecord implements Slot {
     this.home.changed();
   }
 
-  noteHook(waited: boolean): void {
-    if (waited) this.#plainRuns = -Infinity;
-    else if (this.mayWait) this.#plainRuns++;
+  mayWait(step: Step): boolean {
+    return (this.#plainRuns?.[step] ?? 0) < PLAIN_RUNS;
+  }
+
+  noteHook(step: Step, waited: boolean): void {
+    if (this.definition.lifetime === "singleton") return;
+    const runs = this.#plainRuns ??= {};
+    if (waited) runs[step] = NEVER_PLAIN;
+    else if (runs[step] !== NEVER_PLAIN && this.mayWait(step)) runs[step] = (runs[step] ?? 0) + 1;
   }
 
   noteValue(isResource: boolean): void {
@@ -111,7 +119,8 @@ export function expose(app: AppContainer, instance: Instance): void {
 export function exposeServices(app: AppContainer, beans: Iterable<Definition>): void {
   const { context } = app.env;
   for (const bean of beans) {
-    for (const { key, name } of bean.needs) {
+    for (let index = 0; index < bean.needs.length; index++) {
+      const { key, name } = bean.needs[index];
       if (!(context.mapUnsafe.has(name) || Context.isReference(key)) || app.lookup(name)) continue;
       expose(app, serviceInstance(app, name, Context.getUnsafe(context, key)));
     }

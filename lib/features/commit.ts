@@ -9,13 +9,15 @@ import { type Done, inTurn } from "../kernel/async.ts";
 import { Call, type Outcome } from "../kernel/call.ts";
 import { Observable } from "../kernel/state.ts";
 import { settleOrder } from "../lifecycle/build.ts";
-import { callHook, observed } from "../steps/observe.ts";
+import { observed, ownHook } from "../steps/observe.ts";
 
 const DISPOSED = "its scope was disposed of without a close, so it did not commit. " +
   "End the block with await scope.close(), or use app.withScope";
 
 const RELEASED = "Cannot commit: a close or a replacement has ended the scope's beans first. " +
   "Use app.withScope, which those wait for, or raise releaseTimeout";
+
+const COMMIT = ownHook("commit");
 
 const canCommit = (instance: Instance): boolean =>
   instance.definition.commit !== undefined && instance.isReady && instance.state !== "absent";
@@ -43,6 +45,7 @@ export class Commits extends Observable {
       this.when(() => !this.#isRunning, () => this.run(done));
       return;
     }
+    if (this.failure || this.#left === 0) return done();
     const { scope } = this;
     // A close or a replacement waits for an attempt, and so releases nothing under a commit.
     const attempt = beginAttempt(scope, "demand");
@@ -58,11 +61,15 @@ export class Commits extends Observable {
   /** How the scope ends, if its work has succeeded. `skipped` says why a hook that has not run never will. */
   outcome(success: Outcome, skipped: () => unknown): Outcome {
     if (this.failure) return Exit.die(this.failure.cause);
-    return this.#pending().length > 0 ? Exit.fail(skipped()) : success;
+    return this.#left > 0 && this.#pending().length > 0 ? Exit.fail(skipped()) : success;
   }
 
   warnOfDisposal(): void {
     for (const { name } of this.failure ? [] : this.#pending()) this.scope.app.env.warn(name, DISPOSED);
+  }
+
+  get #left(): number {
+    return (this.scope.enlisted?.length ?? 0) - this.#committed.length;
   }
 
   #pending(): Instance[] {
@@ -73,13 +80,12 @@ export class Commits extends Observable {
 
   #next(attempt: Attempt): Instance | undefined {
     const { scope } = this;
-    const { enlisted = [] } = scope;
-    const left = enlisted.length - this.#committed.length;
+    const left = this.#left;
     if (this.failure || left === 0) return undefined;
     const pending = this.#pending();
     if (scope.failures.length > 0) this.failure = scope.failures[0];
     else if (attempt.cancelled || scope.wasCut || scope.exit || pending.length < left) {
-      const bean = pending[0]?.name ?? enlisted[0];
+      const bean = pending[0]?.name ?? scope.enlisted![0];
       this.failure = { bean, step: "commit", cause: new ClosedError(RELEASED, bean) };
     }
     if (this.failure) return undefined;
@@ -97,10 +103,10 @@ export class Commits extends Observable {
     }
     const finalizers = instance.onRelease!;
     const call = new Call<Step>(instance, "commit", releaseDeadline(this.scope.app.env.settings), finalizers);
-    attempt.include(instance);
+    attempt.include([instance]);
     this.#committed.push(instance);
     call.run(
-      () => callHook(instance.definition.commit!, instance, finalizers, call),
+      COMMIT,
       observed(instance, "commit", (outcome) => {
         if (outcome._tag === "Failure") [this.failure] = failuresOf(instance.name, "commit", outcome.cause);
         // The error of a deadline does not say whose it was, so the close reports it as well.

@@ -84,7 +84,7 @@ function runCheck(instance: Instance): void {
     forget();
   });
 
-  call.run(() => callHook(definition.check!, instance, finalizers, call), (outcome) => {
+  call.run(() => callHook(definition.check!, instance, call), (outcome) => {
     const report = (cause: Cause.Cause<unknown>): void => env.report(failuresOf(bean, "check", cause));
     finalizers.unwind({ exit: outcome }, releaseDeadline(env.settings), report, () => {
       resolve(verdict(bean, outcome));

@@ -125,7 +125,7 @@ class Supervisor {
   #start(): Effect.Effect<void> {
     const { instance, instance: { container, container: { app: { env } } } } = this;
     const attempt = beginAttempt(container, "transition");
-    attempt.include(instance);
+    attempt.include([instance]);
     historyOf(instance)?.noteRestart();
     const forget = container.when(
       () => !this.#isWanted || instance.slot.lock !== undefined,

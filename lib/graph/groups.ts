@@ -44,13 +44,14 @@ export function groupsOf(beans: Iterable<Definition>, outside: Outside, inChild 
     if (!groups.has(key.key)) groups.set(key.key, { key, members: new Set() });
     return groups.get(key.key)!.members;
   };
-  for (const bean of beans) {
-    for (const key of bean.joins) membersOf(key).add(bean);
-    for (const { key } of bean.needs) {
-      if (isGroup(key) && outside(key.key)?.definition?.kind !== "group" && outside(key.key) !== SERVICE) {
-        membersOf(key);
-      }
+  const see = ({ key, name }: Need): void => {
+    if (isGroup(key) && outside(name)?.definition?.kind !== "group" && outside(name) !== SERVICE) {
+      membersOf(key);
     }
+  };
+  for (const bean of beans) {
+    for (let index = 0; index < bean.joins.length; index++) membersOf(bean.joins[index]).add(bean);
+    bean.needs.forEach(see);
   }
   const none = inChild ? null : undefined;
   return Array.from(groups.values(), ({ key, members }) => {

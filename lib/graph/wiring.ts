@@ -1,6 +1,6 @@
 import * as Context from "effect/Context";
 import type { Definition } from "../bean/definition.ts";
-import { isOptional } from "../bean/needs.ts";
+import { isOptional, type Need } from "../bean/needs.ts";
 import { quote } from "../errors/describe.ts";
 import type { AnyKey } from "../errors/validate.ts";
 import { dependenciesFirst, type Edges } from "./order.ts";
@@ -24,13 +24,10 @@ export const SERVICE: Outsider = {};
 const MAX_CYCLES = 20;
 
 export function edgesOf(graph: Graph): Edges<Definition> {
+  const find = ({ name, inherited }: Need): Definition | undefined => inherited ? undefined : graph.get(name);
   return (bean) => {
-    const needs: Definition[] = [];
-    for (const { name, inherited } of bean.needs) {
-      const need = inherited ? undefined : graph.get(name);
-      if (need) needs.push(need);
-    }
-    return needs;
+    const needs = bean.needs.map(find);
+    return needs.includes(undefined) ? needs.filter((need) => need !== undefined) : needs as Definition[];
   };
 }
 
@@ -57,7 +54,8 @@ export function checkWiring(
   const missing = new Map<string, Set<string>>();
   for (const bean of order) {
     if (bean.lifetime === "scoped") scopedBy.set(bean.name, bean.name);
-    for (const need of bean.needs) {
+    for (let index = 0; index < bean.needs.length; index++) {
+      const need = bean.needs[index];
       const { name } = need;
       const local = need.inherited ? undefined : graph.get(name);
       const outsider = local ? undefined : outside(name);
@@ -112,15 +110,15 @@ export function sharedNames(
 ): Set<string> {
   const classes = new Map<string, AnyKey>();
   const shared = new Set<string>();
-  const see = (key: AnyKey | undefined): void => {
+  const see = ({ key }: Definition | Need): void => {
     if (!isKeyClass(key)) return;
     const known = classes.get(key.key) ?? outside(key.key);
     if (!isKeyClass(known)) classes.set(key.key, key);
     else if (known !== key) shared.add(key.key);
   };
   for (const bean of beans) {
-    see(bean.key);
-    for (const { key } of bean.needs) see(key);
+    see(bean);
+    bean.needs.forEach(see);
   }
   return shared;
 }

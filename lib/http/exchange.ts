@@ -3,7 +3,7 @@ import { describeValue } from "../errors/describe.ts";
 import { Exchange, ExchangeHandle, isEventStream, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES } from "../server/listener.ts";
 import type { AppScope } from "../types/app.ts";
-import { bodyOf, socketOf } from "./response.ts";
+import { bodyOf, socketOf, wantsUpgrade } from "./internals.ts";
 
 export const REQUEST = "CurrentRequest";
 
@@ -59,9 +59,11 @@ export class DenoExchange extends Exchange {
 
   answer(): Response | Promise<Response> {
     const { work } = this;
-    if (this.#request.headers.has("upgrade")) this.#keepRequest();
-    const exit = work.run(() => this.#routes.handler(this.#request, work.handle as RequestScope));
-    return exit instanceof Promise ? exit.then((exit) => this.#respond(exit)) : this.#respond(exit);
+    if (wantsUpgrade(this.#request)) this.#keepRequest();
+    return work.run(
+      () => this.#routes.handler(this.#request, work.handle as RequestScope),
+      (exit) => this.#respond(exit),
+    );
   }
 
   override cut(): void {
@@ -77,7 +79,8 @@ export class DenoExchange extends Exchange {
   #keepRequest(): unknown {
     const { url, method, headers } = this.#request;
     this.#remoteAddr ??= this.#info.remoteAddr;
-    return [url, method, headers.keys().next()];
+    // `get` reads one header, where `has` reads them all.
+    return [url, method, headers.has("host")];
   }
 
   #respond(exit: Outcome): Response | Promise<Response> {
@@ -142,7 +145,8 @@ export class DenoExchange extends Exchange {
   /** Passes a streamed body on, to learn how it ends and to be able to end it. */
   #relay(response: Response): ReadableStream<Uint8Array> {
     const reader = response.body!.getReader();
-    const drop = this.#dropBody = (reason?: unknown): unknown => reader.cancel(reason).catch(() => {});
+    const drop = (reason?: unknown): unknown => reader.cancel(reason).catch(() => {});
+    this.#dropBody = drop;
     // An event stream has no end to wait for, and its client reconnects. Cancelling the source closes the relay.
     if (isEventStream(response.headers.get("content-type"))) this.onDrain(drop);
     this.#isWhole = this.#request.method === "HEAD";

@@ -6,6 +6,7 @@ import type * as Fiber from "effect/Fiber";
 import * as Scope from "effect/Scope";
 import { type Done, isThenable, spawn } from "./async.ts";
 import { Deadline } from "./deadline.ts";
+import type { Tether } from "./state.ts";
 
 export type Outcome = Exit.Exit<unknown, unknown>;
 
@@ -71,6 +72,7 @@ export class Call<Step = unknown> {
   #abort: { readonly reason: unknown } | undefined;
   #fiber: Fiber.Fiber<unknown, unknown> | undefined;
   #timer: Fiber.Fiber<void> | undefined;
+  #tether: Tether<Call<Step>> | undefined;
 
   constructor(
     readonly caller: Caller<Step>,
@@ -93,6 +95,11 @@ export class Call<Step = unknown> {
     return this.#done !== undefined;
   }
 
+  /** Leads to it while it is pending. */
+  get tether(): Tether<Call<Step>> {
+    return this.#tether ??= { target: this.isPending ? this : undefined };
+  }
+
   get ranEffect(): boolean {
     return this.#fiber !== undefined;
   }
@@ -106,10 +113,8 @@ export class Call<Step = unknown> {
     if (guard) this.caller.call = this;
     if (deadline && this.#isOverdue(deadline)) this.abort(this.#timeout(deadline));
     const outcome = this.caller.enter(this, hook);
-    if (outcome) return this.#settle(outcome);
-    this.#fiber?.addObserver((exit) => this.#settle(exit));
-    // Most cleanups are over by the next microtask, and then cost no timer.
-    if (deadline) SETTLED.then(() => this.#limit(deadline));
+    if (outcome) this.#settle(outcome);
+    else if (this.#fiber || deadline) this.#watch(deadline);
   }
 
   /** Calls the hook, and returns its outcome unless that has to be waited for. */
@@ -144,6 +149,12 @@ export class Call<Step = unknown> {
     if (!(this.guard instanceof Deadline && this.#abort)) this.#giveUp();
   }
 
+  #watch(deadline: Deadline | undefined): void {
+    this.#fiber?.addObserver((exit) => this.#settle(exit));
+    // Most cleanups are over by the next microtask, and then cost no timer.
+    if (deadline) SETTLED.then(() => this.#limit(deadline));
+  }
+
   #giveUp(deadline?: Deadline): void {
     const done = this.#detach();
     if (done === undefined) return;
@@ -174,6 +185,7 @@ export class Call<Step = unknown> {
   #detach(): Done<Outcome> | undefined {
     const done = this.#done;
     this.#done = undefined;
+    if (this.#tether) this.#tether.target = undefined;
     this.#timer?.interruptUnsafe();
     if (this.caller.call === this) this.caller.call = undefined;
     return done;

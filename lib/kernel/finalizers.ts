@@ -2,14 +2,15 @@ import type * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Scope from "effect/Scope";
-import { type Done, inTurn } from "./async.ts";
+import { type Done } from "./async.ts";
 import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
-import { emptyList } from "./linked_set.ts";
 import { Observable } from "./state.ts";
 
-/** An Effect finalizer is one of these too. */
-type Finalizer<Step> = (exit: Outcome, call: Call<Step>) => unknown;
+/** The top of a stack of finalizers. */
+class Entry<Step> {
+  constructor(readonly finalizer: Hook<Step>, public below: Entry<Step> | undefined) {}
+}
 
 function takeFinalizers(scope: Scope.Scope): Iterable<(exit: Outcome) => unknown> {
   if (scope.state._tag !== "Open") return [];
@@ -42,7 +43,7 @@ function checkScopeInternals(): void {
  * finalizers are moved to a stack instead, in their order, and each is run under the deadline.
  */
 export class Finalizers<Step> {
-  readonly #stack: Finalizer<Step>[] = emptyList();
+  #top: Entry<Step> | undefined;
   #scope: Scope.Scope | undefined;
   /** The background tasks that are still running. */
   #tasks: Set<Call<Step>> | undefined;
@@ -70,14 +71,14 @@ export class Finalizers<Step> {
 
   get isEmpty(): boolean {
     this.#collect();
-    return this.#stack.length === 0;
+    return this.#top === undefined;
   }
 
   /** Once they have ended, it runs at once. */
-  add(finalizer: Finalizer<Step>): void {
+  add(finalizer: Hook<Step>): void {
     if (this.#state === "ended") return this.#runLate(finalizer);
     this.#collect();
-    this.#stack.push(finalizer);
+    this.#top = new Entry(finalizer, this.#top);
   }
 
   /** Runs a task that is aborted when they begin to end, and awaited in its place among them. */
@@ -91,8 +92,7 @@ export class Finalizers<Step> {
     task.run(hook, (outcome) => {
       over = true;
       this.#tasks?.delete(task);
-      const index = this.#stack.lastIndexOf(join);
-      if (index >= 0) this.#stack.splice(index, 1);
+      this.#remove(join);
       progress.changed();
       done(outcome);
     });
@@ -109,23 +109,30 @@ export class Finalizers<Step> {
     this.#state = "ending";
     this.#tasks?.forEach((task) => this.#abort(task));
     let result: Outcome = Exit.void;
-    const pop = (): Finalizer<Step> | undefined => this.isEmpty ? undefined : this.#stack.pop();
-    const run = (finalizer: Finalizer<Step>, next: Done): void =>
-      new Call(this.caller, this.step, deadline, this).run(
-        (call) => finalizer(this.exit, call),
-        (outcome) => {
-          if (outcome._tag === "Failure") {
-            onFailure(outcome.cause);
-            if (result._tag === "Success") result = outcome;
-          }
-          next();
-        },
-      );
-    inTurn(pop, run, () => {
+    let looping = false;
+    let pending = false;
+    // Like `inTurn`, it never recurses.
+    const proceed = (outcome: Outcome): void => {
+      if (outcome._tag === "Failure") {
+        onFailure(outcome.cause);
+        if (result._tag === "Success") result = outcome;
+      }
+      pending = false;
+      if (looping) return;
+      looping = true;
+      while (!pending && !this.isEmpty) {
+        const { finalizer, below } = this.#top!;
+        this.#top = below;
+        pending = true;
+        new Call(this.caller, this.step, deadline, this).run(finalizer, proceed);
+      }
+      looping = false;
+      if (pending) return;
       this.#state = "ended";
       if (this.#scope) this.#scope.state = { _tag: "Closed", exit: this.exit };
       done(result);
-    });
+    };
+    proceed(Exit.void);
   }
 
   #abort(task: Call<Step>): void {
@@ -133,12 +140,25 @@ export class Finalizers<Step> {
   }
 
   #collect(): void {
-    if (this.#scope) { for (const finalizer of takeFinalizers(this.#scope)) this.#stack.push(finalizer); }
+    if (this.#scope) this.#adopt(takeFinalizers(this.#scope));
   }
 
-  #runLate(finalizer: Finalizer<Step>): void {
+  #adopt(finalizers: Iterable<(exit: Outcome) => unknown>): void {
+    for (const finalizer of finalizers) this.#top = new Entry(() => finalizer(this.exit), this.#top);
+  }
+
+  #remove(finalizer: Hook<Step>): void {
+    if (this.#top?.finalizer === finalizer) this.#top = this.#top.below;
+    else {
+      let above = this.#top;
+      while (above && above.below?.finalizer !== finalizer) above = above.below;
+      if (above) above.below = above.below!.below;
+    }
+  }
+
+  #runLate(finalizer: Hook<Step>): void {
     const call = new Call(this.caller, this.step, undefined, this);
-    call.run(() => finalizer(this.exit, call), (outcome) => {
+    call.run(finalizer, (outcome) => {
       if (outcome._tag === "Failure") this.caller.failedLate(call, outcome.cause);
     });
   }

@@ -10,15 +10,25 @@ export function transition<State extends string>(machine: Transitions<State>, fr
   throw new Error(`Cannot go from ${from} to ${to}. This is a fault in Beanpole, so please report it`);
 }
 
+/**
+ * A reference that its target empties when it ends. The runtime keeps what is in an async context well past its
+ * last use, and would keep all that the target leads to.
+ */
+export interface Tether<T> {
+  target: T | undefined;
+}
+
+const wakeSoon = (waiters: ReadonlySet<() => void>): void =>
+  queueMicrotask(() => waiters.forEach((wake) => wake()));
+
 /** Mutable state that can be waited on. Waiters wake in a microtask, never inside the code that changed it. */
 export class Observable {
   #waiters: Set<() => void> | undefined;
 
   changed(): void {
     const waiters = this.#waiters;
-    if (waiters === undefined) return;
     this.#waiters = undefined;
-    queueMicrotask(() => waiters.forEach((wake) => wake()));
+    if (waiters) wakeSoon(waiters);
   }
 
   /** Calls `done` once `condition` holds. Returns the undoing. */

@@ -1,5 +1,4 @@
 import type { Done } from "./async.ts";
-import { emptyList } from "./linked_set.ts";
 
 /** Up is from dependencies to dependents, and down is the other way. */
 export type Direction = "up" | "down";
@@ -14,16 +13,28 @@ export interface Walkable<T> {
 
 export class Task<T> {
   /** The tasks that wait for it. */
-  readonly next: Task<T>[] = emptyList();
+  followers: Link<T> | undefined;
   blockers = 0;
+  /** The one behind it, while it is ready. */
+  behind: Task<T> | undefined;
 
   constructor(readonly node: T, readonly priority: number) {}
 }
 
+interface Link<T> {
+  readonly task: Task<T>;
+  readonly rest: Link<T> | undefined;
+}
+
+interface Queue<T> {
+  push(task: Task<T>): void;
+  pop(): Task<T> | undefined;
+}
+
 /**
- * Visits each node as soon as those that it must
- * follow are done, `limit` at a time. Only edges between `nodes` count. A node outside `active` is not visited,
- * and only passes the order on. Ties go by the list on the way up, and against it on the way down.
+ * Visits each node as soon as those that it must follow are done, `limit` at a time. Only edges between `nodes`
+ * count. A node outside `active` is not visited, and only passes the order on. Ties go by the list on the way up,
+ * and against it on the way down.
  */
 export function walk<T extends Walkable<T>>(
   nodes: readonly T[],
@@ -35,51 +46,66 @@ export function walk<T extends Walkable<T>>(
 ): void {
   if (nodes.length === 0) return done();
   if (nodes.length === 1 && active === undefined) return visit(nodes[0], done);
-  const ready = limit === Infinity ? new Fifo<Task<T>>() : new Heap<Task<T>>();
+  const ready = limit === Infinity ? new Fifo<T>() : new Heap<Task<T>>();
   layOut(nodes, direction === "up", active, ready);
+  new Walk(ready, limit, visit, done).pump();
+}
 
-  let running = 0;
-  let pumping = false;
-  const finish = (task: Task<T>): void => {
-    running--;
-    for (const next of task.next) if (--next.blockers === 0) ready.push(next);
-    pump();
-  };
-  // A visit that ends synchronously finds `pumping` set, so a long chain is a loop and not a recursion.
-  const pump = (): void => {
-    if (pumping) return;
-    pumping = true;
-    while (running < limit) {
-      const task = ready.pop();
+class Walk<T> {
+  #running = 0;
+  #pumping = false;
+
+  constructor(
+    readonly ready: Queue<T>,
+    readonly limit: number,
+    readonly visit: (node: T, done: Done) => void,
+    readonly done: Done,
+  ) {}
+
+  /** A visit that ends synchronously finds it pumping, so a long chain is a loop and not a recursion. */
+  pump(): void {
+    if (this.#pumping) return;
+    this.#pumping = true;
+    while (this.#running < this.limit) {
+      const task = this.ready.pop();
       if (task === undefined) break;
-      running++;
-      if (task.priority === -Infinity) finish(task);
-      else visit(task.node, () => finish(task));
+      this.#running++;
+      if (task.priority === -Infinity) this.#finish(task);
+      else this.visit(task.node, this.#finish.bind(this, task));
     }
-    pumping = false;
-    if (running === 0) done();
-  };
-  pump();
+    this.#pumping = false;
+    if (this.#running === 0) this.done();
+  }
+
+  #finish(task: Task<T>): void {
+    this.#running--;
+    for (let link = task.followers; link; link = link.rest) {
+      if (--link.task.blockers === 0) this.ready.push(link.task);
+    }
+    this.pump();
+  }
 }
 
 function layOut<T extends Walkable<T>>(
   nodes: readonly T[],
   up: boolean,
   active: ReadonlySet<T> | undefined,
-  ready: { push(task: Task<T>): void },
+  ready: Queue<T>,
 ): void {
   const last = nodes.length - 1;
-  for (const node of nodes) {
-    const priority = active?.has(node) === false ? -Infinity : up ? node.rank : -node.rank;
-    node.task = new Task(node, priority);
-  }
   for (let index = 0; index <= last; index++) {
-    const node = nodes[up ? index : last - index];
-    for (const need of node.needs) {
-      if (need.task === undefined) continue;
-      const first = up ? need.task : node.task!;
-      const second = up ? node.task! : need.task;
-      first.next.push(second);
+    const node = nodes[index];
+    node.task = new Task(node, active?.has(node) === false ? -Infinity : up ? node.rank : 0 - node.rank);
+  }
+  // Backwards, since each link goes in front.
+  for (let index = last; index >= 0; index--) {
+    const { needs, task } = nodes[up ? index : last - index];
+    for (let nth = needs.length - 1; nth >= 0; nth--) {
+      const needed = needs[nth].task;
+      if (needed === undefined) continue;
+      const first = up ? needed : task!;
+      const second = up ? task! : needed;
+      first.followers = { task: second, rest: first.followers };
       second.blockers++;
     }
   }
@@ -91,15 +117,19 @@ function layOut<T extends Walkable<T>>(
 }
 
 class Fifo<T> {
-  readonly #items: T[] = [];
-  #head = 0;
+  #first: Task<T> | undefined;
+  #last: Task<T> | undefined;
 
-  push(item: T): void {
-    this.#items.push(item);
+  push(task: Task<T>): void {
+    if (this.#first) this.#last!.behind = task;
+    else this.#first = task;
+    this.#last = task;
   }
 
-  pop(): T | undefined {
-    return this.#head < this.#items.length ? this.#items[this.#head++] : undefined;
+  pop(): Task<T> | undefined {
+    const task = this.#first;
+    this.#first = task?.behind;
+    return task;
   }
 }
 

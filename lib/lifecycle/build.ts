@@ -92,7 +92,8 @@ export function delegate<A>(
 /** Lets the extensions add to the order of instances that are about to go down. */
 export function settleOrder(instances: Built): void {
   for (const instance of instances) {
-    for (const extension of instance.slot.extensions) extension.order?.(instance);
+    const { extensions } = instance.slot;
+    for (let index = 0; index < extensions.length; index++) extensions[index].order?.(instance);
   }
 }
 

@@ -12,7 +12,7 @@ import { notProvided } from "../graph/wiring.ts";
  */
 export class Claim {
   /** An instance for each slot that was asked for, unless the claim is blocked. */
-  readonly roots: Instance[] = [];
+  readonly roots: readonly Instance[];
   /** The instances that the attempt is now to build. */
   readonly fresh: Instance[] = [];
   /** Instances that another attempt is building. */
@@ -23,22 +23,19 @@ export class Claim {
 
   constructor(slots: readonly Slot[], readonly attempt: Attempt, readonly asker: Container) {
     const { container } = attempt;
+    const { fresh } = this;
     let complete = false;
     try {
-      for (const slot of slots) {
-        const root = this.#find(slot, undefined);
-        if (root) this.roots.push(root);
-      }
-      for (const consumer of this.fresh) this.#findNeeds(consumer);
+      this.roots = slots.map((slot) => this.#find(slot, undefined));
+      for (let index = 0; index < fresh.length; index++) this.#findNeeds(fresh[index]);
       complete = !this.isBlocked;
     } finally {
-      for (const instance of this.fresh) {
-        if (complete) {
-          container.instances.add(instance);
-          attempt.include(instance);
-        } else container.unsetLive(instance);
+      for (let index = 0; index < fresh.length; index++) {
+        if (complete) container.instances.add(fresh[index]);
+        else container.unsetLive(fresh[index]);
       }
     }
+    if (complete) attempt.include(fresh);
   }
 
   /** Whether the attempt must wait, and then ask again. */
@@ -47,22 +44,22 @@ export class Claim {
   }
 
   #findNeeds(consumer: Instance): void {
-    for (const need of consumer.definition.needs) {
+    consumer.setNeeds(consumer.definition.needs.map((need) => {
       const slot = need.kind === "provider" ? undefined : consumer.slot.slotOf(need);
       if (!slot && need.kind === "required") {
         throw new WiringError(`build ${quote(consumer.name)}`, [notProvided(need.name, [consumer.name])]);
       }
-      const instance = slot ? this.#find(slot, consumer) : absentInstance(consumer.slot.home);
-      if (instance) consumer.addNeed(instance);
-    }
+      return slot ? this.#find(slot, consumer) : absentInstance(consumer.slot.home);
+    }));
   }
 
-  #find(slot: Slot, consumer: Instance | undefined): Instance | undefined {
+  /** Where it is blocked with no instance to wait for, it gives a placeholder. */
+  #find(slot: Slot, consumer: Instance | undefined): Instance {
     const { attempt, attempt: { container } } = this;
     const { lock, definition: { name, lifetime, kind } } = slot;
     if (lock?.blocks(this.asker)) {
       this.lock = lock;
-      return;
+      return absentInstance(slot.home);
     }
     const live = liveIn(container, slot);
     if (live?.isPublished && consumer === undefined) return live;
@@ -87,7 +84,7 @@ export class Claim {
     }
     if (lifetime === "singleton" && slot.home !== container) {
       (this.foreign ??= []).push(slot);
-      return;
+      return absentInstance(slot.home);
     }
     if (container.admits === "nothing") throw tooLate(container, name);
 

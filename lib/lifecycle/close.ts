@@ -177,6 +177,7 @@ function endJobs(app: AppContainer): Effect.Effect<void> | undefined {
 
 function refuseBuilds(container: Container): void {
   container.admitOnly("nothing");
+  if (container.attempts.isEmpty) return;
   for (const attempt of container.attempts.list()) {
     const [wanted] = attempt.instances;
     attempt.refuse(wanted ? tooLate(container, wanted.name) : tooLateToWait());
@@ -203,6 +204,7 @@ function isListed(instance: Instance): boolean {
 
 /** A nested instance is left to the one that it is in. */
 function releaseWhere(container: Container, chosen: (instance: Instance) => boolean, done: Done): void {
+  if (container.instances.isEmpty) return done();
   releaseAll(
     container,
     container.instances.list((instance) => !instance.context && chosen(instance)),

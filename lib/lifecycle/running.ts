@@ -35,7 +35,7 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
   const active = new Set(
     app.instances.list((each) => each.shouldRun && each.isReady && each.state !== "running"),
   );
-  for (const instance of active) attempt.include(instance);
+  attempt.include([...active]);
   const visit = (instance: Instance, done: Done): void => start(instance, attempt, done);
   return inOrder(
     byPhase(active, declaredNeedsOf, phaseOfInstance, "up"),

@@ -1,11 +1,12 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
-import type { Outcome } from "../app/internal.ts";
 import { Exchange, isEventStream, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES } from "../server/listener.ts";
 import { ResponseGate } from "./response_gate.ts";
 
 export const NODE_REQUEST = "CurrentNodeRequest";
+
+type Emit = (...args: unknown[]) => boolean;
 
 /** What the two kinds of exchange share: listeners that run in the scope, and may throw. */
 abstract class EventExchange extends Exchange {
@@ -14,20 +15,20 @@ abstract class EventExchange extends Exchange {
   }
 
   answer(dispatch: () => unknown): void {
-    const check = (exit: Outcome): void => {
+    this.work.run(dispatch, (exit) => {
       if (exit._tag === "Failure") this.onThrow(this.work.errorOf(exit.cause));
-    };
-    const exit = this.work.run(dispatch);
-    if (exit instanceof Promise) exit.then(check);
-    else check(exit);
+    });
   }
 
   protected abstract onThrow(cause: unknown): void;
 
   /** A stream's events belong to its connection, and so would have no current scope. */
   protected emitInScope(stream: IncomingMessage | Socket): void {
-    const emit = stream.emit as (...args: unknown[]) => boolean;
-    stream.emit = (...args: unknown[]): boolean => this.work.enter(() => emit.apply(stream, args));
+    stream.emit = this.#emit.bind(this, stream, stream.emit as Emit);
+  }
+
+  #emit(stream: object, emit: Emit, ...args: unknown[]): boolean {
+    return this.work.enter(() => emit.apply(stream, args));
   }
 }
 

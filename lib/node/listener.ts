@@ -92,9 +92,8 @@ export class NodeListener extends Listener<unknown> {
     const results = this.#server.rawListeners(event).map((listener) =>
       Reflect.apply(listener, this.#server, args)
     );
-    return results.some((result) => result instanceof Promise)
-      ? Promise.all(results.filter((result) => result instanceof Promise))
-      : undefined;
+    const promises = results.filter((result) => result instanceof Promise);
+    return promises.length > 1 ? Promise.all(promises) : promises[0];
   }
 
   #onRequest(event: string, request: IncomingMessage, response: ServerResponse): void {

@@ -32,10 +32,11 @@ export class ResponseGate {
       end: senders.end,
       flushHeaders: senders.flushHeaders,
     };
-    senders.writeHead = (...args) => this.#send("writeHead", args);
-    senders.write = (...args) => this.#send("write", args);
-    senders.end = (...args) => this.#send("end", args);
-    senders.flushHeaders = (...args) => this.#send("flushHeaders", args);
+    // V8 puts a closure that is assigned to a property in the old generation, and the whole request with it.
+    senders.writeHead = this.#send.bind(this, "writeHead");
+    senders.write = this.#send.bind(this, "write");
+    senders.end = this.#send.bind(this, "end");
+    senders.flushHeaders = this.#send.bind(this, "flushHeaders");
   }
 
   get state(): "unanswered" | "held" | "open" | "over" {
@@ -44,6 +45,7 @@ export class ResponseGate {
 
   open(): void {
     const held = this.#unhold();
+    if (held.length === 0) return;
     for (const [sender, args] of held) this.#own[sender].apply(this.#response, args);
     // A held write has told its caller to wait.
     const response = this.#response;
@@ -60,7 +62,7 @@ export class ResponseGate {
       this.#own.end.call(response, body);
     }
     this.#state = "over";
-    for (const [sender, args] of held) this.#send(sender, args);
+    for (const [sender, args] of held) this.#send(sender, ...args);
   }
 
   endNow(): void {
@@ -69,7 +71,7 @@ export class ResponseGate {
     this.#state = "over";
   }
 
-  #send(sender: Sender, args: unknown[]): unknown {
+  #send(sender: Sender, ...args: unknown[]): unknown {
     const response = this.#response;
     if (this.#state === "unanswered") {
       this.#state = "held";

@@ -8,8 +8,17 @@ import type { Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { after, type Done } from "../kernel/async.ts";
 import { Call, type Outcome } from "../kernel/call.ts";
-import { callHook, observed } from "./observe.ts";
+import { contextFor, observed, ownHook } from "./observe.ts";
 import { holdingsOf, takeOwnership, warnIfNeverFreed } from "./ownership.ts";
+
+function callAcquire(call: StepCall): unknown {
+  const instance = call.caller as Instance;
+  return instance.definition.acquire!(instance.deps, contextFor(instance, call));
+}
+
+const [START, STOP, RELEASE] = [ownHook("start"), ownHook("stop"), ownHook("release")];
+const INIT: readonly InitHook[] = [{ run: ownHook("init") }];
+const NO_INIT: readonly InitHook[] = [];
 
 /** Acquires and initialises, and for a demand also starts. The instance is ready unless `attempt` is cancelled. */
 export function construct(instance: Instance, attempt: Attempt, done: Done): void {
@@ -32,15 +41,14 @@ const isClaimed = ({ state }: Instance): boolean => state === "claimed";
 
 /** Builds, inside each of the extensions from `index` on. */
 function extend(instance: Instance, attempt: Attempt, index: number, done: BuildDone): void {
-  const { extensions } = instance.slot;
-  if (index === extensions.length) return acquire(instance, attempt, done);
-  const proceed = (done: BuildDone): void => extend(instance, attempt, index + 1, done);
-  if (extensions[index].build) extensions[index].build(instance, attempt, proceed, done);
-  else proceed(done);
+  const extension = instance.slot.extensions.at(index);
+  if (extension === undefined) acquire(instance, attempt, done);
+  else if (extension.build === undefined) extend(instance, attempt, index + 1, done);
+  else extension.build(instance, attempt, extend.bind(undefined, instance, attempt, index + 1), done);
 }
 
 function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
-  const { definition, deps, container: { app: { features } } } = instance;
+  const { definition } = instance;
   const finalizers = instance.onRelease!;
   if (definition.kind === "value") {
     accept(instance, definition.value, false, undefined);
@@ -50,7 +58,7 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
   const onLate = (value: unknown): void => accept(instance, value, !call.ranEffect, holdings);
   const call: StepCall = new Call<Step>(instance, "acquire", attempt, finalizers, onLate);
   call.run(
-    () => definition.acquire!(deps, features.contextOf(instance, finalizers, call)),
+    callAcquire,
     observed(instance, "acquire", (outcome) => {
       if (outcome._tag === "Failure") return done(failuresOf(instance.name, "acquire", outcome.cause));
       accept(instance, outcome.value, !call.ranEffect, holdings);
@@ -61,43 +69,45 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
 
 /** Takes the acquired value and registers its release, between the cleanups of `acquire` and those of `init`. */
 function accept(instance: Instance, value: unknown, mayInfer: boolean, holdings: Holdings | undefined): void {
-  const { release } = instance.definition;
-  const finalizers = instance.onRelease!;
   instance.setValue(value, value);
-  if (release) finalizers.add((_, call) => callHook(release, instance, finalizers, call));
+  if (instance.definition.release) instance.onRelease!.add(RELEASE);
   takeOwnership(instance, value, mayInfer, holdings);
 }
 
 function initialise(instance: Instance, attempt: Attempt, done: BuildDone): void {
   if (attempt.cancelled) return done(undefined);
-  const { init } = instance.definition;
-  const finalizers = instance.onRelease!;
-  let hooks: readonly InitHook[] = init
-    ? [{ run: (call) => callHook(init, instance, finalizers, call) }]
-    : [];
-  for (const extension of instance.slot.extensions) hooks = extension.init?.(instance, hooks) ?? hooks;
-  if (hooks.length === 0) return done(undefined);
+  const { definition, slot: { extensions } } = instance;
+  let hooks = definition.init ? INIT : NO_INIT;
+  for (let index = 0; index < extensions.length; index++) {
+    hooks = extensions[index].init?.(instance, hooks) ?? hooks;
+  }
+  if (hooks.length === 0) done(undefined);
+  else runInit(instance, attempt, hooks, done);
+}
 
+function runInit(instance: Instance, attempt: Attempt, hooks: readonly InitHook[], done: BuildDone): void {
+  const finalizers = instance.onRelease!;
   const end = observed(
     instance,
     "init",
     (outcome) =>
       done(outcome._tag === "Failure" ? failuresOf(instance.name, "init", outcome.cause) : undefined),
   );
-  const runFrom = (index: number): void =>
-    new Call<Step>(instance, "init", attempt, finalizers).run(hooks[index].run, (outcome) => {
-      if (outcome._tag === "Failure") return end(outcome);
-      if (hooks[index].wraps && outcome.value !== undefined) instance.setValue(instance.raw, outcome.value);
-      if (index + 1 < hooks.length) runFrom(index + 1);
-      else end(outcome);
-    });
-  runFrom(0);
+  let index = -1;
+  const next = (outcome: Outcome): void => {
+    if (outcome._tag === "Failure") return end(outcome);
+    if (outcome.value !== undefined && hooks[index].wraps) instance.setValue(instance.raw, outcome.value);
+    if (++index === hooks.length) end(outcome);
+    else new Call<Step>(instance, "init", attempt, finalizers).run(hooks[index].run, next);
+  };
+  next(Exit.void);
 }
 
 function publish(instance: Instance, attempt: Attempt, done: Done): void {
   if (!attempt.cancelled) {
     warnIfNeverFreed(instance);
-    for (const extension of instance.slot.extensions) extension.published?.(instance);
+    const { extensions } = instance.slot;
+    for (let index = 0; index < extensions.length; index++) extensions[index].published?.(instance);
     instance.publish();
   }
   done();
@@ -120,7 +130,7 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
   const { definition } = instance;
   const finalizers = instance.beginStart();
   const addStop = (): void => {
-    if (definition.stop) finalizers.add((_, call) => callHook(definition.stop!, instance, finalizers, call));
+    if (definition.stop) finalizers.add(STOP);
   };
   const end = (outcome: Outcome): void => {
     instance.endStart(outcome._tag === "Success");
@@ -130,7 +140,7 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
   };
   if (definition.start === undefined) return end(Exit.void);
   new Call<Step>(instance, "start", attempt, finalizers, addStop).run(
-    (call) => callHook(definition.start!, instance, finalizers, call),
+    START,
     observed(instance, "start", end),
   );
 }

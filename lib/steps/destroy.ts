@@ -52,17 +52,22 @@ export function release(instance: Instance, ending: Ending, done: Done): void {
       () => release(instance, ending, done),
     );
   }
-  const finish = (): void => {
-    disown(instance);
-    instance.endRelease();
-    done();
-  };
   instance.beginRelease();
-  if (instance.onRelease === undefined) return finish();
+  if (instance.onRelease === undefined) return endRelease(instance, done);
   unwind(instance, instance.onRelease, ending, releaseDeadline(settings), () => {
-    if (instance.nested === undefined) return finish();
-    // A hook that was given up on has not got round to the instances inside it.
-    const left = [...instance.nested];
-    inTurn(() => left.pop(), (nested, next) => release(nested, ending, next), finish);
+    if (instance.nested) releaseNested(instance, ending, done);
+    else endRelease(instance, done);
   });
+}
+
+/** A hook that was given up on has not got round to the instances inside it. */
+function releaseNested(instance: Instance, ending: Ending, done: Done): void {
+  const left = [...instance.nested!];
+  inTurn(() => left.pop(), (nested, next) => release(nested, ending, next), () => endRelease(instance, done));
+}
+
+function endRelease(instance: Instance, done: Done): void {
+  disown(instance);
+  instance.endRelease();
+  done();
 }

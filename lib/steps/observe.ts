@@ -1,50 +1,65 @@
 import type { BeanHook } from "../bean/definition.ts";
+import type { TimedStep } from "../container/history.ts";
 import { historyOf } from "../container/instance.ts";
-import type { Instance, StepCall, StepFinalizers } from "../container/model.ts";
+import type { Instance, StepCall, StepFinalizers, StepHook } from "../container/model.ts";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import type { Done } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
+import type { HookContext } from "../types/bean.ts";
 
 /** Begins a step that reports, events and spans can see, and returns its end. It is free when there are none. */
 export function observed(instance: Instance, step: Step, done: Done<Outcome>): Done<Outcome> {
+  const { env } = instance.container.app;
+  return historyOf(instance) || env.settings.onEvent || env.traced ? observe(instance, step, done) : done;
+}
+
+function observe(instance: Instance, step: Step, done: Done<Outcome>): Done<Outcome> {
   const { name: bean, container, container: { app: { env } } } = instance;
-  const history = historyOf(instance);
-  const { onEvent } = env.settings;
-  if (!history && !onEvent && !env.traced) return done;
-  const timed = { step, at: env.now(), duration: NaN, boot: env.bootTime === undefined };
-  history?.noteStep(timed);
+  const at = env.now();
+  const timed = historyOf(instance)?.noteStep(step, at, env.bootTime === undefined) ??
+    { step, at, duration: NaN };
   if (env.traced) {
     instance.span = env.openSpan(`${step} ${bean}`, {
       parent: container.kind === "app" ? env.span : undefined,
       attributes: { "beanpole.bean": bean, "beanpole.step": step },
     });
   }
-  if (onEvent) env.emit({ type: "begin", bean, step });
+  if (env.settings.onEvent) env.emit({ type: "begin", bean, step });
   return (outcome) => {
-    const duration = timed.duration = env.now() - timed.at;
-    const failed = outcome._tag === "Failure";
-    if (failed) history?.noteState("failed");
-    instance.span?.end(env.clock.currentTimeNanosUnsafe(), outcome);
-    instance.span = undefined;
-    if (onEvent) {
-      const cause = failed && { cause: failuresOf(bean, step, outcome.cause)[0].cause };
-      env.emit({ type: "end", bean, step, duration, failed, ...cause });
-    }
+    endStep(instance, timed, outcome);
     done(outcome);
   };
 }
 
-/** Calls one of the hooks that take the bean's value. */
-export function callHook(
-  hook: BeanHook,
+function endStep(
   instance: Instance,
-  finalizers: StepFinalizers,
-  call: StepCall,
-): unknown {
-  return hook(
-    instance.raw,
-    instance.deps,
-    instance.container.app.features.contextOf(instance, finalizers, call),
-  );
+  timed: Pick<TimedStep, "step" | "at" | "duration">,
+  outcome: Outcome,
+): void {
+  const { name: bean, container: { app: { env } } } = instance;
+  const { step } = timed;
+  const duration = timed.duration = env.now() - timed.at;
+  const failed = outcome._tag === "Failure";
+  if (failed) historyOf(instance)?.noteState("failed");
+  instance.span?.end(env.clock.currentTimeNanosUnsafe(), outcome);
+  instance.span = undefined;
+  if (env.settings.onEvent) {
+    const cause = failed && { cause: failuresOf(bean, step, outcome.cause)[0].cause };
+    env.emit({ type: "end", bean, step, duration, failed, ...cause });
+  }
 }
+
+/** The `ctx` for a call that has the finalizers of its step. */
+export const contextFor = (instance: Instance, call: StepCall): HookContext =>
+  instance.container.app.features.contextOf(instance, call.finalizers as StepFinalizers, call);
+
+/** Calls one of the hooks that take the bean's value. */
+export const callHook = (hook: BeanHook, instance: Instance, call: StepCall): unknown =>
+  hook(instance.raw, instance.deps, contextFor(instance, call));
+
+/** Calls that hook of whichever instance makes the call. */
+export const ownHook = (name: "init" | "start" | "stop" | "commit" | "release"): StepHook => (call) => {
+  const instance = call.caller as Instance;
+  return callHook(instance.definition[name] as BeanHook, instance, call);
+};

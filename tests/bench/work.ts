@@ -3,36 +3,12 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { FAULTS } from "./faults.ts";
+import { graph, HOOKS, releaseNow, verify } from "./parts.ts";
 import type { Part, Peer } from "./peers/peer.ts";
 import { median } from "./stats.ts";
 
 const [name, work, argument] = Deno.args;
 const peer: Peer = (await import(`./peers/${name}.ts`)).default;
-
-let [acquired, open] = [0, 0];
-const HOOKS = {
-  acquire: () => (acquired++, open++, {}),
-  init: async () => {},
-  // deno-lint-ignore require-await
-  release: async () => void open--,
-};
-
-function verify(expected: number) {
-  if (acquired !== expected || open !== 0) {
-    throw new Error(`${name} acquired ${acquired} of ${expected}, and left ${open} open`);
-  }
-  acquired = 0;
-}
-
-/** Ten levels, where each part needs three of the level below. */
-function graph(size: number): Part[] {
-  const width = size / 10;
-  return Array.from({ length: size }, (_, index) => {
-    const below = (Math.floor(index / width) - 1) * width;
-    const needs = below < 0 ? [] : [0, 1, 2].map((nth) => `b${below + (index * 7 + nth * 3) % width}`);
-    return { name: `b${index}`, needs, ...HOOKS };
-  });
-}
 
 /** The median of each of `run`'s figures, after a warm-up. */
 async function repeat(warmUps: number, times: number, run: () => Promise<Record<string, number>>) {
@@ -80,6 +56,11 @@ const WORK: Record<string, () => Promise<unknown>> = {
     return { bytes, ...await repeat(warmUps, times, () => cycle(parts)) };
   },
 
+  collected() {
+    const parts = graph(Number(argument));
+    return repeat(3, 11, () => (heap(), cycle(parts)));
+  },
+
   async timed() {
     const time = (index: number, salt: number) => 1 + (index * 37 + salt) * (index + 11) % 20;
     const parts = graph(100).map((part, index) => ({
@@ -105,7 +86,7 @@ const WORK: Record<string, () => Promise<unknown>> = {
 
   async scopes() {
     const [size, disposers] = argument.split(" ");
-    const release = disposers === "sync" ? () => void open-- : HOOKS.release;
+    const release = disposers === "sync" ? releaseNow : HOOKS.release;
     const scoped = ["b0", "s0", "s1"].map((need, index) => ({
       name: `s${index}`,
       needs: [need],

@@ -167,7 +167,7 @@ function nest(host: Host, bean: Definition, context: Context.Context<never>, att
   else if (memo.overrides) app.env.histories.push(slot.history!);
   container.instances.add(instance);
   host.instance.addNested(instance);
-  attempt.include(instance);
+  attempt.include([instance]);
   return instance;
 }
 

@@ -1,50 +1,45 @@
-import * as Context from "effect/Context";
 import { App, Bean } from "@beanpole/core";
 import type { Part, Peer } from "./peer.ts";
 
-function define(parts: readonly Part[]) {
-  const keys = new Map(parts.map(({ name }) => [name, Context.Service<object>(name)]));
-  const needsOf = (part: Part) => {
-    const needs: Record<string, Context.Key<object, object>> = {};
-    part.needs.forEach((name, index) => needs["abc"[index]] = keys.get(name)!);
-    return needs;
-  };
-  return { keys, needsOf };
+type Defined = ReturnType<typeof Bean.define<string, object>>;
+
+function define(part: Part, beans: Map<string, Defined>, init?: Part["init"], lifetime?: "scoped") {
+  const needs: Record<string, Defined> = {};
+  part.needs.forEach((name, index) => {
+    // Only the fault of a cycle names a bean that is yet to be defined.
+    needs["abc"[index]] = beans.get(name) ?? Bean.key<object>()(name) as Defined;
+  });
+  const bean = Bean.define(part.name, {
+    lifetime,
+    needs,
+    acquire: part.acquire,
+    init,
+    release: part.release,
+  });
+  beans.set(part.name, bean as Defined);
+  return bean as Defined;
 }
 
 export default {
   boot(parts, releaseTimeout) {
-    const { keys, needsOf } = define(parts);
-    const beans = parts.map((part) =>
-      Bean.make(keys.get(part.name)!, {
-        needs: needsOf(part),
-        acquire: part.acquire,
-        init: part.init,
-        release: part.release,
-      })
-    );
-    const abort = new AbortController();
-    const ready = App.start(beans, { signal: abort.signal, releaseTimeout });
-    return { ready, close: () => (abort.abort(), ready.then((app) => app.close(), () => {})) };
+    const beans = new Map<string, Defined>();
+    // Only a fault closes during the boot.
+    const abort = releaseTimeout ? new AbortController() : undefined;
+    const ready = App.start(parts.map((part) => define(part, beans, part.init)), {
+      signal: abort?.signal,
+      releaseTimeout,
+    });
+    return { ready, close: () => (abort?.abort(), ready.then((app) => app.close(), () => {})) };
   },
   async scopes(parts, scoped) {
-    const { keys, needsOf } = define([...parts, ...scoped]);
-    const bean = (part: Part, lifetime?: "scoped") =>
-      Bean.make(keys.get(part.name)!, {
-        lifetime,
-        needs: needsOf(part),
-        acquire: part.acquire,
-        release: part.release,
-      });
-    const app = await App.start([
-      ...parts.map((part) => bean(part)),
-      ...scoped.map((part) => bean(part, "scoped")),
-    ]);
-    const wanted = scoped.map(({ name }) => keys.get(name)!);
+    const beans = new Map<string, Defined>();
+    const singletons = parts.map((part) => define(part, beans));
+    const wanted = scoped.map((part) => define(part, beans, undefined, "scoped"));
+    const app = await App.start([singletons, wanted]);
     return {
       async once() {
         const scope = app.scope();
-        for (const key of wanted) await scope.resolve(key);
+        for (const bean of wanted) await scope.resolve(bean);
         await scope.close();
       },
       close: app.close,

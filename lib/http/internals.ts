@@ -1,5 +1,5 @@
-// Things about a response that Deno knows and has no cheap API for. They are read from its symbol-keyed fields,
-// and the tests fail if a release of Deno moves them.
+// Things about a request or a response that Deno knows and has no cheap API for. They are read from symbol-keyed
+// fields. If a release of Deno moves one, the answer gets slower or the tests fail.
 
 type Fields = Record<symbol, unknown>;
 
@@ -19,6 +19,17 @@ export function bodyOf(response: Response): "buffered" | "stream" | "used" {
   if (inner?.body === null) return "buffered";
   if (response.bodyUsed) return "used";
   return (inner ? inner.body?.source !== null : response.body === null) ? "buffered" : "stream";
+}
+
+const INNER_REQUEST = Object.getOwnPropertySymbols(new Request("http://localhost"))
+  .find(({ description }) => description === "request");
+
+/** Once `request.headers` has been touched, Deno copies them all and answers a turn later. */
+export function wantsUpgrade(request: Request): boolean {
+  const inner = INNER_REQUEST && (request as unknown as Fields)[INNER_REQUEST] as
+    | { header?(name: string): string | null }
+    | undefined;
+  return Boolean(inner?.header ? inner.header("upgrade") : request.headers.get("upgrade"));
 }
 
 /** The socket behind the result of `Deno.upgradeWebSocket`. */
