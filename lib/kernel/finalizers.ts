@@ -2,7 +2,7 @@ import type * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Scope from "effect/Scope";
-import { type Done } from "./async.ts";
+import type { Done } from "./async.ts";
 import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
 import { Observable } from "./state.ts";
