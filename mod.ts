@@ -3,17 +3,14 @@
  *
  * @example
  * ```ts
- * import * as Context from "effect/Context";
  * import { App, Bean } from "@beanpole/core";
  *
- * class Dir extends Context.Service<Dir, string>()("Dir") {}
- *
- * const dir = Bean.make(Dir, {
+ * const dir = Bean.define("dir", {
  *   acquire: () => Deno.makeTempDir(),
  *   release: (path) => Deno.remove(path, { recursive: true }),
  * });
  * await using app = await App.start([dir]);
- * await Deno.writeTextFile(`${app.get(Dir)}/hello.txt`, "hello");
+ * await Deno.writeTextFile(`${app.get(dir)}/hello.txt`, "hello");
  * ```
  *
  * @module
@@ -25,10 +22,16 @@ export { Processor } from "./lib/features/processors/intercept.ts";
 export { Phase } from "./lib/bean/phase.ts";
 export { ClosedError, CloseError, StartError, WiringError } from "./lib/errors/errors.ts";
 
-export type { AppEvent, AppOptions, AppScope, ShutdownRequest, StepEvent } from "./lib/types/app.ts";
+export type {
+  AppEvent,
+  AppOptions,
+  AppScope,
+  RunOptions,
+  ShutdownRequest,
+  StepEvent,
+} from "./lib/types/app.ts";
 export type { BeanList, BeanSpec, HookContext, Policy } from "./lib/types/bean.ts";
 export type { Group, Named } from "./lib/types/needs.ts";
 export type { Failure, Step } from "./lib/errors/errors.ts";
-export type { Health, Plan, Report } from "./lib/types/report.ts";
+export type { BeanReport, Health, Plan, Report } from "./lib/types/report.ts";
 export type { MethodCall } from "./lib/types/processor.ts";
-export type { RunOptions } from "./lib/process/run.ts";

@@ -3,12 +3,11 @@
  *
  * @example
  * ```ts
- * import * as Context from "effect/Context";
  * import { App, Bean, Phase } from "@beanpole/core";
  *
- * const metrics = Bean.make(Context.Service<string[]>("Metrics"), {
+ * const metrics = Bean.define("metrics", {
  *   phase: Phase.first,
- *   acquire: () => [],
+ *   acquire: (): number[] => [],
  *   stop: (samples) => console.log(`flushed ${samples.length} samples, after everything else stopped`),
  * });
  * await using app = await App.start([metrics]);

@@ -1,9 +1,8 @@
 import type { Definition } from "../bean/definition.ts";
 import type { Step } from "../errors/errors.ts";
-import type { Report } from "../types/report.ts";
+import type { BeanReport, Report } from "../types/report.ts";
 
 export type Warning = Report["warnings"][number];
-type Entry = Report["beans"][number];
 
 export interface TimedStep {
   readonly step: Step;
@@ -20,9 +19,9 @@ const NONE: readonly never[] = [];
 export class History {
   phase = 0;
   needs: readonly string[] = NONE;
-  state: Entry["state"] = "unbuilt";
+  state: BeanReport["state"] = "unbuilt";
   /** Only what applies to the bean is there. */
-  notes: Pick<Entry, "tries" | "restarts" | "health"> | undefined;
+  notes: Pick<BeanReport, "tries" | "restarts" | "health"> | undefined;
   #latest: TimedStep | undefined;
 
   constructor(readonly name: string) {}
@@ -52,7 +51,7 @@ export class History {
     this.notes = { ...this.notes, health };
   }
 
-  noteState(state: Entry["state"]): void {
+  noteState(state: BeanReport["state"]): void {
     if (this.state === "absent" && state === "released") return;
     // A failure stays on the record until the bean is tried again.
     if (this.state !== "failed" || state === "building" || state === "running") this.state = state;

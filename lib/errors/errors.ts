@@ -53,10 +53,9 @@ function listFailures(failures: readonly Failure[]): string {
  *
  * @example
  * ```ts
- * import * as Context from "effect/Context";
  * import { App, Bean, WiringError } from "@beanpole/core";
  *
- * const Port = Context.Service<number>("Port");
+ * const Port = Bean.key<number>()("Port");
  * try {
  *   App.plan([Bean.value(Port, 80), Bean.value(Port, 443)]);
  * } catch (error) {
@@ -87,12 +86,11 @@ export class WiringError extends Error {
  *
  * @example
  * ```ts
- * import * as Context from "effect/Context";
  * import { App, Bean, StartError } from "@beanpole/core";
  *
- * const config = Bean.make(Context.Service<string>("Config"), { acquire: () => JSON.parse("{") });
+ * const config = Bean.define("config", { acquire: () => JSON.parse("{") });
  * await App.start([config]).catch((error) => {
- *   if (error instanceof StartError) console.log(error.bean, error.step); // Config acquire
+ *   if (error instanceof StartError) console.log(error.bean, error.step); // config acquire
  * });
  * ```
  */
@@ -128,16 +126,14 @@ export class StartError extends Error {
  *
  * @example
  * ```ts
- * import * as Context from "effect/Context";
  * import { App, Bean, CloseError } from "@beanpole/core";
  *
- * const stuck = Bean.make(Context.Service<number>("Stuck"), {
- *   acquire: () => 1,
+ * const stuck = Bean.define("stuck", {
  *   release: () => new Promise(() => {}),
  * });
  * const app = await App.start([stuck], { releaseTimeout: 10 });
  * await app.close().catch((error) => {
- *   if (error instanceof CloseError) console.log(error.errors[0].bean); // Stuck
+ *   if (error instanceof CloseError) console.log(error.errors[0].bean); // stuck
  * });
  * ```
  */

@@ -5,25 +5,11 @@ import { describeCause, describeMillis, onceEach } from "../errors/describe.ts";
 import { ClosedError, type CloseError, describeFailure, subjectOf } from "../errors/errors.ts";
 import { isAbort } from "../errors/failures.ts";
 import { aFunction, checkFields, isRecord, listOf, rule } from "../errors/validate.ts";
-import type { App, AppOptions } from "../types/app.ts";
-import type * as Fx from "../types/effect.ts";
+import type { RunOptions } from "../types/app.ts";
 import { FLUSH_PATIENCE, flushOutput } from "./flush.ts";
 import { type Log, logTo } from "./log.ts";
 import { describePending, watchSlowSteps } from "./pending.ts";
 import { aSignal, DEFAULT_SIGNALS, listenForSignals } from "./signals.ts";
-
-/** The options of `App.run`. */
-export interface RunOptions<Keys> extends AppOptions {
-  /**
-   * Runs once the app has booted, and may return a promise or an Effect. The app closes when it ends. If a close
-   * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
-   */
-  readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
-  /** Where progress goes: standard error by default, an Effect logger, or with `false` nowhere, failures apart. */
-  readonly logger?: Fx.Logger | false;
-  /** The signals that close the app. `["SIGINT", "SIGTERM"]` by default. */
-  readonly signals?: readonly ("SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2" | "SIGBREAK")[];
-}
 
 const RULES = {
   ...OPTION_RULES,

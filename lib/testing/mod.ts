@@ -31,13 +31,11 @@ export interface LifecycleOptions<Keys> extends AppOptions {
  *
  * @example
  * ```ts
- * import * as Context from "effect/Context";
  * import { Bean } from "@beanpole/core";
  * import { testLifecycle } from "@beanpole/core/testing";
  *
- * class Socket extends Context.Service<Socket, Deno.TcpListener>()("Socket") {}
- *
- * testLifecycle("my service", [Bean.make(Socket, { acquire: () => Deno.listen({ hostname: "127.0.0.1", port: 0 }) })]);
+ * const socket = Bean.define("socket", { acquire: () => Deno.listen({ hostname: "127.0.0.1", port: 0 }) });
+ * testLifecycle("my service", [socket]);
  * ```
  */
 export function testLifecycle<const List extends BeanList>(

@@ -1,9 +1,9 @@
-import type { Failure, Step } from "../errors/errors.ts";
+import type { Failure, StartError, Step, WiringError } from "../errors/errors.ts";
 import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "./bean.ts";
 import type * as Fx from "./effect.ts";
 import type { Listed } from "./needs.ts";
 import type { Processor } from "./processor.ts";
-import type { Health, Report } from "./report.ts";
+import type { Health, Plan, Report } from "./report.ts";
 
 /** A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that it provides. */
 export interface App<in Keys> extends AsyncDisposable {
@@ -52,6 +52,52 @@ export interface App<in Keys> extends AsyncDisposable {
   readonly replace: (bean: Bean<never, unknown, Keys>) => Promise<void>;
 }
 
+// A value can share a type's name and page of documentation only if one module declares both. The engine uses the
+// type, so the functions cannot be written here without a circle of imports. `process/app.ts` fills them in.
+
+/**
+ * The ways to turn a list of beans, in any order, into an app.
+ *
+ * @example
+ * ```ts
+ * import { App, Bean } from "@beanpole/core";
+ *
+ * const ticks = Bean.define("ticks", {
+ *   acquire: () => ({ count: 0 }),
+ *   start: (self, _, { every }) => every("1 second", () => self.count++),
+ * });
+ * await using app = await App.start([ticks]);
+ * console.log(app.get(ticks).count);
+ * ```
+ */
+export const App: {
+  /**
+   * Boots the beans. If that fails, it rejects once everything has been rolled back. `this` is not an argument: it
+   * is where the compiler names a missing bean.
+   */
+  start<const List extends BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: AppOptions,
+  ): Promise<App<Provided<List>>>;
+  /** The app as a layer, which requires what the list does not provide. Lazy singletons are built at once. */
+  layer<const List extends BeanList>(
+    beans: List,
+    options?: AppOptions,
+  ): Fx.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
+  /**
+   * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
+   * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
+   */
+  run<const List extends BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: RunOptions<NoInfer<Provided<List>>>,
+  ): Promise<never>;
+  /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
+  plan<const List extends BeanList>(this: NoneMissing<Unmet<List>>, beans: List, options?: AppOptions): Plan;
+} = {} as never;
+
 /** A unit of work, such as a request, with its own instance of each scoped bean. */
 export interface AppScope<in Keys> extends AsyncDisposable {
   /** The value of any bean. Scoped ones are built on demand, once for this scope. */
@@ -79,7 +125,13 @@ export interface AppEvent extends ShutdownRequest {
   readonly signal: AbortSignal;
 }
 
-/** The beginning or end of a step, or a failure that arrives when no call is waiting for it any more. */
+/**
+ * What `onEvent` gets. Each has the `bean` and the `step`, and a `type`:
+ *
+ * - `"begin"`: the step has begun.
+ * - `"end"`: it has ended after `duration` milliseconds, with a `cause` if it `failed`.
+ * - `"error"`: something failed with `cause` that no call is waiting for, such as a request or a try that is retried.
+ */
 export type StepEvent =
   & { readonly bean: string; readonly step: Step }
   & (
@@ -116,4 +168,17 @@ export interface AppOptions {
   readonly onEvent?: (event: StepEvent) => unknown;
   /** Effect services for the engine and for Effect hooks, such as a tracer, a logger or a test clock. */
   readonly context?: Fx.Context;
+}
+
+/** The options of `App.run`. */
+export interface RunOptions<Keys> extends AppOptions {
+  /**
+   * Runs once the app has booted, and may return a promise or an Effect. The app closes when it ends. If a close
+   * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
+   */
+  readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
+  /** Where progress goes: standard error by default, an Effect logger, or with `false` nowhere, failures apart. */
+  readonly logger?: Fx.Logger | false;
+  /** The signals that close the app. `["SIGINT", "SIGTERM"]` by default. */
+  readonly signals?: readonly ("SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2" | "SIGBREAK")[];
 }

@@ -10,6 +10,36 @@ export interface Processor {
   beforeRelease?(value: unknown, bean: { readonly name: string }): unknown;
 }
 
+/**
+ * Ready-made processors.
+ *
+ * @example
+ * ```ts
+ * import { App, Bean, Processor } from "@beanpole/core";
+ *
+ * const cache = Bean.define("cache", { acquire: () => new Map<string, number>() });
+ * const logged = Processor.intercept({
+ *   matches: (_, bean) => bean.name === "cache",
+ *   around({ bean, method, proceed }) {
+ *     console.log(`${bean}.${method}`);
+ *     return proceed();
+ *   },
+ * });
+ * await using app = await App.start([cache], { processors: [logged] });
+ * app.get(cache).set("answer", 42);
+ * ```
+ */
+export const Processor: {
+  /**
+   * Sends the method calls of matching beans through `around`, whose result the caller gets. Calls that a bean
+   * makes on itself, and those of its own hooks, go direct. `matches` chooses the beans, by default all.
+   */
+  intercept(options: {
+    readonly matches?: Processor["matches"];
+    readonly around: (call: MethodCall, proceed: MethodCall["proceed"]) => unknown;
+  }): Processor;
+} = {} as never; // `features/processors/intercept.ts` fills it in. See `App` for why.
+
 /** One intercepted method call. */
 export interface MethodCall {
   /** The bean's name. */

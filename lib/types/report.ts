@@ -7,38 +7,41 @@ export interface Report {
   /** The chain of beans that the boot had to wait for, first to last. */
   readonly criticalPath: readonly string[];
   /** The app's own beans, in the order of its list. */
-  readonly beans: readonly {
-    /** The bean's name. */
-    readonly name: string;
-    /** Its phase, before dependencies are taken into account. */
-    readonly phase: number;
-    /** The names of its dependencies. */
-    readonly needs: readonly string[];
-    /** Only a bean with `start` or `stop` is ever `"running"` or `"stopped"`. */
-    readonly state:
-      | "unbuilt"
-      | "building"
-      | "ready"
-      | "running"
-      | "stopped"
-      | "failed"
-      | "released"
-      | "absent";
-    /** With `retry`: how many tries its latest build took. */
-    readonly tries?: number;
-    /** With `restart`: how often it has been started again. */
-    readonly restarts?: number;
-    /** How it was at the latest `app.health()`. */
-    readonly health?: "up" | "down";
-    /** Its steps during boot and its latest of each kind since. `at` counts from the beginning of the boot. */
-    readonly steps: readonly { readonly step: Step; readonly at: number; readonly duration: number }[];
-  }[];
+  readonly beans: readonly BeanReport[];
   /** What is probably a mistake but breaks no rule. Each says what to write, and writing it silences it. */
   readonly warnings: readonly { readonly bean: string; readonly message: string }[];
   /** The timeline. */
   toString(): string;
   /** The fields, as plain data. */
   toJSON(): Pick<Report, "bootTime" | "criticalPath" | "beans" | "warnings">;
+}
+
+/** What a report says of one bean. */
+export interface BeanReport {
+  /** The bean's name. */
+  readonly name: string;
+  /** Its phase, before dependencies are taken into account. */
+  readonly phase: number;
+  /** The names of its dependencies. */
+  readonly needs: readonly string[];
+  /** Only a bean with `start` or `stop` is ever `"running"` or `"stopped"`. */
+  readonly state:
+    | "unbuilt"
+    | "building"
+    | "ready"
+    | "running"
+    | "stopped"
+    | "failed"
+    | "released"
+    | "absent";
+  /** With `retry`: how many tries its latest build took. */
+  readonly tries?: number;
+  /** With `restart`: how often it has been started again. */
+  readonly restarts?: number;
+  /** How it was at the latest `app.health()`. */
+  readonly health?: "up" | "down";
+  /** Its steps during boot and its latest of each kind since. `at` counts from the beginning of the boot. */
+  readonly steps: readonly { readonly step: Step; readonly at: number; readonly duration: number }[];
 }
 
 /** How an app is. */

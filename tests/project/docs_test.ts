@@ -2,8 +2,10 @@
 // but those marked `ts no-run`, which wait for a signal.
 
 import { existsSync, globSync } from "node:fs";
+import { basename } from "node:path";
 import { fileURLToPath } from "node:url";
 import { assert, assertEquals } from "@std/assert";
+import { App, Bean, Processor } from "@beanpole/core";
 import { deno, project, tempDir, WITHOUT_CONFIG } from "../support/process.ts";
 
 const cwd = fileURLToPath(project(""));
@@ -43,4 +45,17 @@ Deno.test("the docs link only to files that exist", () => {
       assert(existsSync(new URL(target, project(page))), `${page} links to ${target}`);
     }
   }
+});
+
+Deno.test("the API's pages include one for each method of an app, a bean and a processor", async () => {
+  await using temp = await tempDir();
+  const { code, stderr } = await deno(["doc", "--html", `--output=${temp.dir}`, project("mod.ts")]).done;
+  assertEquals(code, 0, stderr);
+  await using app = await App.start([]);
+  const members = { App: { ...App, ...app }, Bean, Processor };
+  const wanted = Object.entries(members).flatMap(([name, value]) =>
+    Object.keys(value).map((member) => `${name}.${member}.html`)
+  );
+  const found = globSync("**/*.html", { cwd: temp.dir }).map((path) => basename(path));
+  assertEquals(wanted.filter((page) => !found.includes(page)), []);
 });

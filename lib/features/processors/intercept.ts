@@ -1,10 +1,8 @@
 import { isObjectKeyword } from "effect/Predicate";
 import { aFunction, checkFields } from "../../errors/validate.ts";
-import type { MethodCall } from "../../types/processor.ts";
-import type { Processor as ProcessorType } from "../../types/processor.ts";
+import { type MethodCall, Processor } from "../../types/processor.ts";
 
-/** Acts on every bean that it matches. */
-export type Processor = ProcessorType;
+export { Processor } from "../../types/processor.ts";
 
 type Method = (...args: readonly unknown[]) => unknown;
 
@@ -65,36 +63,7 @@ function intercepted(
   return proxy;
 }
 
-/**
- * Ready-made processors.
- *
- * @example
- * ```ts
- * import * as Context from "effect/Context";
- * import { App, Bean, Processor } from "@beanpole/core";
- *
- * const Cache = Context.Service<Map<string, number>>("Cache");
- * const logged = Processor.intercept({
- *   matches: (_, bean) => bean.name === "Cache",
- *   around({ bean, method, proceed }) {
- *     console.log(`${bean}.${method}`);
- *     return proceed();
- *   },
- * });
- * await using app = await App.start([Bean.make(Cache, { acquire: () => new Map() })], { processors: [logged] });
- * app.get(Cache).set("answer", 42);
- * ```
- */
-export const Processor: {
-  /**
-   * Sends the method calls of matching beans through `around`, whose result the caller gets. Calls that a bean
-   * makes on itself, and those of its own hooks, go direct.
-   */
-  intercept(options: {
-    readonly matches?: Processor["matches"];
-    readonly around: (call: MethodCall, proceed: MethodCall["proceed"]) => unknown;
-  }): Processor;
-} = {
+const processors: typeof Processor = {
   intercept(options) {
     checkFields("define an interceptor", options, { matches: aFunction, around: aFunction }, ["around"]);
     return {
@@ -104,3 +73,5 @@ export const Processor: {
     };
   },
 };
+
+Object.assign(Processor, processors);

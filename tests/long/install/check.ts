@@ -117,9 +117,10 @@ Deno.test("from the tarball", async (t) => {
     name,
   ) => [name, bin(name)]);
 
-  await t.step("it depends on effect alone", async () => {
+  await t.step("it packs with no warning, depends on effect alone, and states its engines", async () => {
     const installed = JSON.parse(await Deno.readTextFile(`${dir}/node_modules/${config.name}/package.json`));
     assertEquals(Object.keys(installed.dependencies), ["effect"]);
+    assertEquals([project.packed, Object.keys(installed.engines)], ["", ["node", "bun", "deno"]]);
   });
   await t.step("its types check", async () => {
     await run(dir, [...TSC, "--strict", "consumer.ts", "five.ts"]);

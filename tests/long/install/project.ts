@@ -56,7 +56,7 @@ export type Runtime = keyof typeof RUNTIMES;
 export async function npmProject() {
   const user = await outside();
   const { dir } = user;
-  const { stderr: packed } = await run(ROOT, [DENO, "pack", "--allow-dirty", "--output", `${dir}/core.tgz`]);
+  const { stderr: packed } = await run(ROOT, [DENO, "task", "--quiet", "pack", `${dir}/core.tgz`]);
   const dependencies = {
     [config.name]: "file:core.tgz",
     typescript: "6.0.3",
