@@ -4,7 +4,7 @@ import { isObjectKeyword } from "effect/Predicate";
 import { disposalOf, DISPOSE, dispose, firstMethod } from "../bean/disposal.ts";
 import { Holdings } from "../bean/holdings.ts";
 import { currentScope } from "../container/ambient.ts";
-import type { AppContainer, Instance, StepFinalizers } from "../container/model.ts";
+import type { AppContainer, Instance, Slot, StepFinalizers } from "../container/model.ts";
 import { describeValue, quote } from "../errors/describe.ts";
 import { aFunction, check, refuse } from "../errors/validate.ts";
 
@@ -14,7 +14,10 @@ const IN_COLLECTION =
 const FREED_BEFORE = "its value was released before, so it is probably not this bean's to free. " +
   "Write release: false, or a release of its own";
 
-const freed = new WeakSet<object>();
+/** A bean that hands on someone else's value does so from the start, and a `WeakSet` never gives room back. */
+const REMEMBERED = 64;
+/** The first values that a scoped or transient bean has had released for it. */
+const freed = new WeakMap<Slot, { readonly values: WeakSet<object>; count: number }>();
 const ownedByFamily = new WeakMap<AppContainer, WeakSet<object>>();
 
 /** The resources that some bean of the family is already bound to free. */
@@ -65,12 +68,18 @@ export function takeOwnership(
     return;
   }
   if (doubt) env.warn(name, doubt);
-  if (definition.lifetime !== "singleton" && freed.has(value)) env.warn(name, FREED_BEFORE);
+  if (freed.get(slot)?.values.has(value)) env.warn(name, FREED_BEFORE);
   instance.onRelease!.add(() => {
     if (ownership.used?.has(value)) return;
-    freed.add(value);
+    if (definition.lifetime !== "singleton") noteFreed(slot, value);
     return dispose();
   });
+}
+
+function noteFreed(slot: Slot, value: object): void {
+  if (!freed.has(slot)) freed.set(slot, { values: new WeakSet(), count: 0 });
+  const record = freed.get(slot)!;
+  if (record.count++ < REMEMBERED) record.values.add(value);
 }
 
 /** A bean that has registered a cleanup is taken to have seen to its resource. */

@@ -89,7 +89,7 @@ const SETTLE_TICK = 10;
 const SETTLE_TICKS = 50;
 
 const openSockets = (): number =>
-  process.getActiveResourcesInfo().filter((kind) => kind !== "Timeout").length;
+  (process.getActiveResourcesInfo?.() ?? []).filter((kind) => kind !== "Timeout").length;
 
 /** Many clients close their socket a moment after they say so. What is still open after that is a leak. */
 async function settle(sockets: number): Promise<void> {
