@@ -21,9 +21,9 @@ export class Task<T> {
   constructor(readonly node: T, readonly priority: number) {}
 }
 
-interface Link<T> {
-  readonly task: Task<T>;
-  readonly rest: Link<T> | undefined;
+/** It is no literal, for the reason that `emptyList` gives. */
+class Link<T> {
+  constructor(readonly task: Task<T>, readonly rest: Link<T> | undefined) {}
 }
 
 interface Queue<T> {
@@ -105,7 +105,7 @@ function layOut<T extends Walkable<T>>(
       if (needed === undefined) continue;
       const first = up ? needed : task!;
       const second = up ? task! : needed;
-      first.followers = { task: second, rest: first.followers };
+      first.followers = new Link(second, first.followers);
       second.blockers++;
     }
   }
