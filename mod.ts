@@ -24,13 +24,14 @@ export { ClosedError, CloseError, StartError, WiringError } from "./lib/errors/e
 
 export type {
   AppEvent,
+  AppFunctions,
   AppOptions,
   AppScope,
   RunOptions,
   ShutdownRequest,
   StepEvent,
 } from "./lib/types/app.ts";
-export type { BeanList, BeanSpec, HookContext, Policy } from "./lib/types/bean.ts";
+export type { BeanList, BeanSpec, HookContext, KeyedBean, Policy } from "./lib/types/bean.ts";
 export type { Group, Named } from "./lib/types/needs.ts";
 export type { Failure, Step } from "./lib/errors/errors.ts";
 export type { BeanReport, Health, Plan, Report } from "./lib/types/report.ts";

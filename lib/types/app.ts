@@ -56,7 +56,8 @@ export interface App<in Keys> extends AsyncDisposable {
 // type, so the functions cannot be written here without a circle of imports. `process/app.ts` fills them in.
 
 /**
- * The ways to turn a list of beans, in any order, into an app.
+ * The ways to turn a list of beans, in any order, into an app: {@linkcode AppFunctions.start | start},
+ * {@linkcode AppFunctions.run | run}, {@linkcode AppFunctions.plan | plan} and {@linkcode AppFunctions.layer | layer}.
  *
  * @example
  * ```ts
@@ -70,7 +71,10 @@ export interface App<in Keys> extends AsyncDisposable {
  * console.log(app.get(ticks).count);
  * ```
  */
-export const App: {
+export const App: AppFunctions = {} as never;
+
+/** The functions of `App`. The name keeps the compiler's message about a missing bean short. */
+export interface AppFunctions {
   /**
    * Boots the beans. If that fails, it rejects once everything has been rolled back. `this` is not an argument: it
    * is where the compiler names a missing bean.
@@ -96,7 +100,7 @@ export const App: {
   ): Promise<never>;
   /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
   plan<const List extends BeanList>(this: NoneMissing<Unmet<List>>, beans: List, options?: AppOptions): Plan;
-} = {} as never;
+}
 
 /** A unit of work, such as a request, with its own instance of each scoped bean. */
 export interface AppScope<in Keys> extends AsyncDisposable {

@@ -121,14 +121,13 @@ export const Bean: {
   shared<Id, E, Requires>(bean: Bean<Id, E, Requires>): Bean<Id, E, Requires>;
 } = {} as never; // `app/bean.ts` fills it in. See `App` for why.
 
-/**
- * A bean that is its own key.
- *
- * @internal
- */
-export type KeyedBean<Name extends string, Value, E, Requires> =
-  & Bean<Named<Name, Value>, E, Requires>
-  & Fx.Key<Named<Name, Value>, Value>;
+// The compiler compares each pair in a list. It tells two of an interface apart at once, and intersections slowly.
+/** What `Bean.define` gives: a bean that is its own key. */
+export interface KeyedBean<in out Name extends string, in out Value, out E, out Requires>
+  extends BeanAndKey<Named<Name, Value>, Value, E, Requires> {}
+
+/** @internal */
+export type BeanAndKey<Id, Value, E, Requires> = Bean<Id, E, Requires> & Fx.Key<Id, Value>;
 
 /**
  * When to try again: `times` more tries, after a `delay` that doubles, with jitter, up to 30 s. Or any Effect
@@ -223,8 +222,9 @@ export type FitsGroups<Value, Joined> = [Joined] extends [Joinable<Value>] ? unk
   : { readonly "does not fit a group of": Joined extends Joinable<infer T> ? T : never };
 
 /**
- * The fields of a bean. Each hook may return a plain value, a promise or an Effect. The parameters after `N` carry
- * the hooks' error types, and are always inferred.
+ * The fields of a bean. A `Hook` is called with `(self, deps, ctx)`: the bean's value, the values of its `needs`, and
+ * a {@linkcode HookContext}. It may return a plain value, a promise or an Effect. The parameters after `N` carry the
+ * hooks' error types, and are always inferred.
  */
 export interface BeanSpec<
   Self,

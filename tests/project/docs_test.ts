@@ -52,7 +52,7 @@ Deno.test("the API's pages include one for each method of an app, a bean and a p
   const { code, stderr } = await deno(["doc", "--html", `--output=${temp.dir}`, project("mod.ts")]).done;
   assertEquals(code, 0, stderr);
   await using app = await App.start([]);
-  const members = { App: { ...App, ...app }, Bean, Processor };
+  const members = { App: app, AppFunctions: App, Bean, Processor };
   const wanted = Object.entries(members).flatMap(([name, value]) =>
     Object.keys(value).map((member) => `${name}.${member}.html`)
   );

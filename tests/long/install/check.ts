@@ -122,8 +122,8 @@ Deno.test("from the tarball", async (t) => {
     assertEquals(Object.keys(installed.dependencies), ["effect"]);
     assertEquals([project.packed, Object.keys(installed.engines)], ["", ["node", "bun", "deno"]]);
   });
-  await t.step("its types check", async () => {
-    await run(dir, [...TSC, "--strict", "consumer.ts", "five.ts"]);
+  await t.step("its types check, and can be named in a user's own declarations", async () => {
+    await run(dir, [...TSC, "--strict", "--declaration", "consumer.ts", "five.ts"]);
   });
 
   for (const path of ["http/contract", "support/clock.ts"]) {
