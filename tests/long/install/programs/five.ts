@@ -8,9 +8,6 @@ export const pool = Bean.define("pool", {
   release: (pool) => pool.end(),
 });
 export const repo = Bean.define("repo", { needs: { pool }, acquire: ({ pool }) => new Repo(pool) });
-export const service = Bean.define("service", { needs: { repo }, acquire: ({ repo }) => new Service(repo) });
-export const api = Bean.define("api", {
-  needs: { service },
-  acquire: ({ service }) => new Controller(service),
-});
+const service = Bean.define("service", { needs: { repo }, acquire: ({ repo }) => new Service(repo) });
+const api = Bean.define("api", { needs: { service }, acquire: ({ service }) => new Controller(service) });
 await App.run([config, pool, repo, service, api], { main: (app) => console.log(app.get(api).describe()) });
