@@ -2,17 +2,19 @@
 
 import http from "node:http";
 
-/** node:http, because unlike fetch it never retries. */
+/** Deno sends a request again if a reused connection drops it. Unlike fetch, node:http lets that be seen. */
 export function send(agent: http.Agent | false, port: number, path: string, token = "", body?: object) {
   const options = { agent, host: "127.0.0.1", port, path, method: body ? "POST" : "GET" };
   return new Promise<{ status: number | string; text: string }>((resolve) => {
     const fail = (error: Error & { code?: string }) =>
       resolve({ status: error.code ?? error.message, text: "" });
+    let sockets = 0;
+    const onSocket = () => ++sockets > 1 && resolve({ status: "dropped", text: "" });
     http.request({ ...options, headers: { authorization: `Bearer ${token}` } }, (response) => {
       let text = "";
       response.on("data", (chunk) => text += chunk).on("error", fail);
       response.on("end", () => resolve({ status: response.statusCode!, text }));
-    }).on("error", fail).end(JSON.stringify(body));
+    }).on("socket", onSocket).on("error", fail).end(JSON.stringify(body));
   });
 }
 
