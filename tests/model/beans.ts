@@ -100,7 +100,9 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     world.log.push(`${world.now()} ${name} resolves ${target.name}`);
     const scope = plan.kind === "scoped" ? ctx.app.currentScope() : undefined;
     const resolving = (scope ?? ctx.app).resolve(keyOf(target.name)).then((need: Life) => {
-      if (step !== "start" && call.abortedAt === undefined) life.resolved.push(need);
+      // A bean is handed out until its release has ended, and one that is in it can no longer wait for a new user.
+      const inRelease = [...need.calls].some((each) => each.step === "release");
+      if (step !== "start" && call.abortedAt === undefined && !inRelease) life.resolved.push(need);
     }, (error) => model.report(error));
     return resolving.then(() => behave(call, behaviour, onAbort, signal, "promise"));
   }
