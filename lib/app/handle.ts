@@ -56,7 +56,7 @@ const FEATURES: Features = {
   extensions: [conditions, retry, processors, providers, restart, enlistment],
   providerOf,
   handleOf,
-  contextOf: (instance, finalizers, call) => new FullContext(instance, finalizers, call),
+  contextOf: (instance, call) => new FullContext(instance, call),
 };
 
 const EVENTS = ["started", "stopped", "closing", "closed"];

@@ -106,7 +106,7 @@ export class UnitOfWork {
   /** Runs the `commit` hooks that have yet to run, for a caller that will answer next. A failure is reported. */
   commit(done: Done<boolean>): void {
     if (this.#scope.exit) return done(true);
-    const commits = this.#commits ??= new Commits(this.#scope);
+    const commits = this.#ensureCommits();
     this.enter(() => commits.run(() => done(this.#reportCommit())));
   }
 
@@ -116,7 +116,7 @@ export class UnitOfWork {
       refuse("close the scope", "the argument must be an Exit, such as Exit.fail(error)");
     }
     if (!mayCommit && !this.#ending && this.isTransactional) {
-      (this.#commits ??= new Commits(this.#scope)).warnOfDisposal();
+      this.#ensureCommits().warnOfDisposal();
     }
     await new Promise<void>((resolve) => this.#end(exit, mayCommit, resolve));
     // A disposal that follows a close must not hide the error of that close behind a copy of it.
@@ -164,10 +164,14 @@ export class UnitOfWork {
     }
     this.#ending = true;
     if (exit._tag === "Failure" || !this.isTransactional) return closeScope(scope, exit, done);
-    const commits = this.#commits ??= new Commits(scope);
+    const commits = this.#ensureCommits();
     const close = (): void => closeScope(scope, commits.outcome(exit, notCommitted), done);
     if (mayCommit) commits.run(close);
     else close();
+  }
+
+  #ensureCommits(): Commits {
+    return this.#commits ??= new Commits(this.#scope);
   }
 
   /** Whether all is well. */

@@ -295,7 +295,7 @@ export interface Features {
   readonly extensions: readonly Extension[];
   handleOf(app: AppContainer): App<unknown>;
   providerOf(user: Instance, need: Need, given: Instance): () => Promise<unknown>;
-  contextOf(instance: Instance, finalizers: StepFinalizers, call: StepCall): HookContext;
+  contextOf(instance: Instance, call: StepCall): HookContext;
 }
 
 /** Takes part in the steps of the beans that it applies to, and costs the others nothing. */

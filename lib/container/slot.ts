@@ -10,7 +10,6 @@ import type { AppContainer, Extension, Instance, Lock, Slot } from "./model.ts";
 
 /** After this many runs that were all over at once, a hook is no longer followed across waits. */
 const PLAIN_RUNS = 16;
-const NEVER_PLAIN = -1;
 
 const NO_EXTENSIONS: readonly Extension[] = [];
 
@@ -61,8 +60,8 @@ class SlotRecord implements Slot {
   noteHook(step: Step, waited: boolean): void {
     if (this.definition.lifetime === "singleton") return;
     const runs = this.#plainRuns ??= {};
-    if (waited) runs[step] = NEVER_PLAIN;
-    else if (runs[step] !== NEVER_PLAIN && this.mayWait(step)) runs[step] = (runs[step] ?? 0) + 1;
+    if (waited) runs[step] = -Infinity;
+    else if (this.mayWait(step)) runs[step] = (runs[step] ?? 0) + 1;
   }
 
   noteValue(isResource: boolean): void {

@@ -2,7 +2,7 @@ import type * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Scope from "effect/Scope";
-import type { Done } from "./async.ts";
+import { type Done, inTurn } from "./async.ts";
 import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
 import { Observable } from "./state.ts";
@@ -109,30 +109,26 @@ export class Finalizers<Step> {
     this.#state = "ending";
     this.#tasks?.forEach((task) => this.#abort(task));
     let result: Outcome = Exit.void;
-    let looping = false;
-    let pending = false;
-    // Like `inTurn`, it never recurses.
-    const proceed = (outcome: Outcome): void => {
-      if (outcome._tag === "Failure") {
-        onFailure(outcome.cause);
-        if (result._tag === "Success") result = outcome;
-      }
-      pending = false;
-      if (looping) return;
-      looping = true;
-      while (!pending && !this.isEmpty) {
-        const { finalizer, below } = this.#top!;
-        this.#top = below;
-        pending = true;
-        new Call(this.caller, this.step, deadline, this).run(finalizer, proceed);
-      }
-      looping = false;
-      if (pending) return;
+    const run = (finalizer: Hook<Step>, next: Done): void =>
+      new Call(this.caller, this.step, deadline, this).run(finalizer, (outcome) => {
+        if (outcome._tag === "Failure") {
+          onFailure(outcome.cause);
+          if (result._tag === "Success") result = outcome;
+        }
+        next();
+      });
+    inTurn(() => this.#pop(), run, () => {
       this.#state = "ended";
       if (this.#scope) this.#scope.state = { _tag: "Closed", exit: this.exit };
       done(result);
-    };
-    proceed(Exit.void);
+    });
+  }
+
+  #pop(): Hook<Step> | undefined {
+    this.#collect();
+    const top = this.#top;
+    this.#top = top?.below;
+    return top?.finalizer;
   }
 
   #abort(task: Call<Step>): void {

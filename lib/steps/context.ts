@@ -12,7 +12,7 @@ export class StepContext {
   readonly #instance: Instance;
   readonly #call: StepCall;
 
-  constructor(instance: Instance, protected readonly finalizers: StepFinalizers, call: StepCall) {
+  constructor(instance: Instance, call: StepCall) {
     this.#instance = instance;
     this.#call = call;
   }
@@ -20,6 +20,10 @@ export class StepContext {
   /** For the library's own hooks. */
   static instanceOf(ctx: object): Instance {
     return (ctx as StepContext).#instance;
+  }
+
+  protected get finalizers(): StepFinalizers {
+    return this.#call.finalizers as StepFinalizers;
   }
 
   get signal(): AbortSignal {

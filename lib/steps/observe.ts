@@ -1,7 +1,7 @@
 import type { BeanHook } from "../bean/definition.ts";
 import type { TimedStep } from "../container/history.ts";
 import { historyOf } from "../container/instance.ts";
-import type { Instance, StepCall, StepFinalizers, StepHook } from "../container/model.ts";
+import type { Instance, StepCall, StepHook } from "../container/model.ts";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import type { Done } from "../kernel/async.ts";
@@ -52,7 +52,7 @@ function endStep(
 
 /** The `ctx` for a call that has the finalizers of its step. */
 export const contextFor = (instance: Instance, call: StepCall): HookContext =>
-  instance.container.app.features.contextOf(instance, call.finalizers as StepFinalizers, call);
+  instance.container.app.features.contextOf(instance, call);
 
 /** Calls one of the hooks that take the bean's value. */
 export const callHook = (hook: BeanHook, instance: Instance, call: StepCall): unknown =>
