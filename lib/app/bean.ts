@@ -7,7 +7,7 @@ import { checkName, fromSpec } from "../bean/spec.ts";
 import { quote } from "../errors/describe.ts";
 import { type AnyKey, check, checkKey, refuse } from "../errors/validate.ts";
 import { layerDefinitions } from "../features/layers/definitions.ts";
-import { leaseOn } from "../features/shared.ts";
+import { leaseOn } from "../features/shared/lease.ts";
 import { Bean } from "../types/bean.ts";
 import { toBean, toKeyedBean } from "./layers.ts";
 

@@ -6,10 +6,10 @@ import type * as Fiber from "effect/Fiber";
 import { type Definition, definitionsOf } from "../bean/definition.ts";
 import { aBean } from "../bean/list.ts";
 import { DEFAULTS, toSettings } from "../bean/settings.ts";
-import { currentScope, currentStep, outsideScopes } from "../container/ambient.ts";
-import { makeApp } from "../container/app.ts";
+import { asApp, currentScope, currentStep } from "../container/ambient.ts";
+import { AppMachine } from "../container/app.ts";
 import { liveIn } from "../container/container.ts";
-import { Environment, type Monitor } from "../container/environment.ts";
+import { EnvironmentRecord, type Monitor } from "../container/environment.ts";
 import type { AppContainer, Features, Slot } from "../container/model.ts";
 import { outsideOf } from "../container/slot.ts";
 import { describeValue, quote } from "../errors/describe.ts";
@@ -28,7 +28,7 @@ import {
 } from "../errors/validate.ts";
 import { enlistment } from "../features/commit.ts";
 import { conditions } from "../features/conditions.ts";
-import { healthOf } from "../features/health.ts";
+import { healthOf } from "../features/health/health.ts";
 import { buildPlainLayers } from "../features/layers/definitions.ts";
 import { processors } from "../features/processors/extension.ts";
 import { providerOf, providers } from "../features/providers.ts";
@@ -36,7 +36,7 @@ import { replace } from "../features/replace/replacement.ts";
 import { reportOf } from "../features/report.ts";
 import { restart, restartCause } from "../features/restart.ts";
 import { retry } from "../features/retry.ts";
-import { behindLease } from "../features/shared.ts";
+import { behindLease } from "../features/shared/lease.ts";
 import { draft } from "../graph/blueprint.ts";
 import { spawn } from "../kernel/async.ts";
 import { boot, installAll } from "../lifecycle/boot.ts";
@@ -84,7 +84,7 @@ export function prepare(beans: unknown, options: AppOptions = {}, surroundings: 
   if (options.context) context = Context.merge(context, options.context);
   const inParent = parent && ((name: string): boolean => parent.lookup(name) !== undefined);
   const blueprint = draft(START, beans, options, outsideOf(parent, context), { inParent, rewrite });
-  const app = makeApp(parent, new Environment(settings, context, monitor), FEATURES);
+  const app = new AppMachine(parent, new EnvironmentRecord(settings, context, monitor), FEATURES);
   installAll(app, blueprint);
   const booting = boot(app, {
     signal: options.signal,
@@ -108,7 +108,7 @@ export async function startBeans(
 }
 
 function inApp<A, E>(app: AppContainer, effect: Effect.Effect<A, E>): Fiber.Fiber<A, E> {
-  return outsideScopes(app, () => spawn(effect));
+  return asApp(app, () => spawn(effect));
 }
 
 function ownSingleton(app: AppContainer, key: AnyKey | undefined, verb: string): Slot | undefined {

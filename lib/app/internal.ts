@@ -9,8 +9,9 @@ export { abortError, type Outcome } from "../kernel/call.ts";
 export { LinkedSet } from "../kernel/linked_set.ts";
 export { Observable } from "../kernel/state.ts";
 import * as Context from "effect/Context";
+import { deadlineOf } from "../bean/deadlines.ts";
 import type { Definition } from "../bean/definition.ts";
-import { DEFAULTS, listenerDeadline, toSettings } from "../bean/settings.ts";
+import { DEFAULTS, toSettings } from "../bean/settings.ts";
 import { checkRuntime } from "../container/ambient.ts";
 import { busyRunners } from "../container/app.ts";
 import type { Monitor } from "../container/environment.ts";
@@ -22,7 +23,7 @@ import { draft } from "../graph/blueprint.ts";
 import { reaching } from "../graph/order.ts";
 import { planOf } from "../graph/plan.ts";
 import { buildEdgesOf } from "../graph/wiring.ts";
-import { Call, type Outcome, setTimer } from "../kernel/call.ts";
+import { Call, type Outcome } from "../kernel/call.ts";
 import { wasCutShort } from "../lifecycle/close.ts";
 import { servicesOf } from "../lifecycle/jobs.ts";
 import { StepContext } from "../steps/context.ts";
@@ -54,7 +55,7 @@ export function serverHost(ctx: HookContext): ServerHost {
       work.begin();
       return work;
     },
-    afterGrace: (action) => setTimer(app.env, app.env.settings.releaseTimeout, action),
+    afterGrace: (action) => app.env.timers.after(app.env.settings.releaseTimeout, action),
     report: (cause) => app.env.report([{ bean: name, step: "request", cause }]),
   };
 }
@@ -83,7 +84,7 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
   return {
     app: app.handle,
     closing: new Promise((resolve) => app.when(() => app.exit !== undefined, () => resolve(app.exit!))),
-    listenerMillis: Math.min(listenerDeadline(settings).millis, settings.closeTimeout),
+    listenerMillis: Math.min(deadlineOf(settings, "listener").millis, settings.closeTimeout),
     request: () => app.request,
     async boot() {
       await outcomeOf(launch(), START);

@@ -5,13 +5,13 @@ import { definitionsOf } from "../bean/definition.ts";
 import { currentScope, inScope } from "../container/ambient.ts";
 import { givenInstance } from "../container/instance.ts";
 import type { AppContainer, ScopeContainer, Slot } from "../container/model.ts";
-import { makeScope } from "../container/scope.ts";
+import { ScopeMachine } from "../container/scope.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, type Failure, WiringError } from "../errors/errors.ts";
 import { anArray, type AnyKey, check, refuse } from "../errors/validate.ts";
 import { Commits } from "../features/commit.ts";
 import { type Done, isThenable } from "../kernel/async.ts";
-import type { Outcome } from "../kernel/call.ts";
+import { type Outcome, succeed } from "../kernel/call.ts";
 import { closeScope, cutScope } from "../lifecycle/close.ts";
 import { jobError, runJob } from "../lifecycle/jobs.ts";
 import { resolve } from "../lifecycle/resolve.ts";
@@ -38,7 +38,7 @@ export class UnitOfWork {
       );
     }
     const inputs = values && inputsOf(app, values);
-    const scope = this.#scope = makeScope(app, handleFor(this));
+    const scope = this.#scope = new ScopeMachine(app, handleFor(this));
     inputs?.forEach((value, slot) => scope.setLive(givenInstance(slot, scope, value)));
   }
 
@@ -81,11 +81,11 @@ export class UnitOfWork {
         }
         if (isThenable(result)) {
           return Promise.resolve(result).then(
-            (value) => next(Exit.succeed(value)),
+            (value) => next(succeed(value)),
             (cause) => next(Exit.die(cause)),
           );
         }
-        exit = Exit.succeed(result);
+        exit = succeed(result);
       } catch (cause) {
         exit = Exit.die(cause);
       }
@@ -100,7 +100,7 @@ export class UnitOfWork {
 
   /** Whether it has built a bean that has a `commit` hook. */
   get isTransactional(): boolean {
-    return this.#scope.enlisted !== undefined;
+    return this.#scope.enlisted.length > 0;
   }
 
   /** Runs the `commit` hooks that have yet to run, for a caller that will answer next. A failure is reported. */

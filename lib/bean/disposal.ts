@@ -4,100 +4,94 @@ type Methods = Readonly<Record<PropertyKey, unknown>>;
 type Method = (...args: unknown[]) => unknown;
 
 export interface Disposal {
-  readonly dispose?: () => unknown;
+  readonly free?: (call: { readonly signal: AbortSignal }) => unknown;
   /** Why the bean should have a `release` of its own, and what to write. */
   readonly doubt?: string;
+  /** The resource, if the value only wraps it. */
+  readonly client?: object;
 }
 
 export const DISPOSE: readonly PropertyKey[] = [Symbol.asyncDispose, Symbol.dispose];
 const INFERRED = [...DISPOSE, "close", "shutdown"];
 /** These are never called. Some may be called only once, and programs call them themselves. */
-const SUGGESTED = [
-  "end",
-  "destroy",
-  "disconnect",
-  "terminate",
-  "dispose",
-  "forceShutdown",
-  "quit",
-  "stop",
-  "kill",
-];
+const SUGGESTED = "end destroy disconnect $disconnect terminate dispose forceShutdown quit stop kill".split(
+  " ",
+);
 const OR_NOT = "or release: false if it is not this bean's to free";
 
 /** A strict proxy, such as a validated configuration, throws when asked for what it lacks. */
-function field(value: object, name: PropertyKey): unknown {
+function field(value: unknown, name: PropertyKey): unknown {
   try {
-    return (value as Methods)[name];
+    return (value as Methods | undefined)?.[name];
   } catch {
     return undefined;
   }
 }
 
-const has = (value: object, name: PropertyKey): boolean => typeof field(value, name) === "function";
+export const has = (value: unknown, name: PropertyKey): boolean => typeof field(value, name) === "function";
 const method = (value: object, name: PropertyKey): Method => (value as Methods)[name] as Method;
-
-export function firstMethod(value: object, names: readonly PropertyKey[]): PropertyKey | undefined {
-  for (let index = 0; index < names.length; index++) if (has(value, names[index])) return names[index];
-}
 
 /** What can be inferred of `value`, or nothing if it does not look like a resource. */
 export function disposalOf(value: object, suggests: boolean): Disposal | undefined {
-  const name = firstMethod(value, INFERRED);
-  if (name !== undefined) return inference(value, name);
+  const name = INFERRED.find((name) => has(value, name));
+  if (name !== undefined) return belongsToProcess(value) ? undefined : inference(value, name);
   return suggests ? suggestion(value) : undefined;
 }
 
 function inference(value: object, name: PropertyKey): Disposal | undefined {
-  if (belongsToProcess(value)) return undefined;
   if (has(value, "beanpoleHasNoSuchMethod")) {
     return { doubt: `its value answers to any method's name, so none is called. Write a release, ${OR_NOT}` };
   }
   // On a Redis client, `shutdown` is the command that stops the server.
   if (name === "shutdown" && has(value, "quit") && (has(value, "disconnect") || has(value, "sendCommand"))) {
-    return has(value, "disconnect") ? { dispose: () => disconnect(value) } : undefined;
+    return has(value, "disconnect") ? { free: ({ signal }) => disconnect(value, signal) } : undefined;
   }
-  if (has(value, "_transform") && isRead(value as NodeStream)) {
-    return {
-      dispose: () => dispose(value, name),
-      doubt: "its value is ended, but the streams that it writes to are not waited for. " +
-        "Write a release that ends it and awaits them",
-    };
-  }
-  const { length, constructor } = method(value, name);
-  // The argument may as well be a code or a flag to force, so no callback is passed.
-  const mayCallBack = typeof name === "string" && length > 0 && constructor?.name !== "AsyncFunction";
-  return {
-    dispose: () => dispose(value, name),
-    doubt: mayCallBack
-      ? `its ${name}() is called with no arguments, and may not be waited for. If it takes a callback, ` +
-        `write release: (self) => new Promise((done) => self.${name}(done)), and if not, ` +
-        `release: (self) => self.${name}()`
-      : undefined,
-  };
+  return { free: () => dispose(value, name), doubt: whyNotAwaited(value, name) };
 }
 
-/** The socket of ioredis closes a moment after the call. */
-function disconnect(client: object): unknown {
-  const ended = field(client, "status") === "ready" && has(client, "once")
-    ? new Promise((resolve) => method(client, "once").call(client, "end", resolve))
-    : undefined;
-  const result = dispose(client, "disconnect");
-  return ended ?? result;
+function whyNotAwaited(value: object, name: PropertyKey): string | undefined {
+  if (has(value, "_transform") && isRead(value as NodeStream)) {
+    return "its value is ended, but the streams that it writes to are not waited for. " +
+      "Write a release that ends it and awaits them";
+  }
+  // A client with callbacks, such as mysql2's, can only begin its `end` in a synchronous disposal.
+  const ending = name === Symbol.dispose && has(value, "end") && !has(value, "release") ? "end" : name;
+  const { length, constructor } = method(value, ending);
+  // The argument may as well be a code or a flag to force, so no callback is passed.
+  if (typeof ending !== "string" || length === 0 || constructor?.name === "AsyncFunction") return undefined;
+  return `its ${ending}() is called with no arguments, and may not be waited for. If it takes a callback, ` +
+    `write release: (self) => new Promise((done) => self.${ending}(done)), and if not, ` +
+    `release: (self) => self.${ending}(), ${OR_NOT}`;
+}
+
+/** Until ioredis has connected, only `quit` sends its commands. After that, it would wait behind a blocking one. */
+async function disconnect(client: object, signal: AbortSignal): Promise<void> {
+  if (field(field(client, "offlineQueue"), "length")) {
+    signal.addEventListener("abort", () => dispose(client, "disconnect"));
+    await Promise.resolve(dispose(client, "quit")).catch((cause) => {
+      dispose(client, "disconnect");
+      throw cause;
+    });
+  }
+  // Its socket closes a moment after the call.
+  const ended = field(client, "status") === "ready" && has(client, "once") &&
+    new Promise((resolve) => method(client, "once").call(client, "end", resolve));
+  await Promise.all([dispose(client, "disconnect"), ended]);
 }
 
 function suggestion(value: object): Disposal | undefined {
+  // Drizzle has no way to end but its driver's.
+  const client = field(value, "$client") as object | undefined;
+  const [owner, path] = client ? [client, "self.$client"] : [value, "self"];
   // With a parameter it is more likely to be about something else, as a repository's `destroy(id)` is.
-  let name = SUGGESTED.find((name) =>
-    has(value, name) && (name === "end" || method(value, name).length === 0)
+  let name = (client ? ["end", "close"] : SUGGESTED).find((name) =>
+    has(owner, name) && (name === "end" || method(owner, name).length === 0)
   );
   if (name === undefined || value === process) return undefined;
   // A connection from a pool goes back to it.
-  if (name === "end" && has(value, "release")) name = "release";
-  return {
-    doubt: `its value has ${name}(), which is never called for you. ` +
-      `Write release: (self) => self.${name}(), ${OR_NOT}`,
-  };
+  if (name === "end" && has(owner, "release")) name = "release";
+  const advice = `Write release: (self) => ${path}.${name}(), ${OR_NOT}`;
+  return { client, doubt: `its value has ${name}(), which is never called for you. ${advice}` };
 }
 
 function belongsToProcess(value: object): boolean {

@@ -14,7 +14,6 @@ import {
   rule,
   toMillis,
 } from "../errors/validate.ts";
-import { Deadline } from "../kernel/deadline.ts";
 import type { AppOptions, StepEvent } from "../types/app.ts";
 import type { Processor } from "../types/processor.ts";
 import type { Definition } from "./definition.ts";
@@ -84,34 +83,6 @@ export function toSettings(action: string, options: AppOptions, inherited: Setti
     processors: options.processors ? [...options.processors] : inherited.processors,
     onEvent: options.onEvent ?? inherited.onEvent,
   };
-}
-
-/** The time that `phase` has to stop. A faulty function must not break the way down, so it gets the default. */
-export function stopDeadline(
-  { stopTimeout }: Settings,
-  phase: number,
-  onFault?: (cause: unknown) => void,
-): Deadline {
-  if (typeof stopTimeout === "number") return new Deadline(stopTimeout, "stopTimeout");
-  try {
-    const answer = stopTimeout(phase);
-    check(`time phase ${phase}`, `the result of "stopTimeout"`, answer, aDuration);
-    return new Deadline(toMillis(answer), "stopTimeout");
-  } catch (cause) {
-    onFault?.(cause);
-    return new Deadline(DEFAULT_TIMEOUT, "stopTimeout");
-  }
-}
-
-export const releaseDeadline = (settings: Settings): Deadline =>
-  new Deadline(settings.releaseTimeout, "releaseTimeout");
-
-/** A listener has the shorter of the two timeouts. */
-export function listenerDeadline(settings: Settings): Deadline {
-  const { stopTimeout, releaseTimeout } = settings;
-  return typeof stopTimeout === "number" && stopTimeout < releaseTimeout
-    ? stopDeadline(settings, 0)
-    : releaseDeadline(settings);
 }
 
 export function phaseOf(settings: Settings, { name, phase }: Definition): number {

@@ -1,7 +1,6 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import type { Outcome } from "../kernel/call.ts";
 import type { Tether } from "../kernel/state.ts";
-import type { AppContainer, Instance, Lock, ScopeContainer, StepCall, StepHook } from "./model.ts";
+import type { AppContainer, Lock, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
 /** What the running code is part of. Effect's fibers carry it across their waits, as promises do. */
 interface Ambient {
@@ -13,9 +12,6 @@ interface Ambient {
 }
 
 const storage = new AsyncLocalStorage<Ambient | undefined>();
-
-/** The call whose hook is on the stack. Null for one that is not a bean's. */
-let running: StepCall | null | undefined;
 
 /** The innermost scope of `app`'s family that is not closed. */
 export function currentScope(app: AppContainer): ScopeContainer | undefined {
@@ -36,8 +32,7 @@ export const currentLock = (): Lock | undefined => storage.getStore()?.lock;
 
 /** The bean's hook or task that the running code is part of, if that has not ended. */
 export function currentCall(): StepCall | undefined {
-  const call = running === undefined ? storage.getStore()?.call?.target : running;
-  return call?.isPending ? call : undefined;
+  return storage.getStore()?.call?.target;
 }
 
 /** The same, unless it is a task, for which no step waits. */
@@ -46,29 +41,14 @@ export function currentStep(): StepCall | undefined {
   return call?.guard ? call : undefined;
 }
 
-const invoke = (call: StepCall, hook: StepHook): Outcome | undefined => call.invoke(hook);
-
-/** Runs a hook. To `follow` it across its waits costs as much as a whole step. */
-export function inHook(
-  bean: Instance | undefined,
-  call: StepCall,
-  hook: StepHook,
-  follow: boolean,
-): Outcome | undefined {
-  const previous = running;
-  running = bean ? call : null;
-  try {
-    if (!follow) return call.invoke(hook);
-    const outer = storage.getStore();
-    return storage.run(
-      { scope: outer?.scope, lock: outer?.lock, call: call.tether, outer: outer?.outer },
-      invoke,
-      call,
-      hook,
-    );
-  } finally {
-    running = previous;
-  }
+/** Runs a hook. What it asks for, before or after any wait, is put down to `asker`. */
+export function inHook(asker: StepCall | undefined, call: StepCall, hook: StepHook): unknown {
+  const outer = storage.getStore();
+  return storage.run(
+    { scope: outer?.scope, lock: outer?.lock, call: asker?.tether, outer: outer?.outer },
+    hook,
+    call,
+  );
 }
 
 /** Without this function Effect's fibers lose track of the scope, and one request would be given another's. */
@@ -82,9 +62,8 @@ export function checkRuntime(): void {
 
 export function inScope<A>(scope: ScopeContainer, run: () => A): A {
   let outer = storage.getStore();
-  const call = currentCall()?.tether;
-  if (outer?.scope === scope.tether && outer.call === call) return run();
-  const lock = outer?.lock;
+  if (outer?.scope === scope.tether) return run();
+  const { lock, call } = outer ?? {};
   // Work that schedules its successor from inside its scope would otherwise grow this chain for ever.
   while (outer && outer.scope?.target === undefined) outer = outer.outer;
   return storage.run({ scope: scope.tether, lock, call, outer }, run);
@@ -94,9 +73,11 @@ export function withLock<A>(lock: Lock, run: () => A): A {
   return storage.run({ scope: undefined, lock, call: undefined, outer: undefined }, run);
 }
 
-/** For work on an app's own beans, whose timers and tasks must not belong to the request that set it off. */
-export function outsideScopes<A>(app: AppContainer, run: () => A): A {
-  if (storage.getStore() === undefined) return run();
-  const { lock } = app;
-  return lock?.waitsFor(app) ? withLock(lock, run) : storage.run(undefined, run);
+/** Leaves the scopes and the hook that the running code is part of. */
+export function outsideScopes<A>(app: AppContainer, run: () => A, enter = (run: () => A): A => run()): A {
+  const lock = app.lock?.waitsFor(app) ? app.lock : undefined;
+  return enter(() => lock ? withLock(lock, run) : storage.run(undefined, run));
 }
+
+/** For work on an app's own beans, whose timers and tasks must have nothing of the request that set it off. */
+export const asApp = <A>(app: AppContainer, run: () => A): A => outsideScopes(app, run, app.inBootContext);

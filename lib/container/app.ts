@@ -1,13 +1,13 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import type * as Fiber from "effect/Fiber";
 import type { Outcome } from "../kernel/call.ts";
 import { LinkedSet } from "../kernel/linked_set.ts";
 import { SerialQueue, transition, type Transitions } from "../kernel/state.ts";
-import type { App, ShutdownRequest } from "../types/app.ts";
+import type { App, AppEvent, ShutdownRequest } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
 import type { Environment } from "./environment.ts";
 import type {
   AppContainer,
-  AppState,
   Attempt,
   Container,
   Features,
@@ -16,6 +16,8 @@ import type {
   ScopeContainer,
   Slot,
 } from "./model.ts";
+
+type AppState = App<unknown>["state"];
 
 export const APP_STATES: Transitions<AppState> = {
   starting: ["running", "stopping", "stopped", "closing"],
@@ -26,7 +28,7 @@ export const APP_STATES: Transitions<AppState> = {
   closed: [],
 };
 
-class AppMachine extends InstanceOwner implements AppContainer {
+export class AppMachine extends InstanceOwner {
   readonly kind = "app";
   readonly app: AppContainer = this;
   readonly root: AppMachine;
@@ -34,20 +36,27 @@ class AppMachine extends InstanceOwner implements AppContainer {
   readonly slots = new Map<string, Slot>();
   readonly children = new Set<AppContainer>();
   readonly scopes = new LinkedSet<ScopeContainer>();
-  readonly runners: AppContainer["runners"] = new Set();
-  readonly jobs: AppContainer["jobs"] = new Set();
-  readonly listeners: AppContainer["listeners"] = new Set();
+  /** The listeners and waits that are in progress. */
+  readonly runners = new Set<Runner>();
+  /** The Effects that users have begun with `runPromise` or in a scope. */
+  readonly jobs = new Set<Fiber.Fiber<unknown, unknown>>();
+  readonly listeners = new Set<{ readonly name: string; readonly run: (event: AppEvent) => unknown }>();
+  /** Boots, starts, stops, replacements and the close take turns. */
   readonly transitions = new SerialQueue();
+  /** At the root: what some bean of the family is bound to free. */
+  readonly resources = new WeakSet<object>();
   state: AppState = "starting";
   boot: Attempt | undefined;
   teardown: Fiber.Fiber<void> | undefined;
-  exit: Outcome | undefined;
   request: ShutdownRequest = {};
+  /** Whether it, or an app above it, has been asked to close. */
   isClosing = false;
+  /** Runs a function in the async context in which it was made. */
+  inBootContext: <A>(run: () => A) => A = AsyncLocalStorage.snapshot();
   #lock: Lock | undefined;
 
   constructor(
-    readonly parent: AppMachine | undefined,
+    readonly parent: AppContainer | undefined,
     readonly env: Environment,
     readonly features: Features,
   ) {
@@ -56,6 +65,7 @@ class AppMachine extends InstanceOwner implements AppContainer {
     this.handle = features.handleOf(this);
   }
 
+  /** The lock that is held on some of its family's beans. */
   get lock(): Lock | undefined {
     return this.root.#lock;
   }
@@ -66,16 +76,14 @@ class AppMachine extends InstanceOwner implements AppContainer {
     return slot;
   }
 
-  register(slot: Slot): void {
-    this.slots.set(slot.definition.name, slot);
-  }
-
+  /** It and its descendants, parents first. */
   family(): AppMachine[] {
     const apps: AppMachine[] = [this];
     for (const app of apps) for (const child of app.children) apps.push(child as AppMachine);
     return apps;
   }
 
+  /** Its family with their scopes, each before whatever may depend on it. */
   containers(): Container[] {
     return this.family().flatMap((app) => [app, ...app.scopes.list()]);
   }
@@ -94,7 +102,8 @@ class AppMachine extends InstanceOwner implements AppContainer {
     this.env.noteBooted();
   }
 
-  moveTo(state: AppState): void {
+  /** Does nothing once it has begun to close. */
+  moveTo(state: Exclude<AppState, "closing" | "closed">): void {
     if (this.teardown === undefined && state !== this.state) this.#enter(state);
   }
 
@@ -121,12 +130,14 @@ class AppMachine extends InstanceOwner implements AppContainer {
     this.#enter("closed");
   }
 
+  /** Lets go of everything that could keep a bean alive, since the handle may be kept for ever. */
   forget(): void {
     this.parent?.children.delete(this);
     this.slots.clear();
     this.listeners.clear();
     this.forgetLive();
     this.env.forget();
+    this.inBootContext = (run) => run();
   }
 
   #enter(state: AppState): void {
@@ -134,12 +145,6 @@ class AppMachine extends InstanceOwner implements AppContainer {
     this.changed();
   }
 }
-
-export const makeApp = (
-  parent: AppContainer | undefined,
-  env: Environment,
-  features: Features,
-): AppContainer => new AppMachine(parent as AppMachine | undefined, env, features);
 
 /** The hooks, listeners and waits that are in progress in its family. */
 export function busyRunners(app: AppContainer): Runner[] {

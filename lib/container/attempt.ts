@@ -1,24 +1,32 @@
 import type * as Effect from "effect/Effect";
-import { releaseDeadline, stopDeadline } from "../bean/settings.ts";
+import { deadlineOf } from "../bean/deadlines.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, type Failure } from "../errors/errors.ts";
 import { type BuildError, Failures, isAbort, type Refusal } from "../errors/failures.ts";
 import { reaching } from "../graph/order.ts";
 import { inOrder } from "../kernel/async.ts";
 import { abortError, Call } from "../kernel/call.ts";
-import { emptyList } from "../kernel/linked_set.ts";
 import { Observable } from "../kernel/state.ts";
-import { needsOf } from "./instance.ts";
-import type { Attempt, Container, Instance, Runner, Waiter } from "./model.ts";
+import { localNeedsOf } from "./instance.ts";
+import type { Attempt, Container, Instance, Runner, StepCall } from "./model.ts";
 
 const NOTHING: readonly never[] = [];
 
 const requesterCancelled = (): ClosedError =>
   new ClosedError("Cannot go on building: the step that asked for the bean has been cancelled");
 
-class AttemptRecord extends Observable implements Attempt {
-  instances: readonly Instance[] = NOTHING;
-  readonly failures: Failure[] = emptyList();
+/**
+ * One try at building or starting some beans. Its first failure cancels it: running steps are aborted and
+ * awaited, and no new one begins.
+ *
+ * A `transition` (boot, start, replace) starts beans by phase, and a close cancels it at once. A `demand` (a lazy
+ * or scoped build) starts each bean as it is built, and may go on while its app is only stopping.
+ */
+export class AttemptRecord extends Observable {
+  readonly instances: Instance[] = [];
+  /** The failure that cancelled it, unless a refusal did, and then the others. */
+  readonly failures: Failure[] = [];
+  /** What it wants, while another attempt is building some of that. */
   blockedOn: readonly Instance[] = NOTHING;
   refusal: Refusal | undefined;
   cancelled = false;
@@ -32,9 +40,10 @@ class AttemptRecord extends Observable implements Attempt {
 
   constructor(
     readonly container: Container,
-    readonly kind: Attempt["kind"],
-    readonly requester: Attempt["requester"],
-    readonly onCancel: (() => void) | undefined,
+    readonly kind: "transition" | "demand",
+    /** The hook or attempt that is waiting for it. */
+    readonly requester?: StepCall | Attempt,
+    readonly onCancel?: () => void,
   ) {
     super();
     container.attempts.add(this);
@@ -46,7 +55,7 @@ class AttemptRecord extends Observable implements Attempt {
     }
   }
 
-  get #waiter(): Waiter | undefined {
+  get #waiter(): Pick<Runner, "requests"> | undefined {
     return this.requester instanceof Call ? this.requester.caller as Runner : this.requester;
   }
 
@@ -59,9 +68,10 @@ class AttemptRecord extends Observable implements Attempt {
   }
 
   include(instances: readonly Instance[]): void {
-    this.instances = this.instances.length === 0 ? instances : this.instances.concat(instances);
+    for (const instance of instances) this.instances.push(instance);
   }
 
+  /** Has a runner's call cancelled with it, though the runner is not one of its beans. */
   guard(runner: Runner): void {
     this.#others = [...this.#others?.filter(({ call }) => call) ?? [], runner];
   }
@@ -83,6 +93,7 @@ class AttemptRecord extends Observable implements Attempt {
     this.#cancel(abortError(`cancelled because ${quote(failures[0].bean)} failed`));
   }
 
+  /** Cancels it from outside, and blames a step that was running. */
   abort(cause: unknown): void {
     if (this.cancelled) return;
     const running = this.instances.find(({ call }) => call?.guard === this);
@@ -96,8 +107,9 @@ class AttemptRecord extends Observable implements Attempt {
     this.#cancel(abortError(refusal.message));
   }
 
+  /** The bean that failed first, then those of its instances that need it. */
   culprits(): Instance[] {
-    return [...reaching(this.instances, needsOf, (instance) => instance === this.#culprit)];
+    return [...reaching(this.instances, localNeedsOf, (instance) => instance === this.#culprit)];
   }
 
   end(): void {
@@ -115,8 +127,7 @@ class AttemptRecord extends Observable implements Attempt {
     const { settings } = this.container.app.env;
     for (const { call, phase, requests } of [...this.instances, ...this.#others ?? []]) {
       if (call?.guard !== this) continue;
-      // A cancelled step has as long to end as its undoing would have.
-      call.cancel(reason, call.step === "start" ? stopDeadline(settings, phase) : releaseDeadline(settings));
+      call.cancel(reason, deadlineOf(settings, call.step, phase));
       for (const request of requests ?? []) {
         if (request.kind === "demand") request.refuse(requesterCancelled());
       }
@@ -125,12 +136,8 @@ class AttemptRecord extends Observable implements Attempt {
   }
 }
 
-export const beginAttempt = (
-  container: Container,
-  kind: Attempt["kind"],
-  requester?: Attempt["requester"],
-  onCancel?: () => void,
-): Attempt => new AttemptRecord(container, kind, requester, onCancel);
+export const beginAttempt = (...args: ConstructorParameters<typeof AttemptRecord>): Attempt =>
+  new AttemptRecord(...args);
 
 export const untilOver = (attempts: readonly Attempt[]): Effect.Effect<void> =>
   inOrder(attempts, (attempt) => attempt.until(() => attempt.isOver));

@@ -1,15 +1,37 @@
 import { quote } from "../errors/describe.ts";
 import { ClosedError, type Failure } from "../errors/errors.ts";
+import type { Outcome } from "../kernel/call.ts";
 import { LinkedSet } from "../kernel/linked_set.ts";
 import { Observable } from "../kernel/state.ts";
-import type { AppContainer, Attempt, Container, Instance, Slot, StartTarget } from "./model.ts";
+import type { AppContainer, Attempt, Container, Instance, Slot } from "./model.ts";
 
-/** What an app and a scope have in common. */
-export abstract class InstanceOwner extends Observable {
+/** Which beans should be running: none, those with `autoStart`, or all. */
+export type StartLevel = "none" | "auto" | "all";
+
+export interface StartTarget {
+  readonly level: StartLevel;
+  /** What the last start of the whole container covered. */
+  readonly covered: StartLevel;
+  /** Beans that were started or stopped by key since. */
+  readonly exceptions?: ReadonlyMap<Slot, StartLevel>;
+}
+
+/** How an app, a scope or one stop ends, and where the failures of its cleanups go. */
+export interface Ending {
+  readonly exit: Outcome | undefined;
+  readonly failures: Failure[];
+}
+
+/** What owns instances. Apps and scopes are built, started and torn down by the same code. */
+export abstract class InstanceOwner extends Observable implements Ending {
+  /** All that it must release. A consumer comes before its transients. */
   readonly instances: LinkedSet<Instance> = new LinkedSet();
   readonly attempts: LinkedSet<Attempt> = new LinkedSet();
   readonly failures: Failure[] = [];
-  admits: Container["admits"] = "all";
+  exit: Outcome | undefined;
+  /** Closing narrows this: first to scopes opened within other scopes, then to building nothing at all. */
+  admits: "all" | "nested" | "nothing" = "all";
+  /** Goes up whenever a value is published or released. */
   revision = 0;
   #live: Map<Slot, Instance> | undefined;
 
@@ -17,6 +39,7 @@ export abstract class InstanceOwner extends Observable {
     super();
   }
 
+  /** The singleton or scoped bean that it has, or is building. */
   live(slot: Slot): Instance | undefined {
     return this.#live?.get(slot);
   }

@@ -1,11 +1,12 @@
 import * as Clock from "effect/Clock";
 import * as Context from "effect/Context";
-import * as Duration from "effect/Duration";
 import * as Effect from "effect/Effect";
 import * as Tracer from "effect/Tracer";
 import type { Settings } from "../bean/settings.ts";
 import type { Failure } from "../errors/errors.ts";
 import type { Outcome, Timekeeper } from "../kernel/call.ts";
+import { timersOn } from "../kernel/clock.ts";
+import type { Timers } from "../kernel/timers.ts";
 import type { StepEvent } from "../types/app.ts";
 import type { History, Warning } from "./history.ts";
 
@@ -13,102 +14,69 @@ import type { History, Warning } from "./history.ts";
 export interface Monitor {
   /** `retryIn` is the milliseconds until the bean is tried again, if it will be. */
   failure?(failure: Failure, retryIn?: number): void;
+  /** A bean whose check had failed has passed it. */
+  recovery?(bean: string): void;
   warning?(warning: Warning): void;
 }
-
-const REAL_CLOCK = Context.get(Context.empty(), Clock.Clock);
 
 const hasTracer = (context: Context.Context<never>): boolean =>
   Context.getOrUndefined(context, Tracer.Tracer) !== undefined;
 
 /** What an app's beans run under and report to: its settings, services and clock, and its observers. */
-export class Environment implements Timekeeper {
+export class EnvironmentRecord implements Timekeeper {
   /** The record of each bean that the app builds. */
   readonly histories: History[] = [];
-  readonly #warnings = new Map<string, Warning>();
+  readonly warnings = new Map<string, Warning>();
+  clock: Clock.Clock;
+  timers: Timers;
+  expiry: string | undefined;
+  bootTime: number | undefined;
+  traced: boolean;
+  /** The span of the transition in progress. */
+  span: Tracer.Span | undefined;
   readonly #wasGivenTracer: boolean;
   readonly #bornAt: number;
-  #settings: Settings;
-  #context: Context.Context<never>;
-  #clock: Clock.Clock;
-  #expiry: string | undefined;
-  #bootTime: number | undefined;
-  #traced: boolean;
-  #span: Tracer.Span | undefined;
 
-  constructor(settings: Settings, context: Context.Context<never>, readonly monitor: Monitor) {
-    this.#settings = settings;
-    this.#context = context;
-    this.#clock = Context.get(context, Clock.Clock);
-    this.#traced = this.#wasGivenTracer = hasTracer(context);
-    this.#bornAt = this.#time();
-  }
-
-  get settings(): Settings {
-    return this.#settings;
-  }
-
-  get context(): Context.Context<never> {
-    return this.#context;
-  }
-
-  get clock(): Clock.Clock {
-    return this.#clock;
-  }
-
-  get expiry(): string | undefined {
-    return this.#expiry;
-  }
-
-  get bootTime(): number | undefined {
-    return this.#bootTime;
-  }
-
-  get traced(): boolean {
-    return this.#traced;
-  }
-
-  /** The span of the transition in progress. */
-  get span(): Tracer.Span | undefined {
-    return this.#span;
-  }
-
-  get warnings(): Warning[] {
-    return [...this.#warnings.values()];
+  constructor(public settings: Settings, public context: Context.Context<never>, readonly monitor: Monitor) {
+    this.clock = Context.get(context, Clock.Clock);
+    this.timers = timersOn(this.clock);
+    this.traced = this.#wasGivenTracer = hasTracer(context);
+    this.#bornAt = this.timers.now();
   }
 
   /** Milliseconds since the app was made. */
   now(): number {
-    return this.#time() - this.#bornAt;
+    return this.timers.now() - this.#bornAt;
   }
 
   sleep(millis: number): Effect.Effect<void> {
-    return this.#clock.sleep(Duration.millis(millis));
+    return Effect.callback((resume) => Effect.sync(this.timers.after(millis, () => resume(Effect.void))));
   }
 
   addServices(services: Context.Context<never>): void {
-    this.#context = Context.merge(this.#context, services);
-    this.#traced = hasTracer(this.#context);
+    this.context = Context.merge(this.context, services);
+    this.traced = hasTracer(this.context);
   }
 
   /** Takes on the clock and the deadlines of another app. */
   keepTimeWith(other: Environment, stopTimeout: Settings["stopTimeout"]): void {
-    this.#settings = { ...this.#settings, stopTimeout, releaseTimeout: other.settings.releaseTimeout };
-    this.#clock = other.clock;
-    this.#expiry = other.expiry;
+    this.settings = { ...this.settings, stopTimeout, releaseTimeout: other.settings.releaseTimeout };
+    this.clock = other.clock;
+    this.timers = other.timers;
+    this.expiry = other.expiry;
   }
 
   noteBooted(): void {
-    this.#bootTime = this.now();
+    this.bootTime = this.now();
   }
 
   expire(): void {
-    this.#expiry ??= `closeTimeout (${this.#settings.closeTimeout} ms)`;
+    this.expiry ??= `closeTimeout (${this.settings.closeTimeout} ms)`;
   }
 
   emit(event: StepEvent): void {
     try {
-      const result = this.#settings.onEvent?.(event);
+      const result = this.settings.onEvent?.(event);
       if (result instanceof Promise) result.catch(() => {});
     } catch {
       // An observer cannot break the lifecycle.
@@ -125,42 +93,37 @@ export class Environment implements Timekeeper {
 
   warn(bean: string, message: string): void {
     const id = `${bean}\n${message}`;
-    if (this.#warnings.has(id)) return;
-    this.#warnings.set(id, { bean, message });
+    if (this.warnings.has(id)) return;
+    this.warnings.set(id, { bean, message });
     this.monitor.warning?.({ bean, message });
   }
 
   openSpan(name: string, options: Tracer.SpanOptionsNoTrace): Tracer.Span {
-    return Effect.runSyncWith(this.#context)(Effect.makeSpan(name, options));
+    return Effect.runSyncWith(this.context)(Effect.makeSpan(name, options));
   }
 
   /** Opens the span of a transition, if there is a tracer and none is open. */
   beginSpan(name: string, parent: Environment | undefined): void {
-    if (this.#traced) this.#span ??= this.openSpan(`beanpole.${name}`, { parent: parent?.span });
+    if (this.traced) this.span ??= this.openSpan(`beanpole.${name}`, { parent: parent?.span });
   }
 
   endSpan(exit: Outcome): void {
-    this.#span?.end(this.#clock.currentTimeNanosUnsafe(), exit);
-    this.#span = undefined;
+    this.span?.end(this.clock.currentTimeNanosUnsafe(), exit);
+    this.span = undefined;
   }
 
   /** A tracer that came with added services goes when they do. */
   endAddedTracer(exit: Outcome): void {
     if (this.#wasGivenTracer) return;
     this.endSpan(exit);
-    this.#traced = false;
+    this.traced = false;
   }
 
   forget(): void {
-    this.#traced = false;
-    this.#context = Context.empty();
-    this.#settings = { ...this.#settings, processors: [], phaseOf: undefined };
-  }
-
-  #time(): number {
-    // The same time, without a BigInt for each step.
-    return this.#clock === REAL_CLOCK
-      ? performance.now()
-      : Number(this.#clock.monotonicTimeNanosUnsafe()) / 1e6;
+    this.traced = false;
+    this.context = Context.empty();
+    this.settings = { ...this.settings, processors: [], phaseOf: undefined };
   }
 }
+
+export type Environment = Readonly<EnvironmentRecord>;

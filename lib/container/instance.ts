@@ -4,29 +4,24 @@ import * as Tracer from "effect/Tracer";
 import { type Definition, type DepValues, isStartable } from "../bean/definition.ts";
 import type { Step } from "../errors/errors.ts";
 import type { Failures } from "../errors/failures.ts";
-import type { Outcome, Timekeeper } from "../kernel/call.ts";
+import type { Timekeeper } from "../kernel/call.ts";
 import { Finalizers } from "../kernel/finalizers.ts";
-import { emptyList } from "../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../kernel/state.ts";
-import type { Task } from "../kernel/walk.ts";
 import { inHook } from "./ambient.ts";
 import type { History } from "./history.ts";
 import type {
   Attempt,
   Container,
   Instance,
-  InstanceState,
-  Ownership,
-  Runner,
   Slot,
   StartLevel,
   StepCall,
   StepFinalizers,
   StepHook,
 } from "./model.ts";
-import { reportLate } from "./runner.ts";
+import { reportLate, type Runner } from "./runner.ts";
 
-export const INSTANCE_STATES: Transitions<InstanceState> = {
+export const INSTANCE_STATES = {
   claimed: ["building", "idle", "absent", "releasing"],
   building: ["building", "idle", "failed", "absent"],
   absent: ["releasing"],
@@ -38,47 +33,63 @@ export const INSTANCE_STATES: Transitions<InstanceState> = {
   stopping: ["idle"],
   releasing: ["released"],
   released: [],
-};
+} as const satisfies Transitions<string>;
 
-const NO_DEPS: DepValues = {};
+type InstanceState = keyof typeof INSTANCE_STATES;
 
-class InstanceMachine extends Observable implements Instance {
+/** How an instance came by another that is not among its needs. The later of two has the higher `turn`. */
+export interface Lookup {
+  readonly how: "fetched" | "provided";
+  readonly turn: number;
+}
+
+let lookups = 0;
+
+/** One value of a bean, from before its `acquire` until after its release. */
+export class InstanceMachine extends Observable implements Runner {
   readonly definition: Definition;
+  readonly name: string;
+  /** The instance that it was made for and shares the fate of. Itself, unless it is transient or nested. */
   readonly owner: Instance;
-  needs: Instance[] = emptyList();
+  /** First one for each of the definition's needs, which is absent if nothing meets it yet. Then any that only order it. */
+  readonly needs: Instance[] = [];
+  /** These order it within a phase, but move no phase. */
+  lookups: Map<Instance, Lookup> | undefined;
   state: InstanceState = "claimed";
+  /** Whether `value` has been handed out. It stays so through the release. */
   isPublished = false;
-  deps = NO_DEPS;
+  deps: DepValues = {};
   raw: unknown;
+  /** What others see, which a processor may have put in the place of `raw`. */
   value: unknown;
+  /** What ends with its release. */
   onRelease: StepFinalizers | undefined;
+  /** What ends with its stop. It is there from the moment its start begins, even if that fails. */
   onStop: StepFinalizers | undefined;
+  /** Why it was not built, for those who waited. */
   failures: Failures | undefined;
-  nested: Instance[] | undefined;
-  delegates: readonly Runner[] | undefined;
-  ownership: Ownership | undefined;
+  /** The instances whose steps run inside its own hooks. */
+  inner: Instance[] | undefined;
+  /** The span of the step that it is in. */
   span: Tracer.Span | undefined;
   call: StepCall | undefined;
   requests: Set<Attempt> | undefined;
-  task: Task<Instance> | undefined;
   previous: Instance | undefined;
   next: Instance | undefined;
-  #lookedUp: Set<Instance> | undefined;
 
   constructor(
     readonly slot: Slot,
     readonly container: Container,
-    public attempt: Attempt | undefined,
-    consumer: Instance | undefined,
-    readonly context: Context.Context<never> | undefined,
+    /** The attempt that is building it. */
+    public attempt?: Attempt,
+    consumer?: Instance,
+    /** If it is nested in another's hook: the services that it was given there. */
+    readonly context?: Context.Context<never>,
   ) {
     super();
     this.definition = slot.definition;
+    this.name = slot.definition.name;
     this.owner = consumer?.owner ?? this;
-  }
-
-  get name(): string {
-    return this.definition.name;
   }
 
   get rank(): number {
@@ -93,10 +104,6 @@ class InstanceMachine extends Observable implements Instance {
     return this.container.app.env;
   }
 
-  get declaredNeeds(): readonly Instance[] {
-    return this.#lookedUp ? this.needs.filter((need) => !this.#lookedUp!.has(need)) : this.needs;
-  }
-
   get isReady(): boolean {
     return this.isPublished && this.state !== "releasing" && this.state !== "released";
   }
@@ -106,6 +113,7 @@ class InstanceMachine extends Observable implements Instance {
     return state === "building" || state === "starting" || state === "stopping" || call?.step === "commit";
   }
 
+  /** Whether its container wants it started, even if it has no `start` or `stop`. */
   get startLevel(): StartLevel {
     const { level, exceptions } = this.container.target;
     return exceptions?.get(this.owner.slot) ?? level;
@@ -124,50 +132,47 @@ class InstanceMachine extends Observable implements Instance {
     return this.span ? Context.add(services, Tracer.ParentSpan, this.span) : services;
   }
 
-  enter(call: StepCall, hook: StepHook): Outcome | undefined {
-    // Nothing that it looks up by then can change the order.
-    if (call.step === "release") return call.invoke(hook);
-    const outcome = inHook(this, call, hook, this.slot.mayWait(call.step));
-    this.slot.noteHook(call.step, outcome === undefined);
-    return outcome;
+  enter(call: StepCall, hook: StepHook): unknown {
+    // Nothing that a release looks up can change the order any more.
+    return call.step === "release" ? hook(call) : inHook(call, call, hook);
   }
 
   failedLate(call: StepCall, cause: Cause.Cause<unknown>): void {
     reportLate(this, call, cause);
   }
 
-  setNeeds(needs: Instance[]): void {
-    this.needs = needs;
+  /** The inner step is the one to name, and the cleanups behind it must have their turn. */
+  deservesLonger(): boolean {
+    const { inner = [], timekeeper } = this;
+    const counts = (each: Instance): boolean => !timekeeper.expiry || each.timekeeper.expiry !== undefined;
+    return inner.some((each) => each.call?.hasDeadline && counts(each));
   }
 
-  addNeed(need: Instance, how?: "looked up"): void {
-    this.needs.push(need);
-    if (how) (this.#lookedUp ??= new Set()).add(need);
+  lookUp(need: Instance, how: Lookup["how"]): void {
+    const known = this.lookups?.get(need);
+    if (known?.how === "fetched" || known?.how === how) return;
+    (this.lookups ??= new Map()).set(need, { how, turn: known?.turn ?? lookups++ });
   }
 
-  addNested(instance: Instance): void {
-    this.needs.push(instance);
-    this.delegates = this.nested ??= [];
-    this.nested.push(instance);
+  setInner(instances: Instance[]): void {
+    this.inner = instances;
   }
 
-  delegateTo(delegates: readonly Runner[]): void {
-    this.delegates = delegates;
+  setSpan(span: Tracer.Span | undefined): void {
+    this.span = span;
   }
 
-  beginBuild(): StepFinalizers {
+  beginBuild(): void {
     this.#enter("building", "building");
     const deps: Record<string, unknown> = this.deps = {};
-    const { needs } = this.definition;
-    for (let index = 0; index < needs.length; index++) {
-      const { alias, kind } = needs[index];
-      const need = this.needs[index];
-      if (alias === undefined || (kind === "member" && need.state === "absent")) continue;
-      deps[alias] = kind === "provider"
-        ? this.container.app.features.providerOf(this, needs[index], need)
-        : need.value;
-    }
-    return this.onRelease = new Finalizers<Step>(this, "release");
+    this.definition.needs.forEach((need, index) => {
+      const given = this.needs[index];
+      if (need.alias === undefined || (need.kind === "member" && given.state === "absent")) return;
+      deps[need.alias] = need.kind === "provider"
+        ? this.container.app.features.providerOf(this, need, given)
+        : given.value;
+    });
+    this.onRelease = new Finalizers<Step>(this, "release");
   }
 
   setValue(raw: unknown, value: unknown): void {
@@ -226,19 +231,11 @@ class InstanceMachine extends Observable implements Instance {
   }
 
   #enter(state: InstanceState, reported?: History["state"]): void {
-    this.state = transition(INSTANCE_STATES, this.state, state);
+    this.state = transition<InstanceState>(INSTANCE_STATES, this.state, state);
     if (reported) historyOf(this)?.noteState(reported);
     this.changed();
   }
 }
-
-/** An instance that `attempt` is to build. With a `context`, it is nested in another's hook. */
-export const makeInstance = (
-  slot: Slot,
-  attempt: Attempt,
-  consumer: Instance | undefined,
-  context?: Context.Context<never>,
-): Instance => new InstanceMachine(slot, attempt.container, attempt, consumer, context);
 
 /** An instance for a value that the container neither builds nor releases. */
 export function givenInstance(
@@ -247,7 +244,7 @@ export function givenInstance(
   value: unknown,
   state: "idle" | "absent" = "idle",
 ): Instance {
-  const instance = new InstanceMachine(slot, container, undefined, undefined, undefined);
+  const instance = new InstanceMachine(slot, container);
   instance.setValue(value, value);
   instance.endBuild(state);
   instance.publish();
@@ -263,4 +260,11 @@ export const isCovered = ({ definition, state }: Instance, level: StartLevel): b
   (level === "all" || (level === "auto" && definition.autoStart));
 
 export const needsOf = (instance: Instance): readonly Instance[] => instance.needs;
-export const declaredNeedsOf = (instance: Instance): readonly Instance[] => instance.declaredNeeds;
+
+/** All that must outlive it. */
+export const usedBy = ({ needs, lookups }: Instance): readonly Instance[] =>
+  lookups ? [...needs, ...lookups.keys()] : needs;
+
+/** The same for a walk that must cost no more in a larger app. No path leaves a container and comes back. */
+export const localNeedsOf = ({ needs, container }: Instance): readonly Instance[] =>
+  needs.filter((need) => need.container === container);

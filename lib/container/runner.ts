@@ -3,10 +3,19 @@ import type * as Effect from "effect/Effect";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf, isAbort } from "../errors/failures.ts";
 import { awaited } from "../kernel/async.ts";
-import { Call, type Outcome } from "../kernel/call.ts";
+import { Call, type Caller, type Outcome } from "../kernel/call.ts";
 import { Deadline } from "../kernel/deadline.ts";
 import { inHook } from "./ambient.ts";
-import type { Attempt, Container, Runner, StepCall, StepHook } from "./model.ts";
+import type { Attempt, Container, StepCall, StepHook } from "./model.ts";
+
+/** Whatever runs hooks, one at a time: a bean, a listener or a wait. */
+export interface Runner extends Caller<Step> {
+  readonly name: string;
+  readonly container: Container;
+  readonly phase: number;
+  /** The builds that it has asked for. Each adds and removes itself. */
+  requests: Set<Attempt> | undefined;
+}
 
 /** Tells of the failure of a call that was given up on, unless it only heeded its signal. */
 export function reportLate({ name, container }: Runner, call: StepCall, cause: Cause.Cause<unknown>): void {
@@ -25,9 +34,8 @@ export function makeRunner(container: Container, name: string, services?: Runner
     timekeeper: env,
     call: undefined,
     requests: undefined,
-    delegates: undefined,
     services: services ?? (() => env.context),
-    enter: (call, hook) => inHook(undefined, call, hook, false),
+    enter: (call, hook) => inHook(undefined, call, hook),
     failedLate: (call, cause) => reportLate(runner, call, cause),
   };
   return runner;

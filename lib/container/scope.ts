@@ -1,12 +1,13 @@
 import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
 import type { Outcome } from "../kernel/call.ts";
-import { emptyList } from "../kernel/linked_set.ts";
 import { type Tether, transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
 import { givenInstance } from "./instance.ts";
-import type { AppContainer, Instance, ScopeContainer, ScopeState, Slot, StartTarget } from "./model.ts";
+import type { AppContainer, Instance, ScopeContainer, Slot, StartTarget } from "./model.ts";
+
+type ScopeState = "open" | "working" | "closing" | "closed";
 
 export const SCOPE_STATES: Transitions<ScopeState> = {
   open: ["working", "closing"],
@@ -17,14 +18,18 @@ export const SCOPE_STATES: Transitions<ScopeState> = {
 
 const AUTO_START: StartTarget = { level: "auto", covered: "auto" };
 
-class ScopeMachine extends InstanceOwner implements ScopeContainer {
+export class ScopeMachine extends InstanceOwner {
   readonly kind = "scope";
+  /** Leads to it until it is closed. */
   readonly tether: Tether<ScopeContainer> = { target: this };
+  /** A close of the app waits for a `working` scope. */
   state: ScopeState = "open";
-  exit: Outcome | undefined;
+  /** Whether its beans were released under its work. */
   wasCut = false;
+  /** The singletons that its work has asked for. */
   borrowed: Set<Slot> | undefined;
-  enlisted: string[] | undefined;
+  /** Each instance that it has had with a `commit` hook, even if that has since been released. */
+  readonly enlisted: Instance[] = [];
   previous: ScopeContainer | undefined;
   next: ScopeContainer | undefined;
   #offeredName: string | undefined;
@@ -44,10 +49,7 @@ class ScopeMachine extends InstanceOwner implements ScopeContainer {
     return super.live(slot);
   }
 
-  enlist(name: string): void {
-    (this.enlisted ??= emptyList()).push(name);
-  }
-
+  /** Gives it one input, for which an instance is made only if something asks. */
   offer(name: string, value: unknown): void {
     this.#offeredName = name;
     this.#offered = value;
@@ -57,6 +59,7 @@ class ScopeMachine extends InstanceOwner implements ScopeContainer {
     if (slot.definition.lifetime === "singleton") (this.borrowed ??= new Set()).add(slot);
   }
 
+  /** Records failures that no call is waiting for. However its work ends, it ends as a failure. */
   fail(failures: readonly Failure[]): void {
     if (this.state === "closed") return;
     this.failures.push(...failures);
@@ -93,6 +96,3 @@ class ScopeMachine extends InstanceOwner implements ScopeContainer {
     this.changed();
   }
 }
-
-export const makeScope = (app: AppContainer, handle: AppScope<unknown>): ScopeContainer =>
-  new ScopeMachine(app, handle);

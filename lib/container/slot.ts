@@ -2,35 +2,36 @@ import * as Context from "effect/Context";
 import { type Definition, definition } from "../bean/definition.ts";
 import type { Need } from "../bean/needs.ts";
 import { phaseOf } from "../bean/settings.ts";
-import type { Step } from "../errors/errors.ts";
+import { dependenciesFirst } from "../graph/order.ts";
 import { type Graph, type Outside, SERVICE } from "../graph/wiring.ts";
 import { History } from "./history.ts";
 import { givenInstance } from "./instance.ts";
 import type { AppContainer, Extension, Instance, Lock, Slot } from "./model.ts";
 
-/** After this many runs that were all over at once, a hook is no longer followed across waits. */
-const PLAIN_RUNS = 16;
-
-const NO_EXTENSIONS: readonly Extension[] = [];
-
-class SlotRecord implements Slot {
+/** A key's place in an app. It outlives the instances that are built for it. */
+export class SlotRecord {
   phase = 0;
-  extensions: readonly Extension[] = NO_EXTENSIONS;
+  extensions: readonly Extension[] = [];
   lock: Lock | undefined;
-  /** For each step, how many of its runs were over at once. */
-  #plainRuns: Partial<Record<Step, number>> | undefined;
-  #hadResource: boolean | undefined;
 
   constructor(
+    /** The app in which its needs are looked up, and which owns it if it is a singleton. */
     readonly home: AppContainer,
     public definition: Definition,
-    readonly rank: number,
-    readonly scopedBy: string | undefined,
-    readonly history: History | undefined,
+    /** Its place in the list. Below zero it is built before the list, and released after it. */
+    readonly rank = 0,
+    /** Absent when the value is an Effect service, and so is not the app's to build. */
+    readonly history?: History,
   ) {}
 
-  get mayHoldResource(): boolean {
-    return this.#hadResource !== false;
+  /** The scoped bean that it is, or that it reaches through transients. */
+  get scopedBy(): string | undefined {
+    const beyond = (slot: Slot): Slot[] =>
+      slot.definition.lifetime !== "transient"
+        ? []
+        : slot.definition.needs.flatMap((need) => need.kind !== "provider" && slot.slotOf(need) || []);
+    const reached = dependenciesFirst<Slot>([this], beyond);
+    return reached.find(({ definition }) => definition.lifetime === "scoped")?.definition.name;
   }
 
   slotOf({ name, inherited }: Need): Slot | undefined {
@@ -41,10 +42,7 @@ class SlotRecord implements Slot {
     const { features, env } = this.home;
     this.definition = definition;
     this.phase = phase;
-    const extensions = features.extensions.filter((each) => each.appliesTo(definition, env.settings));
-    this.extensions = extensions.length > 0 ? extensions : NO_EXTENSIONS;
-    this.#plainRuns = undefined;
-    this.#hadResource = undefined;
+    this.extensions = features.extensions.filter((each) => each.appliesTo(definition, env.settings));
     this.history?.noteDefinition(definition, phase);
   }
 
@@ -52,33 +50,18 @@ class SlotRecord implements Slot {
     this.lock = lock;
     this.home.changed();
   }
-
-  mayWait(step: Step): boolean {
-    return (this.#plainRuns?.[step] ?? 0) < PLAIN_RUNS;
-  }
-
-  noteHook(step: Step, waited: boolean): void {
-    if (this.definition.lifetime === "singleton") return;
-    const runs = this.#plainRuns ??= {};
-    if (waited) runs[step] = -Infinity;
-    else if (this.mayWait(step)) runs[step] = (runs[step] ?? 0) + 1;
-  }
-
-  noteValue(isResource: boolean): void {
-    this.#hadResource ||= isResource;
-  }
 }
 
 /** A slot that the app builds. The caller decides whether a name leads to it, and whether a report shows it. */
-export function makeSlot(home: AppContainer, bean: Definition, rank: number, scopedBy?: string): Slot {
-  const slot = new SlotRecord(home, bean, rank, scopedBy, new History(bean.name));
+export function makeSlot(home: AppContainer, bean: Definition, rank: number): Slot {
+  const slot = new SlotRecord(home, bean, rank, new History(bean.name));
   slot.redefine(bean, phaseOf(home.env.settings, bean));
   return slot;
 }
 
-export function install(app: AppContainer, bean: Definition, scopedBy?: string): Slot {
-  const slot = makeSlot(app, bean, app.slots.size, scopedBy);
-  app.register(slot);
+export function install(app: AppContainer, bean: Definition): Slot {
+  const slot = makeSlot(app, bean, app.slots.size);
+  app.slots.set(bean.name, slot);
   app.env.histories.push(slot.history!);
   return slot;
 }
@@ -88,28 +71,26 @@ export const isKnownInput = (app: AppContainer, bean: Definition): boolean =>
   bean.kind === "input" && app.lookup(bean.name)?.definition.kind === "input";
 
 /** An instance for an Effect service. */
-export function serviceInstance(home: AppContainer, name: string, value: unknown): Instance {
-  return givenInstance(
-    new SlotRecord(home, definition(name, { kind: "value" }), 0, undefined, undefined),
-    home,
-    value,
-  );
+export function serviceInstance(
+  home: AppContainer,
+  name: string,
+  value: unknown,
+  state?: "absent",
+): Instance {
+  return givenInstance(new SlotRecord(home, definition(name, { kind: "value" })), home, value, state);
 }
 
 const placeholders = new WeakMap<AppContainer, Instance>();
 
 /** Stands for a need that nothing meets, or that a provider will. */
 export function absentInstance(home: AppContainer): Instance {
-  if (!placeholders.has(home)) {
-    const slot = new SlotRecord(home, definition("nothing", { kind: "value" }), 0, undefined, undefined);
-    placeholders.set(home, givenInstance(slot, home, undefined, "absent"));
-  }
+  if (!placeholders.has(home)) placeholders.set(home, serviceInstance(home, "nothing", undefined, "absent"));
   return placeholders.get(home)!;
 }
 
 /** Makes an instance that was not built from the app's list visible by its name. */
 export function expose(app: AppContainer, instance: Instance): void {
-  app.register(instance.slot);
+  app.slots.set(instance.name, instance.slot);
   app.setLive(instance);
   app.revise();
 }
@@ -118,8 +99,7 @@ export function expose(app: AppContainer, instance: Instance): void {
 export function exposeServices(app: AppContainer, beans: Iterable<Definition>): void {
   const { context } = app.env;
   for (const bean of beans) {
-    for (let index = 0; index < bean.needs.length; index++) {
-      const { key, name } = bean.needs[index];
+    for (const { key, name } of bean.needs) {
       if (!(context.mapUnsafe.has(name) || Context.isReference(key)) || app.lookup(name)) continue;
       expose(app, serviceInstance(app, name, Context.getUnsafe(context, key)));
     }

@@ -1,5 +1,6 @@
 import * as Context from "effect/Context";
 import * as Layer from "effect/Layer";
+import { isEffect3 } from "../kernel/async.ts";
 
 export const quote = (text: string): string => JSON.stringify(text);
 
@@ -9,6 +10,7 @@ export function describeValue(value: unknown): string {
   if (Layer.isLayer(value)) return "a bean or layer";
   if (typeof value === "string") return quote(value);
   if (typeof value === "function") return "a function";
+  if (isEffect3(value)) return "an Effect of version 3, where Beanpole needs version 4";
   if (Array.isArray(value)) return "an array";
   if (value instanceof Promise) return "a promise";
   return typeof value === "object" && value !== null ? "an object" : String(value);

@@ -1,6 +1,7 @@
 import * as Exit from "effect/Exit";
-import { releaseDeadline } from "../bean/settings.ts";
+import { deadlineOf } from "../bean/deadlines.ts";
 import { beginAttempt } from "../container/attempt.ts";
+import { usedBy } from "../container/instance.ts";
 import type { Attempt, Extension, Instance, ScopeContainer } from "../container/model.ts";
 import { ClosedError, type Failure, type Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
@@ -8,7 +9,7 @@ import { dependenciesFirst } from "../graph/order.ts";
 import { type Done, inTurn } from "../kernel/async.ts";
 import { Call, type Outcome } from "../kernel/call.ts";
 import { Observable } from "../kernel/state.ts";
-import { settleOrder } from "../lifecycle/build.ts";
+import { breakCycles, settleOrder } from "../lifecycle/order.ts";
 import { observed, ownHook } from "../steps/observe.ts";
 
 const DISPOSED = "its scope was disposed of without a close, so it did not commit. " +
@@ -19,20 +20,21 @@ const RELEASED = "Cannot commit: a close or a replacement has ended the scope's 
 
 const COMMIT = ownHook("commit");
 
-const canCommit = (instance: Instance): boolean =>
-  instance.definition.commit !== undefined && instance.isReady && instance.state !== "absent";
-
 export const enlistment: Extension = {
   appliesTo: ({ commit }) => commit !== undefined,
-  published({ container, name, state }) {
-    if (container.kind === "scope" && state !== "absent") container.enlist(name);
+  published(instance) {
+    const { container, state } = instance;
+    if (container.kind === "scope" && state !== "absent") container.enlisted.push(instance);
   },
 };
 
 /** The `commit` hooks of one scope. Each runs at most once, and none runs after one has failed. */
 export class Commits extends Observable {
   failure: Failure | undefined;
-  readonly #committed: Instance[] = [];
+  readonly #committed = new Set<Instance>();
+  /** Those that are left, the next one last, as of when the scope had enlisted `#queued`. */
+  #queue: Instance[] = [];
+  #queued = 0;
   #isRunning = false;
 
   constructor(readonly scope: ScopeContainer) {
@@ -45,7 +47,7 @@ export class Commits extends Observable {
       this.when(() => !this.#isRunning, () => this.run(done));
       return;
     }
-    if (this.failure || this.#left === 0) return done();
+    if (this.failure || this.#left <= 0) return done();
     const { scope } = this;
     // A close or a replacement waits for an attempt, and so releases nothing under a commit.
     const attempt = beginAttempt(scope, "demand");
@@ -61,7 +63,7 @@ export class Commits extends Observable {
   /** How the scope ends, if its work has succeeded. `skipped` says why a hook that has not run never will. */
   outcome(success: Outcome, skipped: () => unknown): Outcome {
     if (this.failure) return Exit.die(this.failure.cause);
-    return this.#left > 0 && this.#pending().length > 0 ? Exit.fail(skipped()) : success;
+    return this.#pending().length > 0 ? Exit.fail(skipped()) : success;
   }
 
   warnOfDisposal(): void {
@@ -69,30 +71,42 @@ export class Commits extends Observable {
   }
 
   get #left(): number {
-    return (this.scope.enlisted?.length ?? 0) - this.#committed.length;
+    return this.scope.enlisted.length - this.#committed.size;
   }
 
   #pending(): Instance[] {
-    return this.scope.instances.list((instance) =>
-      canCommit(instance) && !this.#committed.includes(instance)
-    );
+    return this.scope.enlisted.filter((instance) => instance.isReady && !this.#committed.has(instance));
   }
 
   #next(attempt: Attempt): Instance | undefined {
     const { scope } = this;
-    const left = this.#left;
-    if (this.failure || left === 0) return undefined;
-    const pending = this.#pending();
+    if (this.failure || this.#left <= 0) return undefined;
+    // A hook may have built another bean that commits.
+    if (this.#queued !== scope.enlisted.length) this.#queue = this.#inOrder(this.#pending());
+    this.#queued = scope.enlisted.length;
+    const next = this.#queue.at(-1);
     if (scope.failures.length > 0) this.failure = scope.failures[0];
-    else if (attempt.cancelled || scope.wasCut || scope.exit || pending.length < left) {
-      const bean = pending[0]?.name ?? scope.enlisted![0];
+    else if (
+      attempt.cancelled || scope.wasCut || scope.exit || this.#queue.length < this.#left || !next?.isReady
+    ) {
+      const { name: bean } = next ?? scope.enlisted[0];
       this.failure = { bean, step: "commit", cause: new ClosedError(RELEASED, bean) };
     }
-    if (this.failure) return undefined;
-    if (pending.length === 1) return pending[0];
-    settleOrder(scope.instances.list());
-    const inScope = ({ needs }: Instance): Instance[] => needs.filter(({ container }) => container === scope);
-    return dependenciesFirst(pending, inScope).findLast((instance) => pending.includes(instance));
+    return this.failure ? undefined : next;
+  }
+
+  #inOrder(pending: Instance[]): Instance[] {
+    if (pending.length < 2) return pending;
+    const all = this.scope.instances.list();
+    settleOrder(all);
+    breakCycles(all);
+    // Ties go by when they were asked for, and not by which was quicker to build.
+    const chosen = new Set(pending);
+    const edges = (user: Instance): Instance[] =>
+      usedBy(user).filter((need) => need.container === this.scope);
+    return dependenciesFirst(all.filter((each) => chosen.has(each)), edges).filter((each) =>
+      chosen.has(each)
+    );
   }
 
   #commit(instance: Instance, attempt: Attempt, done: Done): void {
@@ -102,9 +116,15 @@ export class Commits extends Observable {
       return;
     }
     const finalizers = instance.onRelease!;
-    const call = new Call<Step>(instance, "commit", releaseDeadline(this.scope.app.env.settings), finalizers);
+    const call = new Call<Step>(
+      instance,
+      "commit",
+      deadlineOf(this.scope.app.env.settings, "commit"),
+      finalizers,
+    );
     attempt.include([instance]);
-    this.#committed.push(instance);
+    this.#committed.add(instance);
+    this.#queue.pop();
     call.run(
       COMMIT,
       observed(instance, "commit", (outcome) => {

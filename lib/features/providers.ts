@@ -10,7 +10,7 @@ import { WiringError } from "../errors/errors.ts";
 import { Failures, toError } from "../errors/failures.ts";
 import { dependenciesFirst } from "../graph/order.ts";
 import { notProvided } from "../graph/wiring.ts";
-import { dependOn } from "../lifecycle/lookups.ts";
+import { dependOn } from "../lifecycle/order.ts";
 import { obtain, valueOf } from "../lifecycle/resolve.ts";
 
 const isProvider = ({ kind }: Need): boolean => kind === "provider";
@@ -40,7 +40,7 @@ async function provide(user: Instance, need: Need): Promise<unknown> {
   const pending = obtain(containerFor(user, slot), slot);
   const result = pending instanceof Promise ? await pending : pending;
   if (result._tag === "Success") {
-    dependOn(user, result.value[0]);
+    dependOn(user, result.value[0], "provided");
     return valueOf(result.value[0], "provide");
   }
   const error = Cause.squash(result.cause);
@@ -63,11 +63,15 @@ export const providers: Extension = {
     const slotsOf = (slot: Slot, needs: readonly Need[]): Slot[] =>
       needs.flatMap((need) => slot.slotOf(need) ?? []);
     const targets = slotsOf(user.slot, user.definition.needs.filter(isProvider));
+    // A singleton outlives every scope in any case.
+    const isOutside = (slot: Slot): boolean =>
+      user.container.kind === "scope" && slot.definition.lifetime === "singleton";
     const beyond = (slot: Slot): Slot[] =>
-      liveIn(user.container, slot) ? [] : slotsOf(slot, slot.definition.needs);
+      liveIn(user.container, slot) || isOutside(slot) ? [] : slotsOf(slot, slot.definition.needs);
+    user.lookups?.forEach((_, need, all) => need.state === "released" && all.delete(need));
     for (const slot of dependenciesFirst(targets, beyond)) {
       const instance = liveIn(user.container, slot);
-      if (instance?.isReady) dependOn(user, instance);
+      if (instance?.isReady) dependOn(user, instance, "provided");
     }
   },
 };

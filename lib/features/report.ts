@@ -34,7 +34,7 @@ export function reportOf(env: Environment): Report {
       ...notes,
       steps: steps.map(({ step, at, duration }) => ({ step, at, duration })),
     })),
-    warnings: env.warnings,
+    warnings: [...env.warnings.values()],
   };
   const toString = (): string => timeline(data, histories);
   return Object.defineProperties({ ...data }, {

@@ -3,11 +3,11 @@
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import { Delays } from "../bean/policy.ts";
-import { stopDeadline } from "../bean/settings.ts";
 import { beginAttempt } from "../container/attempt.ts";
 import { historyOf } from "../container/instance.ts";
 import type { Extension, Instance, StepFinalizers } from "../container/model.ts";
 import { ClosedError, type Failure } from "../errors/errors.ts";
+import { failuresOf } from "../errors/failures.ts";
 import { awaited } from "../kernel/async.ts";
 import { AGAIN, loop, spawnFromHere } from "../kernel/loop.ts";
 import { start } from "../steps/construct.ts";
@@ -81,9 +81,11 @@ class Supervisor {
       const run = this.#run;
       this.cause = failures[0];
       this.#delays ??= new Delays(instance.definition.restart!, env.context);
-      const delay = this.#isWanted
-        ? yield* this.#delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause)
-        : undefined;
+      const next = this.#isWanted
+        ? yield* Effect.exit(this.#delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause))
+        : Exit.succeed(undefined);
+      if (next._tag === "Failure") failures.push(...failuresOf(instance.name, "fork", next.cause));
+      const delay = next._tag === "Success" ? next.value : undefined;
       env.report(failures, delay);
       if (!this.#isWanted) return false;
       if (delay === undefined) {
@@ -116,9 +118,7 @@ class Supervisor {
   #stop(cause: unknown): Effect.Effect<void> {
     const { instance, instance: { container: { app: { env } } } } = this;
     const ending = { exit: Exit.die(cause), failures: [] };
-    const stopping = awaited((done) =>
-      stop(instance, ending, stopDeadline(env.settings, instance.phase), done)
-    );
+    const stopping = awaited((done) => stop(instance, ending, done));
     return Effect.map(stopping, () => env.report(ending.failures));
   }
 

@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import { Delays } from "../bean/policy.ts";
-import { releaseDeadline } from "../bean/settings.ts";
 import { historyOf } from "../container/instance.ts";
 import type { Extension } from "../container/model.ts";
 import type { Failure, Step } from "../errors/errors.ts";
@@ -21,7 +20,7 @@ export const retry: Extension = {
     const delays = new Delays(instance.definition.retry!, env.context);
     const isCalledOff = (): boolean => attempt.cancelled || app.isClosing;
     /** As a step of the bean, it ends when the attempt is cancelled, and the bean is the one that is named. */
-    const wait = <A>(effect: Effect.Effect<A>): Effect.Effect<Outcome> =>
+    const wait = (effect: Effect.Effect<unknown, unknown>): Effect.Effect<Outcome> =>
       awaited((done) =>
         new Call<Step>(instance, "acquire", attempt).run(
           () => Effect.raceFirst(effect, app.until(() => app.isClosing)),
@@ -36,14 +35,14 @@ export const retry: Extension = {
       const failures = yield* awaited(proceed);
       if (failures === undefined || isCalledOff()) return failures;
       const next = yield* wait(delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause));
-      const delay = next._tag === "Success" ? next.value : undefined;
-      if (typeof delay !== "number" || isCalledOff()) return failures;
+      if (isCalledOff()) return failures;
+      if (next._tag === "Failure") return [...failures, ...failuresOf(instance.name, "acquire", next.cause)];
+      const delay = next.value;
+      if (typeof delay !== "number") return failures;
 
       env.report(failures, delay);
       const rollback = { exit: Exit.die(failures[0].cause), failures: [] };
-      yield* awaited((done) =>
-        unwind(instance, instance.onRelease!, rollback, releaseDeadline(env.settings), done)
-      );
+      yield* awaited((done) => unwind(instance, instance.onRelease!, rollback, done));
       env.report(rollback.failures);
       disown(instance);
       yield* wait(env.sleep(delay));

@@ -5,7 +5,7 @@ import { quote } from "../errors/describe.ts";
 import { WiringError } from "../errors/errors.ts";
 import { type AnyKey, check } from "../errors/validate.ts";
 import type { AppOptions } from "../types/app.ts";
-import { overParent, overriding } from "./decorators.ts";
+import { decorates, overParent, overriding } from "./decorators.ts";
 import { groupsOf } from "./groups.ts";
 import { dependenciesFirst } from "./order.ts";
 import {
@@ -21,7 +21,6 @@ import {
 /** A list of beans once `overrides` and `only` have been applied and the wiring has been checked. */
 export interface Blueprint {
   readonly graph: Graph;
-  readonly scopedBy: ReadonlyMap<string, string>;
   /** Plain layers, by their place in the list. */
   readonly layers: ReadonlyMap<AnyLayer, number>;
   readonly overrides: Graph;
@@ -89,12 +88,12 @@ export function draft(
 
   const overrides = new Map<string, Definition>();
   const unmatched = new Map<string, string>();
-  for (const bean of flatten(options.overrides ?? [])) collect(overrides, definitionsOf(bean)!, clashes);
-  for (const [name, bean] of overrides) {
-    if (!graph.has(name) && bean.kind !== "part" && bean.kind !== "input") {
-      unmatched.set(name, strayOverride(name));
-    }
-    for (const each of overriding(graph.get(name), bean)) graph.set(each.name, each);
+  for (const bean of new Set(flatten(options.overrides ?? []).flatMap((item) => definitionsOf(item)!))) {
+    const { name, kind } = bean;
+    if (!graph.has(name) && kind !== "part" && kind !== "input") unmatched.set(name, strayOverride(name));
+    if (overrides.has(name) && kind !== "input" && !decorates(bean)) clashes.add(name);
+    overrides.set(name, bean);
+    for (const each of overriding(graph, bean)) graph.set(each.name, each);
   }
 
   if (options.only) graph = keepOnly(graph, options.only, outside, unmatched);
@@ -103,7 +102,7 @@ export function draft(
   const problems = [...clashes].map(twoBeans);
   if (layers.size === 0) problems.push(...unmatched.values());
   // A plain layer may turn out to provide anything.
-  const scopedBy = checkWiring(
+  checkWiring(
     graph,
     layers.size === 0 ? outside : (name) => outside(name) ?? SERVICE,
     problems,
@@ -113,5 +112,5 @@ export function draft(
     graph.set(name, rewrite!(bean));
     if (overrides.has(name)) overrides.set(name, graph.get(name)!);
   }
-  return { graph, scopedBy, layers, overrides, unmatched };
+  return { graph, layers, overrides, unmatched };
 }

@@ -3,6 +3,7 @@
 import type { Definition } from "../bean/definition.ts";
 import type { Need } from "../bean/needs.ts";
 import { inPlaceOf } from "./groups.ts";
+import type { Graph } from "./wiring.ts";
 
 const isOwn = (bean: Definition, need: Need): boolean => need.name === bean.name && !bean.shared;
 
@@ -10,17 +11,19 @@ function redirect(bean: Definition, change: Partial<Need>): Definition {
   return { ...bean, needs: bean.needs.map((need) => isOwn(bean, need) ? { ...need, ...change } : need) };
 }
 
-const decorates = (bean: Definition): boolean => bean.needs.some((need) => isOwn(bean, need));
+export const decorates = (bean: Definition): boolean => bean.needs.some((need) => isOwn(bean, need));
 
 /** In a child, its own key means the parent's bean, if there is one. */
 export function overParent(bean: Definition, inParent: (name: string) => boolean): Definition {
   return decorates(bean) && inParent(bean.name) ? redirect(bean, { inherited: true }) : bean;
 }
 
-/** What takes the place of `old`: the override, and if that decorates it, `old` under another name. */
-export function overriding(old: Definition | undefined, override: Definition): Definition[] {
+/** What an override puts in the graph: itself, and if it decorates the bean that is there, that under another name. */
+export function overriding(graph: Graph, override: Definition): Definition[] {
+  const old = graph.get(override.name);
   const bean = inPlaceOf(old, override);
   if (old === undefined || old.kind === "input" || !decorates(bean)) return [bean];
-  const name = `${old.name} (overridden)`;
+  let name = `${old.name} (overridden)`;
+  for (let count = 2; graph.has(name); count++) name = `${old.name} (overridden ${count})`;
   return [redirect(bean, { name }), { ...old, name, joins: [] }];
 }

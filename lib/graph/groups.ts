@@ -50,7 +50,7 @@ export function groupsOf(beans: Iterable<Definition>, outside: Outside, inChild 
     }
   };
   for (const bean of beans) {
-    for (let index = 0; index < bean.joins.length; index++) membersOf(bean.joins[index]).add(bean);
+    for (const key of bean.joins) membersOf(key).add(bean);
     bean.needs.forEach(see);
   }
   const none = inChild ? null : undefined;

@@ -35,12 +35,12 @@ export function edgesOf(graph: Graph): Edges<Definition> {
 export const buildEdgesOf = (graph: Graph): Edges<Definition> => (bean) =>
   bean.needs.flatMap(({ name, kind }) => kind === "provider" ? [] : graph.get(name) ?? []);
 
-/** Adds every fault of `graph` to `problems`, and returns the scoped bean that each bean is or leads to. */
+/** Adds every fault of `graph` to `problems`. */
 export function checkWiring(
   graph: Graph,
   outside: Outside,
   problems: string[],
-): ReadonlyMap<string, string> {
+): void {
   let cycles = 0;
   const order = dependenciesFirst(graph.values(), edgesOf(graph), (path, target) => {
     if (cycles++ >= MAX_CYCLES) return;
@@ -54,8 +54,7 @@ export function checkWiring(
   const missing = new Map<string, Set<string>>();
   for (const bean of order) {
     if (bean.lifetime === "scoped") scopedBy.set(bean.name, bean.name);
-    for (let index = 0; index < bean.needs.length; index++) {
-      const need = bean.needs[index];
+    for (const need of bean.needs) {
       const { name } = need;
       const local = need.inherited ? undefined : graph.get(name);
       const outsider = local ? undefined : outside(name);
@@ -74,7 +73,6 @@ export function checkWiring(
     }
   }
   for (const [name, users] of missing) problems.push(notProvided(name, [...users]));
-  return scopedBy;
 }
 
 export const notProvided = (name: string, users: readonly string[]): string =>

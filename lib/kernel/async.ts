@@ -67,6 +67,13 @@ export function inOrder<T>(
 /** Continues on an empty stack. */
 export const nextMicrotask: Effect.Effect<void> = Effect.promise(() => Promise.resolve());
 
+/** Calls `action` at the next turn of the event loop, whatever the clock. Returns the undoing. */
+export function nextTurn(action: () => void): () => void {
+  const fiber = spawn(Effect.yieldNow);
+  fiber.addObserver((exit) => exit._tag === "Success" && action());
+  return () => fiber.interruptUnsafe();
+}
+
 /** Runs engine work for a user's fiber. Interruption calls `cancel`, and still waits for the work to end. */
 export function bridge<A, E>(work: () => Fiber.Fiber<A, E>, cancel: () => void): Effect.Effect<A, E> {
   return Effect.uninterruptibleMask((restore) => {
@@ -80,6 +87,10 @@ export function bridge<A, E>(work: () => Fiber.Fiber<A, E>, cancel: () => void):
 
 export const exitOf = <A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>> =>
   new Promise((resolve) => fiber.addObserver(resolve));
+
+/** Whether it is an Effect of version 3, which this version would take for a plain value and never run. */
+export const isEffect3 = (value: unknown): boolean =>
+  typeof value === "object" && value !== null && Object.hasOwn(value, "effect_instruction_i0");
 
 export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as PromiseLike<unknown> | null | undefined)?.then === "function";

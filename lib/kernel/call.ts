@@ -4,17 +4,16 @@ import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import type * as Fiber from "effect/Fiber";
 import * as Scope from "effect/Scope";
-import { type Done, isThenable, spawn } from "./async.ts";
+import { type Done, isEffect3, isThenable, nextTurn } from "./async.ts";
 import { Deadline } from "./deadline.ts";
 import type { Tether } from "./state.ts";
+import type { Timers } from "./timers.ts";
 
 export type Outcome = Exit.Exit<unknown, unknown>;
 
 /** The time under which calls run. */
 export interface Timekeeper {
-  /** Milliseconds, from any beginning. */
-  now(): number;
-  sleep(millis: number): Effect.Effect<void>;
+  readonly timers: Timers;
   /** The overall limit, once it has passed. No call is waited for after that. */
   readonly expiry: string | undefined;
 }
@@ -24,12 +23,12 @@ export interface Caller<Step = unknown> {
   /** The guarded call that it is in. Only that call writes this. */
   call: Call<Step> | undefined;
   readonly timekeeper: Timekeeper;
-  /** Those whose calls run inside its own. While one of them is under a deadline, its own deadline waits. */
-  readonly delegates: readonly Caller[] | undefined;
   /** The services of the Effects that it runs. */
   services(): Context.Context<never>;
-  /** Returns `call.invoke(hook)`, with whatever it wants around that. */
-  enter(call: Call<Step>, hook: Hook<Step>): Outcome | undefined;
+  /** Returns `hook(call)`, in whatever async context it wants. */
+  enter(call: Call<Step>, hook: Hook<Step>): unknown;
+  /** Asked at the deadline. If so, the call has its time again. */
+  deservesLonger?(): boolean;
   /** Hears of a failure that nothing is waiting for any more. */
   failedLate(call: Call<Step>, cause: Cause.Cause<unknown>): void;
 }
@@ -55,15 +54,15 @@ export const abortError = (message: string): Error => withoutFrames(new DOMExcep
 export const timeoutError = (message: string): Error =>
   withoutFrames(new DOMException(message, "TimeoutError"));
 
-/** Calls `action` after `millis`, which may be infinite. Returns the undoing. */
-export function setTimer(timekeeper: Timekeeper, millis: number, action: () => void): () => void {
-  const timer = millis === Infinity ? undefined : spawn(Effect.map(timekeeper.sleep(millis), action));
-  return () => timer?.interruptUnsafe();
-}
-
 const SETTLED = Promise.resolve();
 
-const succeed = (value: unknown): Outcome => value === undefined ? Exit.void : Exit.succeed(value);
+/** The outcome of work that gave a plain value. */
+export function succeed(value: unknown): Outcome {
+  if (!isEffect3(value)) return value === undefined ? Exit.void : Exit.succeed(value);
+  return Exit.die(
+    new TypeError("Cannot run an Effect of version 3: Beanpole needs effect 4. Upgrade, or return a promise"),
+  );
+}
 
 /** One run of one hook, whether it returns a value, a promise or an Effect. */
 export class Call<Step = unknown> {
@@ -71,7 +70,7 @@ export class Call<Step = unknown> {
   #controller: AbortController | undefined;
   #abort: { readonly reason: unknown } | undefined;
   #fiber: Fiber.Fiber<unknown, unknown> | undefined;
-  #timer: Fiber.Fiber<void> | undefined;
+  #clearTimer: (() => void) | undefined;
   #tether: Tether<Call<Step>> | undefined;
 
   constructor(
@@ -100,6 +99,10 @@ export class Call<Step = unknown> {
     return this.#tether ??= { target: this.isPending ? this : undefined };
   }
 
+  get hasDeadline(): boolean {
+    return this.guard instanceof Deadline || this.#clearTimer !== undefined;
+  }
+
   get ranEffect(): boolean {
     return this.#fiber !== undefined;
   }
@@ -112,22 +115,11 @@ export class Call<Step = unknown> {
     this.#done = done;
     if (guard) this.caller.call = this;
     if (deadline && this.#isOverdue(deadline)) this.abort(this.#timeout(deadline));
-    const outcome = this.caller.enter(this, hook);
-    if (outcome) this.#settle(outcome);
-    else if (this.#fiber || deadline) this.#watch(deadline);
-  }
-
-  /** Calls the hook, and returns its outcome unless that has to be waited for. */
-  invoke(hook: Hook<Step>): Outcome | undefined {
-    try {
-      const result = hook(this);
-      if (result instanceof Promise) this.#follow(result);
-      else if (Effect.isEffect(result)) this.#fork(result);
-      else if (isThenable(result)) this.#follow(Promise.resolve(result));
-      else return succeed(result);
-    } catch (cause) {
-      return Exit.die(cause);
-    }
+    const outcome = this.#invoke(hook);
+    if (outcome) return this.#settle(outcome);
+    this.#fiber?.addObserver((exit) => this.#settle(exit));
+    // Many cleanups are over by the next microtask, and then cost no timer.
+    if (deadline) SETTLED.then(() => this.#limit(deadline));
   }
 
   abort(reason: unknown): void {
@@ -149,10 +141,17 @@ export class Call<Step = unknown> {
     if (!(this.guard instanceof Deadline && this.#abort)) this.#giveUp();
   }
 
-  #watch(deadline: Deadline | undefined): void {
-    this.#fiber?.addObserver((exit) => this.#settle(exit));
-    // Most cleanups are over by the next microtask, and then cost no timer.
-    if (deadline) SETTLED.then(() => this.#limit(deadline));
+  /** Calls the hook, and returns its outcome unless that has to be waited for. */
+  #invoke(hook: Hook<Step>): Outcome | undefined {
+    try {
+      const result = this.caller.enter(this, hook);
+      if (result instanceof Promise) this.#follow(result);
+      else if (Effect.isEffect(result)) this.caller.enter(this, () => this.#fork(result));
+      else if (isThenable(result)) this.caller.enter(this, () => this.#follow(Promise.resolve(result)));
+      else return succeed(result);
+    } catch (cause) {
+      return Exit.die(cause);
+    }
   }
 
   #giveUp(deadline?: Deadline): void {
@@ -186,7 +185,7 @@ export class Call<Step = unknown> {
     const done = this.#done;
     this.#done = undefined;
     if (this.#tether) this.#tether.target = undefined;
-    this.#timer?.interruptUnsafe();
+    this.#clearTimer?.();
     if (this.caller.call === this) this.caller.call = undefined;
     return done;
   }
@@ -195,28 +194,19 @@ export class Call<Step = unknown> {
     return deadline.overdue || this.caller.timekeeper.expiry !== undefined;
   }
 
-  /** Whether a call inside this one is under a deadline of its own, which must be let run out first. */
-  #awaitsDelegate(): boolean {
-    const { delegates = [], timekeeper: { expiry } } = this.caller;
-    return delegates.some(({ call, timekeeper }) =>
-      call && (call.#timer || call.guard instanceof Deadline) && (!expiry || timekeeper.expiry)
-    );
-  }
-
   #limit(deadline: Deadline): void {
     if (!this.isPending || (deadline.millis === Infinity && !this.#isOverdue(deadline))) return;
-    const { timekeeper } = this.caller;
-    const { left, lapse } = deadline.next(timekeeper.now());
-    // An overdue cleanup still gets one turn of the event loop, so a prompt one is not reported.
-    this.#timer = spawn(this.#isOverdue(deadline) || left === 0 ? Effect.yieldNow : timekeeper.sleep(left));
-    this.#timer.addObserver((exit) => {
-      if (exit._tag === "Failure") return;
-      if (this.#awaitsDelegate()) {
-        return this.#limit(new Deadline(Math.max(1, deadline.millis), deadline.option));
-      }
+    const { timers } = this.caller.timekeeper;
+    const { left, lapse } = deadline.next(timers.now());
+    const expire = (): void => {
+      if (this.caller.deservesLonger?.()) return this.#limit(deadline.anew());
       lapse();
       this.#giveUp(deadline);
-    });
+    };
+    // An overdue cleanup still gets one turn of the event loop, so a prompt one is not reported.
+    this.#clearTimer = this.#isOverdue(deadline) || left === 0
+      ? nextTurn(expire)
+      : timers.after(left, expire);
   }
 
   #timeout(deadline: Deadline | undefined): Error {

@@ -14,6 +14,10 @@ export class Deadline {
     return this.#lapses >= 2;
   }
 
+  anew(): Deadline {
+    return new Deadline(Math.max(1, this.millis), this.option);
+  }
+
   /** The time left until the next deadline, and what to call if that passes. */
   next(now: number): { readonly left: number; readonly lapse: () => void } {
     const round = this.#lapses + 1;

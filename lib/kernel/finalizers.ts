@@ -5,30 +5,33 @@ import * as Scope from "effect/Scope";
 import { type Done, inTurn } from "./async.ts";
 import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
-import { Observable } from "./state.ts";
+import { type Linked, LinkedSet } from "./linked_set.ts";
 
-/** The top of a stack of finalizers. */
-class Entry<Step> {
-  constructor(readonly finalizer: Hook<Step>, public below: Entry<Step> | undefined) {}
+interface Entry<Step> extends Linked<Entry<Step>> {
+  readonly finalizer: Hook<Step>;
+  /** The background task that it waits for. */
+  readonly task: Call<Step> | undefined;
 }
 
-function takeFinalizers(scope: Scope.Scope): Iterable<(exit: Outcome) => unknown> {
-  if (scope.state._tag !== "Open") return [];
-  const { finalizer, finalizers } = scope.state;
-  scope.state = { _tag: "Empty" };
-  return finalizer ? [finalizer] : finalizers?.values() ?? [];
+/** A scope that keeps nothing: what Effect adds to it goes to `register`, which returns the removal. */
+function scopeOver(register: (finalizer: (exit: Outcome) => unknown) => () => void): Scope.Scope {
+  const removals = new Map<unknown, () => void>();
+  const finalizers = {
+    size: Infinity, // Effect drops a map that it finds empty.
+    set: (key: unknown, finalizer: (exit: Outcome) => unknown) => removals.set(key, register(finalizer)),
+    delete: (key: unknown) => (removals.get(key)?.(), removals.delete(key)),
+  };
+  const scope = Scope.makeUnsafe();
+  scope.state = { _tag: "Open", finalizers } as never;
+  return scope;
 }
 
 let checked = false;
 
 /** Effect does not promise to keep a scope's state as it is, and a change would silently lose every finalizer. */
 function checkScopeInternals(): void {
-  const scope = Scope.makeUnsafe();
-  const takes = (count: number): boolean => {
-    for (let index = 0; index < count; index++) Effect.runSync(Scope.addFinalizer(scope, Effect.void));
-    return [...takeFinalizers(scope)].length === count;
-  };
-  checked = takes(1) && takes(2);
+  const scope = scopeOver(() => (checked = true, () => {}));
+  Effect.runSyncExit(Scope.addFinalizer(scope, Effect.void));
   if (checked) return;
   throw new Error(
     "Cannot run an Effect as a hook: this version of Effect keeps a scope's finalizers in an unknown way, " +
@@ -37,16 +40,12 @@ function checkScopeInternals(): void {
 }
 
 /**
- * Finalizers that run together, last in first out. Hooks that are Effects see them as their `Scope`.
- *
- * That is never closed with `Scope.close`, which cannot leave a hung finalizer behind and go on to the next. Its
- * finalizers are moved to a stack instead, in their order, and each is run under the deadline.
+ * Finalizers that run together, last in first out. Hooks that are Effects see them as their `Scope`. That is never
+ * closed with `Scope.close`, which cannot leave a hung finalizer behind and go on to the next.
  */
 export class Finalizers<Step> {
-  #top: Entry<Step> | undefined;
+  readonly #stack = new LinkedSet<Entry<Step>>();
   #scope: Scope.Scope | undefined;
-  /** The background tasks that are still running. */
-  #tasks: Set<Call<Step>> | undefined;
   #state: "open" | "ending" | "ended" = "open";
   #ending: { readonly exit: Outcome | undefined } | undefined;
 
@@ -63,37 +62,36 @@ export class Finalizers<Step> {
   get scope(): Scope.Scope {
     if (this.#scope === undefined) {
       if (!checked) checkScopeInternals();
-      this.#scope = Scope.makeUnsafe();
+      this.#scope = scopeOver((finalizer) => {
+        const entry = this.add(() => finalizer(this.exit));
+        return () => this.#stack.delete(entry);
+      });
       if (this.#state === "ended") this.#scope.state = { _tag: "Closed", exit: this.exit };
     }
     return this.#scope;
   }
 
   get isEmpty(): boolean {
-    this.#collect();
-    return this.#top === undefined;
+    return this.#stack.isEmpty;
   }
 
   /** Once they have ended, it runs at once. */
-  add(finalizer: Hook<Step>): void {
-    if (this.#state === "ended") return this.#runLate(finalizer);
-    this.#collect();
-    this.#top = new Entry(finalizer, this.#top);
+  add(finalizer: Hook<Step>, task?: Call<Step>): Entry<Step> {
+    const entry = { finalizer, task, previous: undefined, next: undefined };
+    if (this.#state === "ended") this.#runLate(finalizer);
+    else this.#stack.add(entry);
+    return entry;
   }
 
   /** Runs a task that is aborted when they begin to end, and awaited in its place among them. */
   fork(task: Call<Step>, hook: Hook<Step>, done: Done<Outcome>): void {
-    const progress = new Observable();
-    let over = false;
-    const join = (): unknown => progress.until(() => over);
-    if (this.#state === "open") (this.#tasks ??= new Set()).add(task);
-    else this.#abort(task);
-    this.add(join);
+    let end!: () => void;
+    const ended = new Promise<void>((resolve) => end = resolve);
+    if (this.#state !== "open") this.#abort(task);
+    const entry = this.add(() => ended, task);
     task.run(hook, (outcome) => {
-      over = true;
-      this.#tasks?.delete(task);
-      this.#remove(join);
-      progress.changed();
+      this.#stack.delete(entry);
+      end();
       done(outcome);
     });
   }
@@ -107,9 +105,9 @@ export class Finalizers<Step> {
   ): void {
     this.#ending = ending;
     this.#state = "ending";
-    this.#tasks?.forEach((task) => this.#abort(task));
+    for (const { task } of this.#stack.list()) if (task) this.#abort(task);
     let result: Outcome = Exit.void;
-    const run = (finalizer: Hook<Step>, next: Done): void =>
+    const run = ({ finalizer }: Entry<Step>, next: Done): void =>
       new Call(this.caller, this.step, deadline, this).run(finalizer, (outcome) => {
         if (outcome._tag === "Failure") {
           onFailure(outcome.cause);
@@ -117,39 +115,15 @@ export class Finalizers<Step> {
         }
         next();
       });
-    inTurn(() => this.#pop(), run, () => {
+    inTurn(() => this.#stack.pop(), run, () => {
       this.#state = "ended";
       if (this.#scope) this.#scope.state = { _tag: "Closed", exit: this.exit };
       done(result);
     });
   }
 
-  #pop(): Hook<Step> | undefined {
-    this.#collect();
-    const top = this.#top;
-    this.#top = top?.below;
-    return top?.finalizer;
-  }
-
   #abort(task: Call<Step>): void {
     task.abort(abortError(`its ${this.step} has begun`));
-  }
-
-  #collect(): void {
-    if (this.#scope) this.#adopt(takeFinalizers(this.#scope));
-  }
-
-  #adopt(finalizers: Iterable<(exit: Outcome) => unknown>): void {
-    for (const finalizer of finalizers) this.#top = new Entry(() => finalizer(this.exit), this.#top);
-  }
-
-  #remove(finalizer: Hook<Step>): void {
-    if (this.#top?.finalizer === finalizer) this.#top = this.#top.below;
-    else {
-      let above = this.#top;
-      while (above && above.below?.finalizer !== finalizer) above = above.below;
-      if (above) above.below = above.below!.below;
-    }
   }
 
   #runLate(finalizer: Hook<Step>): void {

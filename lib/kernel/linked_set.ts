@@ -12,6 +12,10 @@ export class LinkedSet<T extends Linked<T>> {
   #first: T | undefined;
   #last: T | undefined;
 
+  get first(): T | undefined {
+    return this.#first;
+  }
+
   get isEmpty(): boolean {
     return this.#first === undefined;
   }
@@ -38,9 +42,11 @@ export class LinkedSet<T extends Linked<T>> {
     return true;
   }
 
-  some(chosen: (item: T) => boolean): boolean {
-    for (let item = this.#first; item; item = item.next) if (chosen(item)) return true;
-    return false;
+  /** Takes the newest out. */
+  pop(): T | undefined {
+    const last = this.#last;
+    if (last) this.delete(last);
+    return last;
   }
 
   /** A copy of the items, oldest first. */
@@ -50,11 +56,3 @@ export class LinkedSet<T extends Linked<T>> {
     return items;
   }
 }
-
-const NONE: readonly never[] = [];
-
-/**
- * `[]`, for a field of singletons and scoped beans alike. V8 would see from the singletons that a literal's arrays
- * live long, and put those of every scope in the old generation too, which halves the rate of scopes.
- */
-export const emptyList = <T>(): T[] => NONE.slice();

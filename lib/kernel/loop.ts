@@ -15,15 +15,15 @@ export function spawnFromHere(): typeof spawn {
 }
 
 /** Runs `round` until it gives something other than `AGAIN`, each time in a new fiber. */
-export function loop<A>(round: Effect.Effect<A | typeof AGAIN>): Effect.Effect<A> {
+export function loop<A, E = never>(round: Effect.Effect<A | typeof AGAIN, E>): Effect.Effect<A, E> {
   return Effect.callback((resume) => {
     const spawnRound = spawnFromHere();
-    let fiber: Fiber.Fiber<A | typeof AGAIN>;
+    let fiber: Fiber.Fiber<A | typeof AGAIN, E>;
     let interrupted = false;
     const next = (): void => {
       fiber = spawnRound(round);
       fiber.addObserver((exit) => {
-        if (exit._tag === "Failure" || exit.value !== AGAIN) resume(exit as Effect.Effect<A>);
+        if (exit._tag === "Failure" || exit.value !== AGAIN) resume(exit as Effect.Effect<A, E>);
         else if (!interrupted) next();
       });
     };

@@ -9,7 +9,7 @@ import { CloseError } from "../errors/errors.ts";
 import { Failures } from "../errors/failures.ts";
 import type { Blueprint } from "../graph/blueprint.ts";
 import { sharedNames } from "../graph/wiring.ts";
-import { setTimer, timeoutError } from "../kernel/call.ts";
+import { timeoutError } from "../kernel/call.ts";
 import { build } from "./build.ts";
 import { closeApp } from "./close.ts";
 import { startWanted } from "./running.ts";
@@ -30,9 +30,9 @@ const SHARED_NAME = "two different key classes have this string, so they are one
   "Give each its own string, or import one class in both places";
 
 /** Gives the app its slots. It throws if `phaseOf` does, and nothing has run by then. */
-export function installAll(app: AppContainer, { graph, scopedBy }: Blueprint): void {
+export function installAll(app: AppContainer, { graph }: Blueprint): void {
   for (const bean of graph.values()) {
-    if (!isKnownInput(app, bean)) install(app, bean, scopedBy.get(bean.name));
+    if (!isKnownInput(app, bean)) install(app, bean);
   }
   for (const name of sharedNames(graph.values(), (name) => app.parent?.lookup(name)?.definition.key)) {
     app.env.warn(name, SHARED_NAME);
@@ -92,7 +92,7 @@ function arm(app: AppContainer, attempt: Attempt, { signal, startTimeout }: Boot
   if (signal?.aborted) onAbort();
   signal?.addEventListener("abort", onAbort);
   const message = `the boot outlasted startTimeout (${startTimeout} ms). Speed this step up, or allow longer`;
-  const clearTimer = setTimer(app.env, startTimeout, () => attempt.abort(timeoutError(message)));
+  const clearTimer = app.env.timers.after(startTimeout, () => attempt.abort(timeoutError(message)));
   return () => {
     signal?.removeEventListener("abort", onAbort);
     clearTimer();

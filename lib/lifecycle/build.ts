@@ -2,7 +2,7 @@ import * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
-import { outsideScopes } from "../container/ambient.ts";
+import { asApp } from "../container/ambient.ts";
 import { beginAttempt } from "../container/attempt.ts";
 import type { AppContainer, Attempt, Container, Ending, Instance, Slot } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
@@ -10,11 +10,11 @@ import { ClosedError } from "../errors/errors.ts";
 import { type BuildError, Failures, isRefusal } from "../errors/failures.ts";
 import { dependenciesFirst } from "../graph/order.ts";
 import { after, awaited, type Done, spawn } from "../kernel/async.ts";
-import { walk } from "../kernel/walk.ts";
 import { construct } from "../steps/construct.ts";
 import { release } from "../steps/destroy.ts";
 import { Claim, isAbandoned } from "./claim.ts";
-import { refuseCycle } from "./lookups.ts";
+import { refuseCycle } from "./deadlock.ts";
+import { settleOrder, walkInstances } from "./order.ts";
 
 type Built = readonly Instance[];
 export type BuildResult = Exit.Exit<Built, BuildError>;
@@ -53,8 +53,7 @@ function buildFor(asker: Container, slots: readonly Slot[], attempt: Attempt, do
 }
 
 function constructAll(instances: Built, attempt: Attempt, done: Done): void {
-  const { concurrency } = attempt.container.app.env.settings;
-  walk(instances, "up", concurrency, (instance, next) => construct(instance, attempt, next), done);
+  walkInstances(instances, "up", (instance, next) => construct(instance, attempt, next), done);
 }
 
 /** Builds in an attempt of its own. */
@@ -89,26 +88,17 @@ export function delegate<A>(
   return Effect.onInterrupt(Fiber.join(fiber), () => Effect.sync(reportTheEnd));
 }
 
-/** Lets the extensions add to the order of instances that are about to go down. */
-export function settleOrder(instances: Built): void {
-  for (const instance of instances) {
-    const { extensions } = instance.slot;
-    for (let index = 0; index < extensions.length; index++) extensions[index].order?.(instance);
-  }
-}
-
-export function releaseAll(container: Container, instances: Built, ending: Ending, done: Done): void {
-  const { concurrency } = container.app.env.settings;
+export function releaseAll(instances: Built, ending: Ending, done: Done): void {
   settleOrder(instances);
-  walk(instances, "down", concurrency, (instance, next) => release(instance, ending, next), done);
+  walkInstances(instances, "down", (instance, next) => release(instance, ending, next), done);
 }
 
 /** Releases what is not ready, with its transients. A lazy bean that did get ready stays: others may have it. */
 function rollBack(fresh: Built, attempt: Attempt, done: Done): void {
-  const { container, error, failures, refusal } = attempt;
+  const { error, failures, refusal } = attempt;
   if (error instanceof Failures) { for (const instance of attempt.culprits()) instance.blame(error); }
   const unready = fresh.filter(({ owner }) => !owner.isReady);
-  releaseAll(container, unready, { exit: Exit.die(refusal ?? failures[0].cause), failures }, done);
+  releaseAll(unready, { exit: Exit.die(refusal ?? failures[0].cause), failures }, done);
 }
 
 /** A hook that waits for a bean holds a place under `concurrency`, so that bean is built in the hook's stead. */
@@ -120,7 +110,7 @@ function expedite(instance: Instance): void {
     ({ needs }) => needs.filter((need) => need.attempt === attempt),
   );
   const run = (): void => constructAll(unready, attempt, () => {});
-  if (container.kind === "app") outsideScopes(container, run);
+  if (container.kind === "app") asApp(container, run);
   else run();
 }
 
@@ -146,7 +136,7 @@ function unblock({ attempt, asker, roots, inFlight = [], foreign, lock }: Claim)
     const building = Effect.callback<Built, BuildError>((resume) =>
       demand(home, slots, asker, requester && attempt, resume)
     );
-    waits.unshift(outsideScopes(home, () => delegate(home, building)));
+    waits.unshift(asApp(home, () => delegate(home, building)));
   }
   const waiting = runStep(container, "app", "boot", attempt, () => Effect.all(waits, { discard: true }));
   return Effect.map(waiting, (outcome) => {

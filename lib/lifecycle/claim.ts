@@ -1,5 +1,5 @@
 import { liveIn, tooLate } from "../container/container.ts";
-import { makeInstance } from "../container/instance.ts";
+import { InstanceMachine } from "../container/instance.ts";
 import type { Attempt, Container, Instance, Lock, Slot } from "../container/model.ts";
 import { absentInstance } from "../container/slot.ts";
 import { quote } from "../errors/describe.ts";
@@ -27,12 +27,12 @@ export class Claim {
     let complete = false;
     try {
       this.roots = slots.map((slot) => this.#find(slot, undefined));
-      for (let index = 0; index < fresh.length; index++) this.#findNeeds(fresh[index]);
+      for (const instance of fresh) this.#findNeeds(instance);
       complete = !this.isBlocked;
     } finally {
-      for (let index = 0; index < fresh.length; index++) {
-        if (complete) container.instances.add(fresh[index]);
-        else container.unsetLive(fresh[index]);
+      for (const instance of fresh) {
+        if (complete) container.instances.add(instance);
+        else container.unsetLive(instance);
       }
     }
     if (complete) attempt.include(fresh);
@@ -44,13 +44,13 @@ export class Claim {
   }
 
   #findNeeds(consumer: Instance): void {
-    consumer.setNeeds(consumer.definition.needs.map((need) => {
+    for (const need of consumer.definition.needs) {
       const slot = need.kind === "provider" ? undefined : consumer.slot.slotOf(need);
       if (!slot && need.kind === "required") {
         throw new WiringError(`build ${quote(consumer.name)}`, [notProvided(need.name, [consumer.name])]);
       }
-      return slot ? this.#find(slot, consumer) : absentInstance(consumer.slot.home);
-    }));
+      consumer.needs.push(slot ? this.#find(slot, consumer) : absentInstance(consumer.slot.home));
+    }
   }
 
   /** Where it is blocked with no instance to wait for, it gives a placeholder. */
@@ -88,7 +88,12 @@ export class Claim {
     }
     if (container.admits === "nothing") throw tooLate(container, name);
 
-    const instance = makeInstance(slot, attempt, lifetime === "transient" ? consumer : undefined);
+    const instance = new InstanceMachine(
+      slot,
+      container,
+      attempt,
+      lifetime === "transient" ? consumer : undefined,
+    );
     if (lifetime !== "transient") container.setLive(instance);
     this.fresh.push(instance);
     return instance;

@@ -10,7 +10,7 @@ import { tooLate } from "../container/container.ts";
 import type { AppContainer, Container, Instance, ScopeContainer, StartTarget } from "../container/model.ts";
 import { closedFor } from "../errors/failures.ts";
 import { after, awaited, type Done, inOrder, inTurn, nextMicrotask, spawn } from "../kernel/async.ts";
-import { type Outcome, setTimer, withoutFrames } from "../kernel/call.ts";
+import { type Outcome, withoutFrames } from "../kernel/call.ts";
 import { walk } from "../kernel/walk.ts";
 import type { ShutdownRequest } from "../types/app.ts";
 import { releaseAll, tooLateToWait } from "./build.ts";
@@ -74,7 +74,7 @@ export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fi
   );
   const teardown = Effect.withFiber((fiber) => {
     app.beginClose(exit, fiber as Fiber.Fiber<void>);
-    const disarm = setTimer(app.env, app.env.settings.closeTimeout, () => expire(app));
+    const disarm = app.env.timers.after(app.env.settings.closeTimeout, () => expire(app));
     // The turn is taken now, ahead of whatever the cancelled steps go on to ask for.
     const turn = spawn(app.transitions.run(Effect.andThen(nextMicrotask, stages)));
     cancelTransitions(app);
@@ -123,7 +123,7 @@ function closeEach<C extends Container>(
   containers: readonly C[],
   close: Stage<C>,
 ): Effect.Effect<void> {
-  const nodes = containers.map((container, rank) => ({ container, rank, needs: [] }));
+  const nodes = containers.map((container, rank) => ({ container, rank }));
   const visit = ({ container }: typeof nodes[number], done: Done): void => {
     // A scope that was already closing reports to whoever closed it.
     const reported = container.kind === "app" || container.exit === undefined;
@@ -132,7 +132,8 @@ function closeEach<C extends Container>(
       done();
     });
   };
-  return awaited((done) => walk(nodes, "down", app.env.settings.concurrency, visit, done));
+  const route = { nodes, direction: "down", needsOf: () => [] } as const;
+  return awaited((done) => walk(route, app.env.settings.concurrency, visit, done));
 }
 
 function closeChildren(app: AppContainer): Effect.Effect<void> | undefined {
@@ -206,7 +207,6 @@ function isListed(instance: Instance): boolean {
 function releaseWhere(container: Container, chosen: (instance: Instance) => boolean, done: Done): void {
   if (container.instances.isEmpty) return done();
   releaseAll(
-    container,
     container.instances.list((instance) => !instance.context && chosen(instance)),
     container,
     done,

@@ -3,7 +3,7 @@
 import * as Cause from "effect/Cause";
 import * as Exit from "effect/Exit";
 import { isGroup } from "../bean/needs.ts";
-import { currentCall, currentScope, outsideScopes } from "../container/ambient.ts";
+import { asApp, currentCall, currentScope } from "../container/ambient.ts";
 import { liveIn, tooLate } from "../container/container.ts";
 import type {
   AppContainer,
@@ -21,7 +21,7 @@ import { type AnyKey, checkKey } from "../errors/validate.ts";
 import { groupDefinition } from "../graph/groups.ts";
 import type { Done } from "../kernel/async.ts";
 import { type BuildResult, demand } from "./build.ts";
-import { dependOn } from "./lookups.ts";
+import { dependOn } from "./order.ts";
 
 export function slotFor(container: Container, key: AnyKey, verb: string): Slot {
   const slot = container.state === "closed" ? undefined : container.app.lookup(key?.key);
@@ -66,7 +66,7 @@ export function unbuilt(app: AppContainer, { definition: { name, lifetime }, loc
 /** Notes who is using the instance: the work in a scope, and the bean whose hook or task asked for it. */
 function handOut(instance: Instance, scope: ScopeContainer | undefined, call: StepCall | undefined): void {
   scope?.borrow(instance.slot);
-  if (call?.isPending) dependOn(call.caller as Instance, instance);
+  if (call?.isPending) dependOn(call.caller as Instance, instance, "fetched");
 }
 
 export function get(app: AppContainer, slot: Slot): unknown {
@@ -95,7 +95,7 @@ export function obtain(container: Container, slot: Slot): BuildResult | Promise<
       wake?.(exit);
     });
   if (container.kind === "scope") ask();
-  else outsideScopes(container, ask);
+  else asApp(container, ask);
   return result ?? new Promise((resolve) => wake = resolve);
 }
 

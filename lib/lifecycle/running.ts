@@ -2,10 +2,11 @@
 
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
+import { deadlineOf } from "../bean/deadlines.ts";
 import { isStartable } from "../bean/definition.ts";
-import { type Settings, stopDeadline } from "../bean/settings.ts";
+import type { Settings } from "../bean/settings.ts";
 import { beginAttempt } from "../container/attempt.ts";
-import { declaredNeedsOf, isCovered } from "../container/instance.ts";
+import { isCovered, localNeedsOf, needsOf } from "../container/instance.ts";
 import type {
   AppContainer,
   Attempt,
@@ -22,10 +23,10 @@ import { dependenciesFirst, reaching } from "../graph/order.ts";
 import { byPhase } from "../graph/phases.ts";
 import { awaited, type Done, inOrder } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
-import { walk } from "../kernel/walk.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
-import { build, settleOrder } from "./build.ts";
+import { build } from "./build.ts";
+import { settleOrder, walkInstances } from "./order.ts";
 import { announce, announceStarted, inTransition } from "./transitions.ts";
 
 const phaseOfInstance = (instance: Instance): number => instance.phase;
@@ -38,9 +39,8 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
   attempt.include([...active]);
   const visit = (instance: Instance, done: Done): void => start(instance, attempt, done);
   return inOrder(
-    byPhase(active, declaredNeedsOf, phaseOfInstance, "up"),
-    ([, members]) =>
-      awaited((done) => walk(members, "up", app.env.settings.concurrency, visit, done, active)),
+    byPhase(active, localNeedsOf, phaseOfInstance, "up"),
+    ([, members]) => awaited((done) => walkInstances(members, "up", visit, done, active)),
   );
 }
 
@@ -60,14 +60,15 @@ export function stopWhere(
 }
 
 function stopByPhase(settings: Settings, active: ReadonlySet<Instance>, ending: Ending): Effect.Effect<void> {
-  return inOrder(byPhase(active, declaredNeedsOf, phaseOfInstance, "down"), ([phase, members]) => {
-    const deadline = stopDeadline(
+  return inOrder(byPhase(active, localNeedsOf, phaseOfInstance, "down"), ([phase, members]) => {
+    const deadline = deadlineOf(
       settings,
+      "stop",
       phase,
       (cause) => ending.failures.push({ bean: "app", step: "stop", cause }),
     );
-    const visit = (instance: Instance, done: Done): void => stop(instance, ending, deadline, done);
-    return awaited((done) => walk(members, "down", settings.concurrency, visit, done, active));
+    const visit = (instance: Instance, done: Done): void => stop(instance, ending, done, deadline);
+    return awaited((done) => walkInstances(members, "down", visit, done, active));
   });
 }
 
@@ -101,7 +102,7 @@ export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, Bu
     const { state, target } = app;
     const woken: AppContainer[] = [];
     if (slot) {
-      const needed = dependenciesFirst(yield* build([slot], attempt), declaredNeedsOf);
+      const needed = dependenciesFirst(yield* build([slot], attempt), needsOf);
       if (!attempt.cancelled) makeExceptions(app, needed, "all");
       yield* startWanted(app, attempt);
     } else if (!attempt.cancelled) yield* startWhole(app, attempt, woken);
@@ -151,7 +152,7 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
       const instances = family.flatMap((member) => member.instances.list());
       const users = reaching(
         [app.live(slot) ?? [], instances].flat(),
-        declaredNeedsOf,
+        needsOf,
         (each) => each.slot === slot,
       );
       for (const member of family) makeExceptions(member, users, "none");
@@ -173,23 +174,20 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
   return inTransition(app, "stop", stopping);
 }
 
-/** Whether every bean that a start at `level` covers is running, or is excused. */
-export function isRunning(
-  app: AppContainer,
-  level: StartLevel = app.target.covered,
-  excused?: ReadonlySet<Instance>,
-): boolean {
-  if (app.state !== "running" && app.state !== "stopped") return false;
-  const covered = app.instances.list((each) => isCovered(each, level) && each.attempt?.kind !== "demand");
-  if (covered.some((each) => each.state !== "running" && !excused?.has(each))) return false;
-  // Under a lock, a bean may have no instance at all.
-  for (const slot of app.lock ? app.slots.values() : []) {
-    const { definition } = slot;
-    if (slot.lock && definition.lifetime === "singleton" && isStartable(definition) && !app.live(slot)) {
-      return false;
-    }
-  }
-  return covered.length > 0 || app.state === "running";
+const coveredBy = (app: AppContainer, level: StartLevel): Instance[] =>
+  app.instances.list((each) => isCovered(each, level) && each.attempt?.kind !== "demand");
+
+/** The beans that a start at `level` covers, and that are not running. Under a lock, one may have no instance. */
+export function notRunning(app: AppContainer, level: StartLevel = app.target.covered): (Instance | Slot)[] {
+  const unbuilt = [...app.lock ? app.slots.values() : []].filter((slot) =>
+    slot.lock && slot.definition.lifetime === "singleton" && isStartable(slot.definition) && !app.live(slot)
+  );
+  return [...coveredBy(app, level).filter(({ state }) => state !== "running"), ...unbuilt];
+}
+
+export function isRunning(app: AppContainer, level: StartLevel = app.target.covered): boolean {
+  const runs = app.state === "running" || (app.state === "stopped" && coveredBy(app, level).length > 0);
+  return runs && notRunning(app, level).length === 0;
 }
 
 /** A bean with no `start` or `stop` counts as running whenever it is built and wanted. */

@@ -1,13 +1,12 @@
 // What every change of an app's state has around it: its turn, its span, its listeners and its wait for work.
 
 import * as Effect from "effect/Effect";
-import { listenerDeadline, releaseDeadline } from "../bean/settings.ts";
+import { deadlineOf } from "../bean/deadlines.ts";
 import type { AppContainer, Attempt, StepHook } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
 import type { Failure } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { inOrder } from "../kernel/async.ts";
-import type { Deadline } from "../kernel/deadline.ts";
 
 /** Runs `operation` in its turn, under a span. */
 export function inTransition<A, E>(
@@ -24,11 +23,10 @@ export function inTransition<A, E>(
 function runReported(
   app: AppContainer,
   { bean, step }: Omit<Failure, "cause">,
-  deadline: Deadline,
   failures: Failure[],
   hook: StepHook,
 ): Effect.Effect<void> {
-  return Effect.map(runStep(app, bean, step, deadline, hook), (outcome) => {
+  return Effect.map(runStep(app, bean, step, deadlineOf(app.env.settings, step), hook), (outcome) => {
     if (outcome._tag === "Failure") failures.push(...failuresOf(bean, step, outcome.cause));
   });
 }
@@ -42,7 +40,6 @@ export function announce(app: AppContainer, name: string, failures: Failure[]): 
     return runReported(
       app,
       { bean: name, step: "listener" },
-      listenerDeadline(app.env.settings),
       failures,
       hook,
     );
@@ -66,7 +63,6 @@ export function awaitWork(
   return runReported(
     app,
     { bean: "app", step: "scope" },
-    releaseDeadline(app.env.settings),
     failures,
     () => work,
   );

@@ -1,19 +1,20 @@
 import * as Effect from "effect/Effect";
 import { abortError, manage, type ManagedApp, type Outcome } from "../app/internal.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
-import { describeCause, describeMillis, onceEach } from "../errors/describe.ts";
+import { describeCause, describeMillis, onceEach, quote } from "../errors/describe.ts";
 import { ClosedError, type CloseError, describeFailure, subjectOf } from "../errors/errors.ts";
 import { isAbort } from "../errors/failures.ts";
-import { aFunction, checkFields, isRecord, listOf, rule } from "../errors/validate.ts";
+import { aBoolean, aFunction, checkFields, isRecord, listOf, refuse, rule } from "../errors/validate.ts";
 import type { RunOptions } from "../types/app.ts";
 import { FLUSH_PATIENCE, flushOutput } from "./flush.ts";
 import { type Log, logTo } from "./log.ts";
 import { describePending, watchSlowSteps } from "./pending.ts";
-import { aSignal, DEFAULT_SIGNALS, listenForSignals } from "./signals.ts";
+import { aSignal, DEFAULT_SIGNALS, listenForSignals, statusOf } from "./signals.ts";
 
 const RULES = {
   ...OPTION_RULES,
   main: aFunction,
+  mustFinish: aBoolean,
   signals: listOf(aSignal),
   logger: rule(
     "an Effect logger or false",
@@ -27,6 +28,9 @@ export async function run(beans: unknown, options: RunOptions<unknown> = {}): Pr
   let status: number;
   try {
     checkFields("run the app", options, RULES);
+    if (options.mustFinish && !options.main) {
+      refuse("run the app", `"mustFinish" is about "main", and there is none`);
+    }
     log = logTo(options.logger);
     status = await new Run(beans, options, log).toEnd();
   } catch (error) {
@@ -49,9 +53,13 @@ class Run {
   /** The failures so far. One that arrives by two routes is told once. */
   readonly #told = new Set<unknown>();
   #why: string | undefined;
+  #mainReturned = false;
+  /** The status for a signal that came before then. */
+  #interrupted: number | undefined;
 
   constructor(beans: unknown, readonly options: RunOptions<unknown>, readonly log: Log) {
-    const { main: _main, logger: _logger, signals: _signals, ...appOptions } = options;
+    const { main: _main, mustFinish: _mustFinish, logger: _logger, signals: _signals, ...appOptions } =
+      options;
     this.#managed = manage(beans, appOptions, {
       failure(failure, retryIn) {
         if (retryIn === undefined) return log.error(subjectOf(failure), failure.cause);
@@ -59,6 +67,7 @@ class Run {
           `${describeFailure(failure).replace(/\s*\n\s*/g, " ")}; trying again in ${describeMillis(retryIn)}`,
         );
       },
+      recovery: (bean) => log.info(`${quote(bean)} passes its check again`),
       warning: onceEach(log.warn),
     });
   }
@@ -85,7 +94,17 @@ class Run {
     if (cause !== undefined && !inCloseError) this.#fail("shut down because of", cause);
     log.info(`closed in ${describeMillis(performance.now() - since)}`);
     for (const undo of this.#undo) undo();
-    return exitCode || (this.#told.size > 0 ? 1 : exitCode ?? Number(process.exitCode ?? 0));
+    return this.#status(exitCode);
+  }
+
+  #status(requested: number | undefined): number {
+    const { mustFinish } = this.options;
+    if (mustFinish && this.#interrupted) return this.#interrupted;
+    if (this.#told.size > 0) return requested || 1;
+    // Deno keeps a code of its own, beside that of Node's API.
+    const set = Number(process.exitCode ?? 0) ||
+      (globalThis as { Deno?: { exitCode: number } }).Deno?.exitCode;
+    return requested ?? (set || (mustFinish && !this.#mainReturned ? 1 : 0));
   }
 
   get #isClosing(): boolean {
@@ -110,7 +129,10 @@ class Run {
 
   #listen(): void {
     const signals = this.options.signals ?? DEFAULT_SIGNALS;
-    this.#undo.push(listenForSignals(signals, (signal) => this.#close(signal), (signal) => {
+    this.#undo.push(listenForSignals(signals, (signal) => {
+      if (!this.#mainReturned) this.#interrupted = statusOf(signal);
+      this.#close(signal);
+    }, (signal) => {
       const pending = describePending(this.#managed.pending()) || "the rest of the close";
       this.log.error(`second ${signal}: exiting now, without ${pending}`);
     }));
@@ -139,6 +161,7 @@ class Run {
     app.on("closing", () => Effect.raceFirst(Effect.promise(() => finished), leave));
     const finished: Promise<void> = run("main", () => main(app, signal), signal).then(([failure]) => {
       over = true;
+      this.#mainReturned = failure === undefined;
       if (failure === undefined) return this.#close("main returned");
       const { cause } = failure;
       if (this.#isClosing && (isAbort(cause, signal.reason) || cause instanceof ClosedError)) return;

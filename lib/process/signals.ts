@@ -6,6 +6,9 @@ type Signal = keyof typeof NUMBERS;
 
 export const DEFAULT_SIGNALS: readonly Signal[] = ["SIGINT", "SIGTERM"];
 
+/** The status of a process that `signal` has ended. */
+export const statusOf = (signal: Signal): number => 128 + NUMBERS[signal];
+
 export const aSignal: Rule = rule(
   `one of ${Object.keys(NUMBERS).map(quote).join(", ")}`,
   (name) => Object.hasOwn(NUMBERS, name as string),
@@ -29,7 +32,7 @@ export function listenForSignals(
       setTimeout(() => firstAt = performance.now());
     } else if (performance.now() - firstAt > SAME_SIGNAL_MILLIS) {
       onSecond(signal);
-      process.exit(128 + NUMBERS[signal]);
+      process.exit(statusOf(signal));
     }
   };
   const listeners = new Map(signals.map((signal) => [signal, () => receive(signal)]));

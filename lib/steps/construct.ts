@@ -1,7 +1,6 @@
 // An instance's way up.
 
 import * as Exit from "effect/Exit";
-import type { Holdings } from "../bean/holdings.ts";
 import type { Attempt, BuildDone, InitHook, Instance, StepCall } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
 import type { Step } from "../errors/errors.ts";
@@ -9,7 +8,7 @@ import { failuresOf } from "../errors/failures.ts";
 import { after, type Done } from "../kernel/async.ts";
 import { Call, type Outcome } from "../kernel/call.ts";
 import { contextFor, observed, ownHook } from "./observe.ts";
-import { holdingsOf, takeOwnership, warnIfNeverFreed } from "./ownership.ts";
+import { takeOwnership, warnIfNeverFreed } from "./ownership.ts";
 
 function callAcquire(call: StepCall): unknown {
   const instance = call.caller as Instance;
@@ -44,43 +43,40 @@ function extend(instance: Instance, attempt: Attempt, index: number, done: Build
   const extension = instance.slot.extensions.at(index);
   if (extension === undefined) acquire(instance, attempt, done);
   else if (extension.build === undefined) extend(instance, attempt, index + 1, done);
-  else extension.build(instance, attempt, extend.bind(undefined, instance, attempt, index + 1), done);
+  else extension.build(instance, attempt, (done) => extend(instance, attempt, index + 1, done), done);
 }
 
 function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
   const { definition } = instance;
   const finalizers = instance.onRelease!;
   if (definition.kind === "value") {
-    accept(instance, definition.value, false, undefined);
+    accept(instance, definition.value, false);
     return initialise(instance, attempt, done);
   }
-  const holdings = holdingsOf(instance);
-  const onLate = (value: unknown): void => accept(instance, value, !call.ranEffect, holdings);
+  const onLate = (value: unknown): void => accept(instance, value, !call.ranEffect);
   const call: StepCall = new Call<Step>(instance, "acquire", attempt, finalizers, onLate);
   call.run(
     callAcquire,
     observed(instance, "acquire", (outcome) => {
       if (outcome._tag === "Failure") return done(failuresOf(instance.name, "acquire", outcome.cause));
-      accept(instance, outcome.value, !call.ranEffect, holdings);
+      accept(instance, outcome.value, !call.ranEffect);
       initialise(instance, attempt, done);
     }),
   );
 }
 
 /** Takes the acquired value and registers its release, between the cleanups of `acquire` and those of `init`. */
-function accept(instance: Instance, value: unknown, mayInfer: boolean, holdings: Holdings | undefined): void {
+function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
   instance.setValue(value, value);
   if (instance.definition.release) instance.onRelease!.add(RELEASE);
-  takeOwnership(instance, value, mayInfer, holdings);
+  takeOwnership(instance, value, mayInfer);
 }
 
 function initialise(instance: Instance, attempt: Attempt, done: BuildDone): void {
   if (attempt.cancelled) return done(undefined);
   const { definition, slot: { extensions } } = instance;
   let hooks = definition.init ? INIT : NO_INIT;
-  for (let index = 0; index < extensions.length; index++) {
-    hooks = extensions[index].init?.(instance, hooks) ?? hooks;
-  }
+  for (const each of extensions) hooks = each.init?.(instance, hooks) ?? hooks;
   if (hooks.length === 0) done(undefined);
   else runInit(instance, attempt, hooks, done);
 }
@@ -106,8 +102,7 @@ function runInit(instance: Instance, attempt: Attempt, hooks: readonly InitHook[
 function publish(instance: Instance, attempt: Attempt, done: Done): void {
   if (!attempt.cancelled) {
     warnIfNeverFreed(instance);
-    const { extensions } = instance.slot;
-    for (let index = 0; index < extensions.length; index++) extensions[index].published?.(instance);
+    for (const each of instance.slot.extensions) each.published?.(instance);
     instance.publish();
   }
   done();

@@ -1,7 +1,7 @@
 // An instance's way down. Each step is idempotent: a second caller waits for the first.
 
 import type * as Cause from "effect/Cause";
-import { releaseDeadline, stopDeadline } from "../bean/settings.ts";
+import { deadlineOf } from "../bean/deadlines.ts";
 import type { Ending, Instance, StepFinalizers } from "../container/model.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { type Done, inTurn } from "../kernel/async.ts";
@@ -14,8 +14,8 @@ export function unwind(
   instance: Instance,
   finalizers: StepFinalizers,
   ending: Ending,
-  deadline: Deadline,
   done: () => void,
+  deadline: Deadline = deadlineOf(instance.container.app.env.settings, finalizers.step, instance.phase),
 ): void {
   const { step } = finalizers;
   const onFailure = (cause: Cause.Cause<unknown>): void => {
@@ -24,17 +24,19 @@ export function unwind(
   finalizers.unwind(ending, deadline, onFailure, finalizers.isEmpty ? done : observed(instance, step, done));
 }
 
-export function stop(instance: Instance, ending: Ending, deadline: Deadline, done: Done): void {
+/** The `deadline` is for a stop that shares one with its phase. */
+export function stop(instance: Instance, ending: Ending, done: Done, deadline?: Deadline): void {
   if (instance.isBusy) {
-    instance.when(() => !instance.isBusy, () => stop(instance, ending, deadline, done));
+    instance.when(() => !instance.isBusy, () => stop(instance, ending, done, deadline));
     return;
   }
   if (instance.onStop === undefined) return done();
   instance.beginStop();
-  unwind(instance, instance.onStop, ending, deadline, () => {
+  const end = (): void => {
     instance.endStop();
     done();
-  });
+  };
+  unwind(instance, instance.onStop, ending, end, deadline);
 }
 
 export function release(instance: Instance, ending: Ending, done: Done): void {
@@ -42,27 +44,25 @@ export function release(instance: Instance, ending: Ending, done: Done): void {
     instance.when(() => instance.state === "released", done);
     return;
   }
-  const { settings } = instance.container.app.env;
   // Phases have already stopped all but a bean that started inside a build which then failed.
   if (instance.onStop || instance.isBusy) {
     return stop(
       instance,
       ending,
-      stopDeadline(settings, instance.phase),
       () => release(instance, ending, done),
     );
   }
   instance.beginRelease();
   if (instance.onRelease === undefined) return endRelease(instance, done);
-  unwind(instance, instance.onRelease, ending, releaseDeadline(settings), () => {
-    if (instance.nested) releaseNested(instance, ending, done);
+  unwind(instance, instance.onRelease, ending, () => {
+    if (instance.inner) releaseNested(instance, ending, done);
     else endRelease(instance, done);
   });
 }
 
 /** A hook that was given up on has not got round to the instances inside it. */
 function releaseNested(instance: Instance, ending: Ending, done: Done): void {
-  const left = [...instance.nested!];
+  const left = instance.inner!.filter(({ context }) => context);
   inTurn(() => left.pop(), (nested, next) => release(nested, ending, next), () => endRelease(instance, done));
 }
 

@@ -20,10 +20,10 @@ function observe(instance: Instance, step: Step, done: Done<Outcome>): Done<Outc
   const timed = historyOf(instance)?.noteStep(step, at, env.bootTime === undefined) ??
     { step, at, duration: NaN };
   if (env.traced) {
-    instance.span = env.openSpan(`${step} ${bean}`, {
+    instance.setSpan(env.openSpan(`${step} ${bean}`, {
       parent: container.kind === "app" ? env.span : undefined,
       attributes: { "beanpole.bean": bean, "beanpole.step": step },
-    });
+    }));
   }
   if (env.settings.onEvent) env.emit({ type: "begin", bean, step });
   return (outcome) => {
@@ -43,7 +43,7 @@ function endStep(
   const failed = outcome._tag === "Failure";
   if (failed) historyOf(instance)?.noteState("failed");
   instance.span?.end(env.clock.currentTimeNanosUnsafe(), outcome);
-  instance.span = undefined;
+  instance.setSpan(undefined);
   if (env.settings.onEvent) {
     const cause = failed && { cause: failuresOf(bean, step, outcome.cause)[0].cause };
     env.emit({ type: "end", bean, step, duration, failed, ...cause });

@@ -1,101 +1,92 @@
 // Who frees a resource: its bean's `release`, an inferred one, `ctx.use`, or someone else.
 
 import { isObjectKeyword } from "effect/Predicate";
-import { disposalOf, DISPOSE, dispose, firstMethod } from "../bean/disposal.ts";
-import { Holdings } from "../bean/holdings.ts";
+import { disposalOf, DISPOSE, dispose, has } from "../bean/disposal.ts";
+import { holds } from "../bean/holdings.ts";
 import { currentScope } from "../container/ambient.ts";
-import type { AppContainer, Instance, Slot, StepFinalizers } from "../container/model.ts";
+import { usedBy } from "../container/instance.ts";
+import type { AppContainer, Instance, StepFinalizers } from "../container/model.ts";
 import { describeValue, quote } from "../errors/describe.ts";
 import { aFunction, check, refuse } from "../errors/validate.ts";
 
-const IN_COLLECTION =
-  "its value is in a collection that one of its needs holds, so it is left to that bean. " +
-  "Write release: false to say so, or a release of its own";
-const FREED_BEFORE = "its value was released before, so it is probably not this bean's to free. " +
-  "Write release: false, or a release of its own";
+const SAY_WHICH = "Write release: false if it is borrowed, or else a release of its own";
 
-/** A bean that hands on someone else's value does so from the start, and a `WeakSet` never gives room back. */
-const REMEMBERED = 64;
-/** The first values that a scoped or transient bean has had released for it. */
-const freed = new WeakMap<Slot, { readonly values: WeakSet<object>; count: number }>();
-const ownedByFamily = new WeakMap<AppContainer, WeakSet<object>>();
-
-/** The resources that some bean of the family is already bound to free. */
-function ownedAround({ container: { app: { root } } }: Instance): WeakSet<object> {
-  if (!ownedByFamily.has(root)) ownedByFamily.set(root, new WeakSet());
-  return ownedByFamily.get(root)!;
+interface Ownership {
+  /** Its value, if it answers for that. */
+  claimed?: object;
+  /** What it has passed to `ctx.use`. */
+  used?: Set<unknown>;
+  /** Why its value may never be freed. */
+  doubt?: string;
 }
 
-/** To be taken before `acquire`, unless nothing will be inferred. */
-export function holdingsOf({ definition, needs, slot }: Instance): Holdings | undefined {
-  if (definition.release !== undefined || needs.length === 0 || !slot.mayHoldResource) return undefined;
-  return new Holdings(needs.map((need) => need.raw));
+const ownerships = new WeakMap<Instance, Ownership>();
+/** The values of scoped and transient beans whose inferred release has run. */
+const freed = new WeakSet<object>();
+
+function ownershipOf(instance: Instance): Ownership {
+  if (!ownerships.has(instance)) ownerships.set(instance, {});
+  return ownerships.get(instance)!;
 }
 
-/** Closing the app or scope that the bean is in would wait for the bean. */
-function isOwnHandle({ container }: Instance, value: object): boolean {
+/** Whether `value` is known to be someone else's: another bean's, or the app or scope that the bean is in. */
+function isTaken(instance: Instance, value: object): boolean {
+  const { container } = instance;
   for (let app: AppContainer | undefined = container.app; app; app = app.parent) {
     if (value === app.handle) return true;
   }
-  return value === container.handle || value === currentScope(container.app)?.handle;
+  return container.app.root.resources.has(value) || usedBy(instance).some((need) => need.value === value) ||
+    value === container.handle || value === currentScope(container.app)?.handle;
 }
 
-/** Notes who answers for `value`, and registers its inferred release if that is this bean. */
-export function takeOwnership(
-  instance: Instance,
-  value: unknown,
-  mayInfer: boolean,
-  holdings?: Holdings,
-): void {
-  const { definition, container: { app: { env } }, name, slot } = instance;
+/**
+ * A resource is its bean's to free, unless it is known to be someone else's. If a bean that this one uses holds it,
+ * it may have been borrowed, cached or lent, and nothing tells those apart: it is left open, with a warning.
+ */
+export function takeOwnership(instance: Instance, value: unknown, mayInfer: boolean): void {
+  const { definition, container: { app: { env, root } }, name } = instance;
   const infers = mayInfer && definition.release === undefined;
-  const disposal = isObjectKeyword(value) ? disposalOf(value, infers) : undefined;
-  slot.noteValue(disposal !== undefined);
-  if (disposal === undefined || !isObjectKeyword(value)) return;
-  const owned = ownedAround(instance);
-  if (owned.has(value) || instance.needs.some((need) => need.value === value)) return;
-  const held = holdings?.find(value);
-  if (held === "collection" && infers) env.warn(name, IN_COLLECTION);
-  if (held || isOwnHandle(instance, value)) return;
+  if (!isObjectKeyword(value)) return;
+  const disposal = disposalOf(value, infers);
+  if (disposal === undefined || isTaken(instance, disposal.client ?? value)) return;
+  const { free, doubt } = disposal;
+  const holder = infers && free && usedBy(instance).find((need) => holds(need.raw, value));
+  if (holder) {
+    return env.warn(name, `${quote(holder.name)} holds its value, so that is left open. ${SAY_WHICH}`);
+  }
 
-  // The first bean to hold a value answers for it, whoever hands it on later.
-  const ownership = instance.ownership ??= {};
-  if (instance.onRelease!.state !== "ended") owned.add(ownership.claimed = value);
+  // The first bean to have a value answers for it, whoever hands it on later.
+  const ownership = ownershipOf(instance);
+  if (instance.onRelease!.state !== "ended") root.resources.add(ownership.claimed = value);
   if (!infers) return;
-  const { dispose, doubt } = disposal;
-  if (dispose === undefined) {
+  if (free === undefined) {
     ownership.doubt = doubt;
     return;
   }
   if (doubt) env.warn(name, doubt);
-  if (freed.get(slot)?.values.has(value)) env.warn(name, FREED_BEFORE);
-  instance.onRelease!.add(() => {
+  if (freed.has(value)) env.warn(name, `its value was released before. ${SAY_WHICH}`);
+  instance.onRelease!.add((call) => {
     if (ownership.used?.has(value)) return;
-    if (definition.lifetime !== "singleton") noteFreed(slot, value);
-    return dispose();
+    if (definition.lifetime !== "singleton") freed.add(value);
+    return free(call);
   });
 }
 
-function noteFreed(slot: Slot, value: object): void {
-  if (!freed.has(slot)) freed.set(slot, { values: new WeakSet(), count: 0 });
-  const record = freed.get(slot)!;
-  if (record.count++ < REMEMBERED) record.values.add(value);
-}
-
 /** A bean that has registered a cleanup is taken to have seen to its resource. */
-export function warnIfNeverFreed({ ownership, onRelease, definition, container, name }: Instance): void {
-  const doubt = ownership?.doubt;
-  if (doubt === undefined || !onRelease!.isEmpty || (definition.stop && doubt.includes("stop()"))) return;
-  container.app.env.warn(name, doubt);
+export function warnIfNeverFreed(instance: Instance): void {
+  const { onRelease, definition, container, name } = instance;
+  const doubt = onRelease!.isEmpty ? ownerships.get(instance)?.doubt : undefined;
+  if (doubt && !(definition.stop && doubt.includes("stop()"))) container.app.env.warn(name, doubt);
 }
 
 export function disown(instance: Instance): void {
-  if (instance.ownership?.claimed) ownedAround(instance).delete(instance.ownership.claimed);
-  instance.ownership = undefined;
+  const claimed = ownerships.get(instance)?.claimed;
+  if (claimed) instance.container.app.root.resources.delete(claimed);
+  ownerships.delete(instance);
 }
 
 function ownDisposer({ name }: Instance, resource: object): () => unknown {
-  const method = firstMethod(resource, DISPOSE) ?? refuse(
+  const method = DISPOSE.find((method) => has(resource, method)) ?? refuse(
     `use a resource in ${quote(name)}`,
     `${describeValue(resource)} has no Symbol.asyncDispose or Symbol.dispose. ` +
       `Await it first, or say how to free it: use(value, (value) => value.close())`,
@@ -109,17 +100,17 @@ export function use(
   resource: unknown,
   free?: (resource: unknown) => unknown,
 ): void {
+  const used = ownershipOf(instance).used ??= new Set();
   if (free !== undefined) {
     check(`use a resource in ${quote(instance.name)}`, "the second argument", free, aFunction);
-  } else if (resource === null || resource === undefined || instance.ownership?.used?.has(resource)) return;
+  } else if (resource === null || resource === undefined || used.has(resource)) return;
   const disposer = free ?? ownDisposer(instance, resource as object);
-  if (!isObjectKeyword(resource)) return finalizers.add(() => disposer(resource));
-  const used = (instance.ownership ??= {}).used ??= new Set();
-  const owned = ownedAround(instance);
+  if (!isObjectKeyword(resource)) return void finalizers.add(() => disposer(resource));
+  const { resources } = instance.container.app.root;
   used.add(resource);
-  owned.add(resource);
+  resources.add(resource);
   finalizers.add(() => {
-    owned.delete(resource);
+    resources.delete(resource);
     // The bean's own value stays on record, so that its release is not inferred as well.
     if (finalizers !== instance.onRelease && resource !== instance.raw) used.delete(resource);
     return disposer(resource);

@@ -4,13 +4,13 @@
  * @module
  */
 
-import { inspect, startBeans } from "../app/internal.ts";
+import { inspect, type Monitor, startBeans } from "../app/internal.ts";
 import { definitionsOf } from "../bean/definition.ts";
 import { aBean } from "../bean/list.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
-import { onceEach, quote } from "../errors/describe.ts";
+import { describeCause, onceEach, quote } from "../errors/describe.ts";
 import { aFunction, checkFields, listOf } from "../errors/validate.ts";
-import type { App, AppOptions } from "../types/app.ts";
+import type { App, AppOptions, Overriding } from "../types/app.ts";
 import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "../types/bean.ts";
 import { faultsOf } from "./faults.ts";
 import { runTrial, type Subject, type Trial } from "./trial.ts";
@@ -38,11 +38,11 @@ export interface LifecycleOptions<Keys> extends AppOptions {
  * testLifecycle("my service", [socket]);
  * ```
  */
-export function testLifecycle<const List extends BeanList>(
+export function testLifecycle<const List extends BeanList, const Overrides extends BeanList = BeanList>(
   this: NoneMissing<Unmet<List>>,
   name: string,
   beans: List,
-  options: LifecycleOptions<NoInfer<Provided<List>>> = {},
+  options: LifecycleOptions<NoInfer<Provided<List>>> & Overriding<List, Overrides> = {},
 ): void {
   const action = `test the lifecycle of ${quote(name)}`;
   checkFields(action, options, {
@@ -62,7 +62,12 @@ export function testLifecycle<const List extends BeanList>(
     exercise: exercise as Subject["exercise"],
     check,
   };
-  const monitor = { warning: onceEach((line) => console.warn("%s", `beanpole ${line}`)) };
+  const warning = onceEach((line) => console.warn("%s", `beanpole ${line}`));
+  const monitor: Monitor = {
+    warning,
+    failure: ({ bean, step, cause }) =>
+      step === "check" && warning({ bean, message: `its check failed: ${describeCause(cause)}` }),
+  };
   const register = (title: string, trial: Trial, ignore = false): void =>
     Deno.test({
       name: `${name}: ${title}${ignore ? ` (needs an input in "values")` : ""}`,

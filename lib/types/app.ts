@@ -1,5 +1,5 @@
 import type { Failure, StartError, Step, WiringError } from "../errors/errors.ts";
-import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "./bean.ts";
+import type { Bean, BeanList, Fitting, NoneMissing, Provided, Unmet } from "./bean.ts";
 import type * as Fx from "./effect.ts";
 import type { Listed } from "./needs.ts";
 import type { Processor } from "./processor.ts";
@@ -44,12 +44,12 @@ export interface App<in Keys> extends AsyncDisposable {
   /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
   readonly currentScope: () => AppScope<Keys> | undefined;
   /** Boots an app that sees this one's beans and may shadow them. It closes before this one. */
-  readonly child: <const List extends BeanList>(
+  readonly child: <const List extends BeanList, const Overrides extends BeanList = BeanList>(
     beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,
-    options?: AppOptions,
+    options?: AppOptions & Overriding<List, Overrides>,
   ) => Promise<App<Keys | Provided<List>>>;
   /** Rebuilds a bean from a new definition, with its dependents. On failure the old one is brought back. */
-  readonly replace: (bean: Bean<never, unknown, Keys>) => Promise<void>;
+  readonly replace: <Id = never>(bean: Bean<Id, unknown, Keys> & NoInfer<Fitting<Id, Keys>>) => Promise<void>;
 }
 
 // A value can share a type's name and page of documentation only if one module declares both. The engine uses the
@@ -79,27 +79,40 @@ export interface AppFunctions {
    * Boots the beans. If that fails, it rejects once everything has been rolled back. `this` is not an argument: it
    * is where the compiler names a missing bean.
    */
-  start<const List extends BeanList>(
+  start<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     this: NoneMissing<Unmet<List>>,
     beans: List,
-    options?: AppOptions,
+    options?: AppOptions & Overriding<List, Overrides>,
   ): Promise<App<Provided<List>>>;
   /** The app as a layer, which requires what the list does not provide. Lazy singletons are built at once. */
-  layer<const List extends BeanList>(
+  layer<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     beans: List,
-    options?: AppOptions,
+    options?: AppOptions & Overriding<List, Overrides>,
   ): Fx.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
   /**
    * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
    * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
    */
-  run<const List extends BeanList>(
+  run<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     this: NoneMissing<Unmet<List>>,
     beans: List,
-    options?: RunOptions<NoInfer<Provided<List>>>,
+    options?: RunOptions<NoInfer<Provided<List>>> & Overriding<List, Overrides>,
   ): Promise<never>;
   /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
-  plan<const List extends BeanList>(this: NoneMissing<Unmet<List>>, beans: List, options?: AppOptions): Plan;
+  plan<const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: AppOptions & Overriding<List, Overrides>,
+  ): Plan;
+}
+
+/**
+ * Has the compiler hold each override against the bean that it replaces.
+ *
+ * @internal
+ */
+export interface Overriding<List extends BeanList, Overrides extends BeanList> {
+  readonly overrides?: Overrides & NoInfer<Fitting<Provided<Overrides>, Provided<List>>>;
 }
 
 /** A unit of work, such as a request, with its own instance of each scoped bean. */
@@ -181,6 +194,8 @@ export interface RunOptions<Keys> extends AppOptions {
    * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
    */
   readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
+  /** For jobs and migrations: if a signal comes before `main` has returned, the status is 128 + its number. */
+  readonly mustFinish?: boolean;
   /** Where progress goes: standard error by default, an Effect logger, or with `false` nowhere, failures apart. */
   readonly logger?: Fx.Logger | false;
   /** The signals that close the app. `["SIGINT", "SIGTERM"]` by default. */

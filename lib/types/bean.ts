@@ -159,11 +159,13 @@ export interface HookContext<R = never> {
   ) => void;
   /**
    * Runs `task` again and again, each time in a scope of its own. Runs never overlap, and missed turns are not made
-   * up. A failed run goes to `onEvent`, and the next still runs. It ends as a forked task does.
+   * up. A failed run goes to `onEvent`, and the next still runs. It ends as a forked task does. With `immediately`
+   * it also runs at once, without holding up the hook.
    */
   readonly every: (
     when: Fx.DurationInput | { readonly cron: string; readonly timeZone?: string } | Fx.Schedule,
     task: (signal: AbortSignal, scope: AppScope<unknown>) => unknown,
+    options?: { readonly immediately?: boolean },
   ) => void;
   /** The app that owns the bean. Call `shutdown` on it, since `close` would wait for the calling hook. */
   readonly app: App<unknown>;
@@ -304,6 +306,22 @@ export interface InferredSpec<Result, N extends Needs, Joined, Init, Start, Stop
 export type NoneMissing<Missing> = [Missing] extends [never] ? unknown
   : unknown extends Missing ? unknown
   : { readonly "missing bean": Missing };
+
+/**
+ * Makes the compiler refuse a bean that takes the name of one among `Keys`, with a value that cannot stand in for it.
+ *
+ * @internal
+ */
+export type Fitting<Given, Keys> = [Misfits<Given, Keys>] extends [never] ? unknown
+  : { readonly "does not fit the bean that it replaces": Misfits<Given, Keys> };
+
+/** @internal */
+export type Misfits<Given, Keys> = Given extends { readonly name: infer Name; readonly value: infer Value }
+  ? string extends Name ? never
+  : Keys extends { readonly name: Name; readonly value: infer Wanted }
+    ? [Value] extends [Wanted] ? never : Keys
+  : never
+  : never;
 
 /** Beans, plain layers that require nothing, and lists of those. `false` and `null` are skipped. */
 export type BeanList =

@@ -222,3 +222,27 @@ Deno.test("1,000 beans in 50 modules check, and the one that is missing is named
   assertStringIncludes(missing, `"missing bean": Named<"b777"`);
   assertEquals(others, []);
 });
+
+Deno.test("an override or a replacement whose value cannot stand in does not compile", async () => {
+  const { code, stderr } = await compile(`
+    const config = Bean.define("config", { acquire: () => ({ port: 1 }) });
+    const wrong = Bean.define("config", { acquire: () => 42 });
+    const wider = Bean.define("config", { acquire: () => ({ port: 2, host: "here" }) });
+    const app = await App.start([config, db], { overrides: [wider, [false, db]], stopTimeout: (phase) => phase });
+    await app.replace(wider);
+    await app.replace(Bean.value(config, { port: 3 }));
+    await app.replace(db);
+    const loose: import("${project("mod.ts")}").AppOptions = { overrides: [wider] };
+    await App.start([config], loose);
+    App.run([config], { overrides: [Bean.value(config, { port: 3 })], main: (app) => app.get(config).port });
+    // @ts-expect-error
+    await App.start([config], { overrides: [wrong] });
+    // @ts-expect-error
+    App.run([[config], db], { overrides: [db, [wrong]] });
+    // @ts-expect-error
+    await app.child([config], { overrides: [wrong] });
+    // @ts-expect-error
+    await app.replace(wrong);
+  `);
+  assertEquals(code, 0, stderr);
+});

@@ -3,6 +3,7 @@
 import { modular } from "../support/modular.ts";
 import { deno, project, tempDir } from "../support/process.ts";
 import { FAULTS } from "./faults.ts";
+import { GROWTH } from "./growth.ts";
 import { median } from "./stats.ts";
 
 const PEERS = { beanpole: "Beanpole", effect: "Effect layers", nest: "NestJS", awilix: "awilix" };
@@ -120,6 +121,15 @@ const SECTIONS: Record<string, () => Promise<void>> = {
       const warm = pairs.slice(2);
       const rates = [0, 1].map((side) => `${figure(median(warm.map((pair) => pair[side])))}/s`);
       row(label, ...rates, `${median(warm.map(([a, b]) => a / b)).toFixed(2)}x`);
+    }
+  },
+
+  async growth() {
+    header("Growth", "N", "At N", "At ten times N");
+    for (const [index, [label, size, unit]] of GROWTH.entries()) {
+      const at = async (size: number) =>
+        figure(await result("growth.ts", String(index), String(size))) + unit;
+      row(label, figure(size), await at(size), await at(size * 10));
     }
   },
 

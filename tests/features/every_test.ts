@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import * as Effect from "effect/Effect";
 import * as Schedule from "effect/Schedule";
@@ -159,4 +160,95 @@ Deno.test("a bad period, cron expression or zone fails the start, naming the bea
   }
   const { t, start } = timed();
   await assertRejects(() => start([job(t, 1000, "sweep" as Loose)]), StartError, "must be a function");
+});
+
+const HOUR = 3600_000;
+
+/** The wall times of the runs from noon on 1 June. Each pair is hours to let pass, and hours to move the wall clock. */
+async function acrossJumps(when: Every[0], ...moves: [passes: number, jumps: number][]) {
+  const { t, clock, start } = timed();
+  const runs: string[] = [];
+  clock.ahead = Date.parse("2026-06-01T12:00Z");
+  const note = () => runs.push(new Date(clock.now + clock.ahead).toISOString().slice(8, 16));
+  await using app = await start([job(t, when, note)]);
+  for (const [passes, jumps] of moves) {
+    await clock.advance(passes * HOUR);
+    clock.ahead += jumps * HOUR;
+  }
+  return { runs, warnings: app.report().warnings.length };
+}
+
+for (const when of [{ cron: "0 3 * * *", timeZone: "UTC" }, Schedule.cron("0 3 * * *", "UTC")]) {
+  Deno.test(`a daily ${"cron" in when ? "cron" : "Schedule"} follows the wall clock, set back or through a suspend`, async () => {
+    const expected = { runs: ["02T03:00", "03T03:00"], warnings: 0 };
+    assertEquals(await acrossJumps(when, [1, -1 / 6], [40, 0]), expected);
+    assertEquals(await acrossJumps(when, [1, 8], [32, 0]), expected);
+    assertEquals(await acrossJumps(when, [15.05, -1 / 6], [26, 0]), expected);
+  });
+}
+
+Deno.test("cron runs no turn twice, warns of one that a suspend took, and gets over a clock that was far ahead", async () => {
+  const hourly = { cron: "0 * * * *", timeZone: "UTC" };
+  assertEquals((await acrossJumps(hourly, [2.5, -2], [3, 0])).runs, ["01T13:00", "01T14:00", "01T15:00"]);
+  assertEquals(await acrossJumps(hourly, [0.5, 8], [1, 0]), { runs: ["01T21:00"], warnings: 1 });
+  assertEquals((await acrossJumps(hourly, [1.5, 240], [1, -240], [1, 0])).runs, [
+    "01T13:00",
+    "11T14:00",
+    "01T15:00",
+  ]);
+});
+
+Deno.test("a period goes by the time that has passed, whatever the wall clock does", async () => {
+  assertEquals((await acrossJumps("1 hour", [0.5, -5], [2, 0])).runs, ["01T08:00", "01T09:00"]);
+});
+
+Deno.test("a job for any hour runs through the hour that repeats", async () => {
+  const from = Date.parse("2026-10-24T23:50Z");
+  const times = await runTimes({ cron: "*/15 * * * *", timeZone: "Europe/Paris" }, 3 * HOUR, { from });
+  assertEquals(times, Array.from({ length: 12 }, (_, n) => from + 600_000 + n * 900_000));
+});
+
+Deno.test("a Schedule that fails is a failure of the task, the retry or the restart", async () => {
+  const wrong = Schedule.cron("* * * * *", "Europe/Pariss");
+  const fails = failing(Infinity);
+  const specs: Loose[] = [
+    { start: (_: unknown, __: unknown, { every }: HookContext) => every(wrong, () => {}) },
+    { init: fails, retry: wrong },
+    { start: (_: unknown, __: unknown, { fork }: HookContext) => fork(fails), restart: wrong },
+  ];
+  for (const spec of specs) {
+    const { t, start } = timed();
+    const run = () => start([t.bean("Job", spec)]).then((app) => idle().then(app.close));
+    await assertRejects(run, Error, "CronParseError");
+  }
+});
+
+Deno.test("immediately runs it at once too, without holding up the start", async () => {
+  const { t, clock, start } = timed();
+  const task = () => (t.log.push(`run ${clock.now}`), clock.sleep(300));
+  await using _app = await start([
+    t.bean("Job", { start: (_self, _deps, { every }) => every(1000, task, { immediately: true }) }),
+  ]);
+  assertEquals(t.of("run"), ["0"]);
+  await clock.advance(2500);
+  assertEquals(t.of("run"), ["0", "1000", "2000"]);
+  const wrong = t.bean("Job", { start: (_, __, { every }) => every(1, task, { immediate: true } as Loose) });
+  await assertRejects(() => start([wrong]), StartError, `"immediate" is not a field`);
+});
+
+Deno.test("a singleton's tasks have the boot's async context, whoever builds, starts or replaces it", async () => {
+  const { t, start } = timed();
+  const user = new AsyncLocalStorage<string>();
+  const note = (_self: unknown, _deps: unknown, { fork }: HookContext) =>
+    fork(() => idle().then(() => t.log.push(`task ${user.getStore()}`)));
+  const beans = [
+    t.bean("Lazy", { lazy: true, init: note }),
+    t.bean("Late", { autoStart: false, start: note }),
+  ];
+  const app = await user.run("boot", () => start(beans));
+  await user.run("alice", () => app.withScope((scope) => scope.resolve(key("Lazy"))));
+  await user.run("bob", () => app.start());
+  await user.run("carol", () => app.replace(beans[0]));
+  await app.close();
+  assertEquals(t.of("task"), ["boot", "boot", "boot"]);
 });

@@ -1,6 +1,7 @@
 import { assert, assertEquals, assertStringIncludes } from "@std/assert";
 import * as Effect from "effect/Effect";
-import type { Health } from "@beanpole/core";
+import type * as Scope from "effect/Scope";
+import type { Health, HookContext } from "@beanpole/core";
 import { timed } from "../support/app.ts";
 import { aborted, gate, hang, isPending, key, throws } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
@@ -152,4 +153,57 @@ Deno.test("an app's health is of its own beans, not of its parent's or its child
     "down",
     "Tenant down",
   ]]);
+});
+
+Deno.test("onEvent is told once each time that a bean goes down", async () => {
+  const { t, start, told } = timed();
+  let up = true;
+  await using app = await start([t.bean("Db", { check: () => up })]);
+  for (up of [true, false, false, true, false]) await app.health();
+  assertEquals(told(), ["check Db", "check Db"]);
+});
+
+Deno.test("a check that never settles is cleaned up and tried again after releaseTimeout", async () => {
+  const { t, clock, start } = timed();
+  const check = (_self: unknown, _deps: unknown, { defer }: HookContext) => {
+    defer(t.note("cleaned"));
+    return t.log.push("check Db") && t.of("check").length === 1 ? hang() : true;
+  };
+  await using app = await start([t.bean("Db", { check })]);
+  await clock.through(app.health());
+  await clock.advance(29_999);
+  assertEquals([(await app.health()).status, t.of("check").length], ["down", 1]);
+  await clock.advance(1);
+  assert(t.log.includes("cleaned"));
+  assertEquals([(await app.health()).status, t.of("check").length], ["up", 2]);
+});
+
+Deno.test("a stopped bean that is not critical only degrades the app", async () => {
+  const { t, start } = timed();
+  await using app = await start([t.service("Worker", { critical: false })]);
+  const seen = [];
+  for (const change of [() => app.stop(key("Worker")), () => app.start(), () => app.stop()]) {
+    await change();
+    seen.push((await app.health()).status);
+  }
+  assertEquals(seen, ["degraded", "up", "down"]);
+});
+
+Deno.test("a job that ends is let go of, though a probe came while it ran", async () => {
+  const { t, start } = timed();
+  let scope!: Scope.Scope;
+  const app = await start([
+    t.bean("Jobs", { acquire: () => Effect.map(Effect.scope, (own) => scope = own), check() {} }),
+  ]);
+  const job = Effect.runSync(Effect.forkIn(Effect.yieldNow, scope));
+  await app.health();
+  await idle();
+  // Had its finalizer been kept, the close would ask after it.
+  let touched = false;
+  Object.setPrototypeOf(
+    job,
+    new Proxy(Object.getPrototypeOf(job), { get: (...args) => (touched = true, Reflect.get(...args)) }),
+  );
+  await app.close();
+  assert(!touched);
 });

@@ -66,41 +66,94 @@ Deno.test("the app, the scope and the process's own streams are never closed for
   assertEquals([process.stdout.writable, Deno.stderr.writeSync(new Uint8Array())], [true, 0]);
 });
 
-Deno.test("what a need held all along is left to it, and what a need makes or hands out is not", async () => {
-  const closed: string[] = [];
-  const resource = (name: string) => ({ close: () => void closed.push(name) });
-  const picks: Record<string, (infra: Loose) => unknown> = {
-    field: (infra) => infra.pool,
-    deep: (infra) => infra.sql.replicas.east,
-    tenant: (infra) => infra.tenants.get("a"),
-    made: (infra) => infra.last = resource("made"),
-    lent: (infra) => infra.busy[0] = infra.idle.pop(),
-  };
-  await using app = await App.start([
-    bean("Infra", {
-      acquire: () => ({
-        pool: resource("pool"),
-        sql: { replicas: { east: resource("east") } },
-        tenants: new Map([["a", resource("tenant")]]),
-        idle: [resource("lent"), resource("lent")],
-        busy: [],
+const PICKS: Record<string, (infra: Loose, fresh: object) => unknown> = {
+  "in a field": (infra) => infra.pool,
+  "far down": (infra) => infra.a.b.c.d.e.f[0],
+  "in a map": (infra) => infra.tenants.get("a"),
+  "in a set": (infra) => [...infra.set][0],
+  "that has just been cached": (infra, fresh) => infra.tenants.set("b", fresh).get("b"),
+  "that has just been put in a field": (infra, fresh) => infra.last = fresh,
+};
+for (const [where, pick] of Object.entries(PICKS)) {
+  Deno.test(`a need's resource ${where} is left open with a warning, however it is reached and beside what`, async () => {
+    const closed: string[] = [];
+    const resource = (name: string) => ({ close: () => void closed.push(name) });
+    const ways: Record<string, Spec> = {
+      needed: { needs: ["Large", "Infra"], acquire: ({ Infra }) => pick(Infra, resource("fresh")) },
+      provided: { needs: ["Infra()"], acquire: async ({ Infra }) => pick(await Infra(), resource("fresh")) },
+      fetched: { acquire: (_, { app }) => pick(app.get(key("Infra")), resource("fresh")) },
+      own: { needs: ["Large", "Infra"], acquire: () => resource("own") },
+    };
+    await using app = await App.start([
+      bean("Large", { acquire: () => new Map(Array.from({ length: 3000 }, (_, n) => [n, {}])) }),
+      bean("Infra", {
+        acquire: () => ({
+          pool: resource("pool"),
+          a: { b: { c: { d: { e: { f: [resource("deep")] } } } } },
+          tenants: new Map([["a", resource("tenant")]]),
+          set: new Set([resource("member")]),
+        }),
       }),
-    }),
-    ...Object.entries(picks).map(([name, pick]) =>
-      bean(name, { lifetime: "scoped", needs: ["Infra"], acquire: ({ Infra }) => pick(Infra) })
-    ),
-  ]);
-  for (const name of Object.keys(picks)) {
-    for (const _ of [1, 2]) await app.withScope((scope) => scope.resolve(key(name)));
+      ...Object.entries(ways).map(([name, spec]) => bean(name, { lifetime: "scoped", ...spec })),
+    ]);
+    for (const name of Object.keys(ways)) {
+      for (const _ of [1, 2]) await app.withScope((scope) => scope.resolve(key(name)));
+    }
+    assertEquals(closed, ["own", "own"]);
+    const { warnings } = app.report();
+    assertEquals(warnings.map(({ bean }) => bean), ["needed", "provided", "fetched"]);
+    assertMatch(warnings[0].message, /^"Infra" holds its value.*release: false/);
+  });
+}
+
+Deno.test("a guest who came first does not get the admin's pool closed", async () => {
+  let closes = 0;
+  const db = Bean.define("db", { acquire: () => ({ admin: { close: () => closes++ } }) });
+  const Role = Bean.key<string>()("Role");
+  const conn = Bean.define("conn", {
+    lifetime: "scoped",
+    needs: { db, role: Role },
+    acquire: ({ db, role }) => role === "admin" ? db.admin : null,
+  });
+  await using app = await App.start([db, conn, Bean.input(Role)]);
+  for (const role of ["guest", "admin"]) {
+    await app.withScope((s) => s.resolve(conn), [Bean.value(Role, role)]);
   }
-  assertEquals(closed, ["made", "made", "lent", "lent"]);
-  assertEquals(app.report().warnings.map(({ bean }) => bean), ["tenant"]);
+  assertEquals(closes, 0);
+});
+
+Deno.test("no need is looked into for a value that is no resource", async () => {
+  let looks = 0;
+  const watched = new Proxy({}, { ownKeys: () => (looks++, []) });
+  const gives = (value: object) =>
+    warningsOf(
+      bean("Big", { acquire: () => watched }),
+      bean("User", { needs: ["Big"], acquire: () => value }),
+    );
+  await gives({ name: "plain" });
+  assertEquals(looks, 0);
+  await gives({ close() {} });
+  assertEquals(looks, 1);
+});
+
+Deno.test("a wrapper is warned of by its client, unless that is another bean's", async () => {
+  const pool = bean("Pool", { acquire: () => ({ end() {} }), release: (pool) => pool.end() });
+  assertMatch(
+    await warningsOf(bean("Db", { acquire: () => ({ $client: { end() {} } }) })),
+    /self\.\$client\.end\(\)/,
+  );
+  assertEquals(
+    await warningsOf(pool, bean("Db", { needs: ["Pool"], acquire: ({ Pool }) => ({ $client: Pool }) })),
+    "",
+  );
 });
 
 Deno.test("a value that is released for a second scope is warned of", async () => {
   const pool = { close() {} };
-  await using app = await App.start([bean("Pool", { lifetime: "scoped", acquire: () => pool })]);
-  for (const _ of [1, 2, 3]) await app.withScope((scope) => scope.resolve(key("Pool")));
+  let count = 0;
+  const acquire = () => count++ < 100 ? { close() {} } : pool;
+  await using app = await App.start([bean("Pool", { lifetime: "scoped", acquire })]);
+  while (count < 103) await app.withScope((scope) => scope.resolve(key("Pool")));
   assertMatch(String(app.report()), /\nwarning: "Pool": its value was released before[^\n]*$/);
 });
 
@@ -124,7 +177,10 @@ Deno.test("end() is never guessed: a warning says what to write, and writing it 
 Deno.test("a close that takes an argument is given none, and is warned of", async () => {
   const calls: unknown[] = [];
   const acquire = () => ({ close: (force: unknown) => calls.push(force) });
-  assertMatch(await warningsOf(bean("Server", { acquire })), /new Promise\(\(done\) => self.close\(done\)\)/);
+  assertMatch(
+    await warningsOf(bean("Server", { acquire })),
+    /new Promise\(\(done\) => self.close\(done\)\).*release: false/,
+  );
   assertEquals(calls, [undefined]);
 });
 

@@ -143,16 +143,29 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
   const later = (step: Step) => (life: Life, deps: object, ctx: HookContext) => hook(step, life, deps, ctx);
   const policy = (times?: number) =>
     times === undefined ? undefined : Schedule.upTo(Schedule.spaced(plan.pace), { times });
-  const check = (life: Life) =>
-    sideWork(life, "check", extras!.check === "late" ? 3 * TIMEOUT : plan.pace * 3).then(() =>
+  function checkDeps(what: string, deps: Record<string, unknown>) {
+    for (const alias of node.providers) {
+      model.expect(
+        typeof deps[alias] === "function",
+        `the ${what} of ${name} was given no provider of ${alias}`,
+      );
+    }
+  }
+  function check(life: Life, deps: Record<string, unknown>) {
+    checkDeps("check", deps);
+    // Each app that shares a bean checks it for itself.
+    if (node.shared) return extras!.check !== "fails";
+    return sideWork(life, "check", extras!.check === "late" ? 3 * TIMEOUT : plan.pace * 3).then(() =>
       extras!.check !== "fails"
     );
+  }
   const bean: Loose = Bean.make(keyOf(name), {
     needs: node.wants,
     joins: node.joins,
-    when: node.when === undefined ? undefined : () => node.when!,
+    when: node.when === undefined ? undefined : (deps) => (checkDeps("when", deps), node.when!),
     acquire(deps, ctx) {
       world.apps.add(ctx.app);
+      checkDeps("acquire", deps);
       model.expect(node.when !== false, `${name} was acquired, though it is absent`);
       const needs = Object.values(deps).flat().filter((need) => need instanceof Life);
       return hook("acquire", new Life(node, ctx.app, needs), deps, ctx);

@@ -11,6 +11,9 @@ export interface Definition {
   /** Whether an app has at most one value of it at a time. */
   readonly single: boolean;
   readonly commits: boolean;
+  readonly shared: boolean;
+  /** Whether it is scoped, or reaches a scoped bean through transients. */
+  readonly scoped: boolean;
   readonly needs: readonly string[];
 }
 
@@ -19,6 +22,7 @@ export class Life {
   acquired = false;
   releases = 0;
   started = false;
+  initialised = false;
   /** Its place among the commits that succeeded. */
   committed: number | undefined;
   /** What it has registered, and is yet to be cleaned up. */
@@ -96,6 +100,7 @@ export class Model {
     const { life, step } = call;
     if (step === "acquire") this.#checkEarlierTries(life);
     if (step === "acquire") this.lives.push(life);
+    if (step === "init") life.initialised = true;
     if (step === "commit") this.expect(life.committed === undefined, `${life} committed twice`);
     if (step === "release") {
       this.expect(life.acquired && life.releases++ === 0, `${life} was released twice, or never acquired`);
@@ -138,10 +143,17 @@ export class Model {
     }
     if (life.sideWork[what] !== undefined) {
       if (what === "run") this.unnamed.push({ life, step: "stop" });
-      else this.expect(false, `two checks of ${life} overlap`);
+      else this.expect(this.now() >= life.sideWork.check! + TIMEOUT, `two checks of ${life} overlap`);
     }
-    life.sideWork[what] = this.now();
-    return () => void delete life.sideWork[what];
+    const began = life.sideWork[what] = this.now();
+    return () => void (life.sideWork[what] === began && delete life.sideWork[what]);
+  }
+
+  /** A processor's hook must come before the bean's own, unless the app has warned that it does not. */
+  checkProcessed(life: Life, hook: "beforeInit" | "beforeRelease", warned: () => boolean) {
+    if (life.definition.shared) return this.expect(warned(), `${hook} ran on shared ${life} with no warning`);
+    const late = hook === "beforeInit" ? life.initialised : life.releases > 0;
+    this.expect(!late || this.#excused(life), `${hook} of ${life} came after its own hook`);
   }
 
   checkExit(life: Life, succeeded: boolean) {

@@ -4,7 +4,7 @@ import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringEr
 import type { Loose, LooseApp } from "../support/beans.ts";
 import { ManualClock, turn } from "../support/clock.ts";
 import { beanOf, type World } from "./beans.ts";
-import { type Life, Model } from "./model.ts";
+import { Life, Model } from "./model.ts";
 import { type Action, CHECK_TIMEOUT, type Scenario, TIMEOUT } from "./scenario.ts";
 import { keyOf, type Node, nodeOf } from "./wiring.ts";
 
@@ -70,6 +70,20 @@ class Play implements World {
     return { own: all.slice(outer.length), visible: all };
   }
 
+  #processor() {
+    const hook = (name: "beforeInit" | "beforeRelease") => (life: Loose) =>
+      this.model.checkProcessed(
+        life,
+        name,
+        () => [...this.apps].some((app) => app.report().warnings.some(({ bean }) => bean === String(life))),
+      );
+    return {
+      matches: (value: unknown) => value instanceof Life,
+      beforeInit: hook("beforeInit"),
+      beforeRelease: hook("beforeRelease"),
+    };
+  }
+
   #boot() {
     const { model, scenario: { beans, concurrency, startTimeout, closeTimeout } } = this;
     const nodes = this.#nodes(beans, []);
@@ -109,6 +123,7 @@ class Play implements World {
           stopTimeout: TIMEOUT,
           releaseTimeout: TIMEOUT,
           checkTimeout: CHECK_TIMEOUT,
+          processors: this.scenario.processes ? [this.#processor()] : [],
           signal: this.#abort.signal,
           context: this.clock.context,
           onEvent: (event) => event.type === "error" && model.report(event),

@@ -39,7 +39,10 @@ export type Extras = Drawn<typeof extras>;
 
 const bean = (calm: number, rich: boolean) =>
   fc.record({
-    kind: weighted([8, "eager"], [3, "lazy"], [rich ? 6 : 3, "scoped"], [2, "transient"], [1, "shared"], [
+    kind: weighted([8, "eager"], [3, "lazy"], [rich ? 6 : 3, "scoped"], [2, "transient"], [
+      rich ? 4 : 1,
+      "shared",
+    ], [
       1,
       "in a layer",
     ]),
@@ -94,6 +97,7 @@ const withCalm = (calm: number, rich: boolean) =>
     beans: fc.array(bean(calm, rich), { minLength: 1, maxLength: 7, size: "max" }),
     actions: fc.array(action(calm, rich), { maxLength: 10, size: "max" }),
     hooksResolve: weighted([2, false], [1, true]),
+    processes: weighted([2, false], [1, true]),
     waitForBoot: weighted([3, true], [1, false]),
     concurrency: weighted([4, Infinity], [1, 1], [1, 2]),
     startTimeout: weighted([6, Infinity], [1, 30]),

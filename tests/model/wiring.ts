@@ -8,11 +8,11 @@ import type { BeanPlan } from "./scenario.ts";
 
 export interface Node extends Definition {
   readonly plan: BeanPlan;
-  readonly scoped: boolean;
   readonly when: boolean | undefined;
   /** The `needs` and `joins` of its spec. */
   readonly wants: Record<string, Loose>;
   readonly joins: Loose[];
+  readonly providers: readonly string[];
 }
 
 export const keyOf = (name: string) => Context.Service<Loose, Loose>(name);
@@ -22,24 +22,29 @@ const groupAt = (index: number) => Bean.group()(`group ${index >> 1}`);
 
 export function nodeOf(name: string, plan: BeanPlan, earlier: readonly Node[]): Node {
   const { kind, extras } = plan;
-  const plain = extras === undefined || kind === "shared" || kind === "in a layer";
+  const plain = extras === undefined || kind === "in a layer";
+  const shared = kind === "shared";
   const mayNeed = (need: Node) =>
-    kind === "shared"
-      ? need.plan.kind === "shared"
-      : !need.scoped || kind === "scoped" || kind === "transient";
+    shared ? need.shared : !need.scoped || kind === "scoped" || kind === "transient";
   const wants: Node["wants"] = {};
   const needs = new Set<Node>();
+  const providers: string[] = [];
   earlier.forEach((need, index) => {
     if (!(plan.needs >> index % 8 & 1)) return;
+    if (shared && !need.shared) return;
     const way = plain ? "plainly" : extras.ways[index % extras.ways.length];
     const key = keyOf(need.name);
     const pair = earlier.slice(index & ~1, (index | 1) + 1);
     const members = pair.filter(({ joins }) => joins.length > 0);
-    if (way === "group" && pair.length === 2 && members.every(mayNeed)) {
+    if (way === "group" && !shared && pair.length === 2 && members.every(mayNeed)) {
       wants[`group ${index >> 1}`] = groupAt(index);
       for (const member of members) needs.add(member);
-    } else if (way === "provider" && need.when === undefined) wants[need.name] = Bean.provider(key);
-    else if (mayNeed(need) && !(plain && need.when !== undefined)) {
+    } else if (way === "provider" && need.when === undefined) {
+      wants[need.name] = Bean.provider(key);
+      providers.push(need.name);
+      // What a shared bean's provider gives is built first.
+      if (shared) needs.add(need);
+    } else if (mayNeed(need) && !(plain && need.when !== undefined)) {
       wants[need.name] = way === "plainly" && need.when === undefined ? key : Bean.optional(key);
       needs.add(need);
     }
@@ -49,8 +54,10 @@ export function nodeOf(name: string, plan: BeanPlan, earlier: readonly Node[]): 
     name,
     plan,
     wants,
+    providers,
     joins: plain ? [] : [groupAt(earlier.length)],
     when: plain ? undefined : extras.when,
+    shared,
     phase: plan.phase,
     needs: [...needs].map(({ name }) => name),
     scoped: kind === "scoped" || [...needs].some(({ scoped }) => scoped),

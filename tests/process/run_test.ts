@@ -15,6 +15,17 @@ const ENDINGS: [name: string, code: number, stdout: string, stderr: RegExp][] = 
     /^beanpole ready in [\d.]+ ms\nbeanpole closing: main returned\nbeanpole closed in [\d.]+ ms\n$/,
   ],
   ["main is an Effect", 0, `base\n${CLOSED}`, /closing: main returned/],
+  ["main sets Deno.exitCode", 3, CLOSED, /main returned/],
+  ["main sets process.exitCode", 4, CLOSED, /main returned/],
+  ["must finish, and does", 0, CLOSED, /main returned/],
+  ["must finish, and is shut down", 1, "release Base\n", /shutdown was requested/],
+  ["must finish nothing", 1, "", /"mustFinish" is about "main"/],
+  [
+    "check flaps",
+    0,
+    CLOSED,
+    /ms\n.*"Deep" failed in check: its check gave false\n.*"Deep" passes its check again\n.*closing/,
+  ],
   ["main throws", 1, CLOSED, /main failed: boom\n\s+at .*fixtures\/run.ts/],
   ["shutdown in boot", 7, "release Base\n", /^beanpole closing: shutdown was requested\nbeanpole closed/],
   ["shutdown later", 42, CLOSED, /closing: shutdown was requested/],
@@ -57,6 +68,18 @@ for (const [name, code, stdout, stderr] of ENDINGS) {
 }
 
 for (const [signal, number] of [["SIGINT", 2], ["SIGTERM", 15]] as const) {
+  Deno.test(
+    `a main that must finish, and is cut short by ${signal}, exits with ${128 + number}`,
+    signals,
+    async () => {
+      await using child = run("must finish, and waits");
+      await child.printed(/waiting/);
+      child.kill(signal);
+      const { code, stdout } = await child.done;
+      assertEquals([code, stdout], [128 + number, `waiting\n${CLOSED}`]);
+    },
+  );
+
   Deno.test(`App.run stays up with nothing to do, and closes cleanly on ${signal}`, signals, async () => {
     await using child = run("idle");
     await child.printed(/ready/);

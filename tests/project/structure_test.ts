@@ -27,7 +27,13 @@ const files = new Map(
     const code = read(`lib/${path}`).replace(/\/\*[^]*?\*\/|\/\/.*/g, "");
     const specifiers = [...code.matchAll(/ from "(.*)";/g)].map(([, from]) => from);
     const imports = specifiers.filter((from) => from[0] === ".").map((from) => posix.join(path, "..", from));
-    return [path, { code, specifiers, imports }];
+    const values = [...code.matchAll(/^(?:import|export) (?!type )[^;]*? from "(\..*)";/gm)];
+    return [path, {
+      code,
+      specifiers,
+      imports,
+      loads: values.map(([, from]) => posix.join(path, "..", from)),
+    }];
   }),
 );
 const room = (path: string) => path.split("/")[0];
@@ -47,13 +53,13 @@ Deno.test("imports run one way, features do not know one another, and the edges 
   }
 });
 
-Deno.test("there is no circle of imports, but for the public App and Bean types", () => {
+Deno.test("there is no circle of imports, types aside", () => {
   const done = new Set<string>();
   const visit = (path: string, trail: string[]) => {
     const circle = trail.includes(path) ? trail.slice(trail.indexOf(path)) : [];
-    assertEquals(circle.filter((each) => each !== "types/app.ts" && each !== "types/bean.ts"), []);
+    assertEquals(circle, []);
     if (circle.length > 0 || done.has(path)) return;
-    for (const next of files.get(path)!.imports) visit(next, [...trail, path]);
+    for (const next of files.get(path)!.loads) visit(next, [...trail, path]);
     done.add(path);
   };
   for (const path of files.keys()) visit(path, []);

@@ -13,6 +13,8 @@ export async function idle() {
 /** A clock that moves only when told to. Unlike Effect's TestClock, it says how many timers are left. */
 export class ManualClock {
   now = 0;
+  /** How far the wall clock is ahead. Setting it wakes no timer, as in a suspend. */
+  ahead = 0;
   readonly timers = new Set<{ at: number; wake: () => void }>();
 
   readonly context = Context.make(Clock.Clock, this.#service());
@@ -20,8 +22,8 @@ export class ManualClock {
   #service(): Clock.Clock {
     const nanos = () => BigInt(Math.round(this.now * 1e6));
     return {
-      currentTimeMillisUnsafe: () => this.now,
-      currentTimeMillis: Effect.sync(() => this.now),
+      currentTimeMillisUnsafe: () => this.now + this.ahead,
+      currentTimeMillis: Effect.sync(() => this.now + this.ahead),
       currentTimeNanosUnsafe: nanos,
       currentTimeNanos: Effect.sync(nanos),
       monotonicTimeNanosUnsafe: nanos,

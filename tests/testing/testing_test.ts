@@ -3,7 +3,7 @@ import { deno, fixture, WITHOUT_CONFIG } from "../support/process.ts";
 
 // Without the project's configuration, the sanitizers are on only if testLifecycle asks for them.
 async function outcomes(suite: string) {
-  const { code, stdout } = await deno([
+  const { code, stdout, stderr } = await deno([
     "test",
     "-A",
     ...WITHOUT_CONFIG,
@@ -13,7 +13,7 @@ async function outcomes(suite: string) {
   ]).done;
   const titles = (result: string) =>
     [...stdout.matchAll(new RegExp(`^${suite}: (.*) \\.\\.\\. ${result}`, "gm"))].map(([, title]) => title);
-  return { code, passed: titles("ok"), failed: titles("FAILED") };
+  return { code, stdout: stdout + stderr, passed: titles("ok"), failed: titles("FAILED") };
 }
 
 Deno.test("testLifecycle passes correct beans, with a test for every step of each", async () => {
@@ -39,6 +39,11 @@ Deno.test("testLifecycle covers retry, restart and commit, and minds no absent b
     "worker is restarted",
     "tx fails in commit",
   ]);
+});
+
+Deno.test("testLifecycle warns, once, of a check that fails", async () => {
+  const { code, stdout } = await outcomes("unwell");
+  assertEquals([code, stdout.match(/warning: "Part": its check failed/g)?.length], [0, 1]);
 });
 
 const CAUGHT_BY = {

@@ -8,7 +8,7 @@ import * as Scope from "effect/Scope";
 import type { AnyLayer, Definition } from "../../bean/definition.ts";
 import { isGroup } from "../../bean/needs.ts";
 import { beginAttempt } from "../../container/attempt.ts";
-import { makeInstance } from "../../container/instance.ts";
+import { InstanceMachine } from "../../container/instance.ts";
 import type { Attempt, Instance } from "../../container/model.ts";
 import { absentInstance, install, makeSlot, serviceInstance } from "../../container/slot.ts";
 import { quote } from "../../errors/describe.ts";
@@ -51,6 +51,7 @@ export class LayerMemo {
 interface Host {
   readonly instance: Instance;
   readonly memo: LayerMemo;
+  readonly nested: Instance[];
   /** What is behind each error that a nested bean gave to the layer, which may or may not recover from it. */
   readonly causes: Map<unknown, Failures>;
   /** Takes the failures of nested releases. They are the host's own until it has ended, and late after that. */
@@ -73,7 +74,13 @@ export function buildLayer(
 ): Effect.Effect<Context.Context<never>, unknown, unknown> {
   const instance = StepContext.instanceOf(ctx);
   const failures: Failure[] = [];
-  const host: Host = { instance, memo, causes: new Map(), report: (more) => failures.push(...more) };
+  const host: Host = {
+    instance,
+    memo,
+    nested: [],
+    causes: new Map(),
+    report: (more) => failures.push(...more),
+  };
   const memoMap = recordingMemoMap(host);
   hosts.set(memoMap, host);
   ctx.defer(() => {
@@ -104,7 +111,7 @@ function recordingMemoMap({ instance, memo }: Host): Layer.MemoMap {
     const needs = [...inReach.mapUnsafe].flatMap(([name, value]) => memo.find(name, value) ?? []);
     for (const [name, value] of news) {
       const service = serviceInstance(instance.container.app, name, value);
-      for (const need of needs) service.addNeed(need);
+      for (const need of needs) service.needs.push(need);
       memo.add(service);
     }
   };
@@ -150,10 +157,16 @@ function nest(host: Host, bean: Definition, context: Context.Context<never>, att
   const slot = listed?.definition === bean && !app.live(listed)
     ? listed
     : makeSlot(app, bean, app.slots.size);
-  const instance = makeInstance(slot, attempt, memo.overrides ? undefined : host.instance, context);
+  const instance = new InstanceMachine(
+    slot,
+    container,
+    attempt,
+    memo.overrides ? undefined : host.instance,
+    context,
+  );
   for (const { key, name } of bean.needs) {
     const found = Context.getOption(context, key);
-    instance.addNeed(
+    instance.needs.push(
       found._tag === "None"
         ? absentInstance(app)
         : memo.find(name, found.value) ?? serviceInstance(app, name, found.value),
@@ -161,12 +174,14 @@ function nest(host: Host, bean: Definition, context: Context.Context<never>, att
   }
   if (bean.joins.length > 0 && slot !== listed) app.env.warn(bean.name, NESTED_MEMBER);
   for (const need of host.instance.needs.slice(0, host.instance.definition.needs.length)) {
-    instance.addNeed(need);
+    instance.needs.push(need);
   }
   if (slot === listed) app.setLive(instance);
   else if (memo.overrides) app.env.histories.push(slot.history!);
   container.instances.add(instance);
-  host.instance.addNested(instance);
+  host.instance.needs.push(instance);
+  host.nested.push(instance);
+  host.instance.setInner(host.nested);
   attempt.include([instance]);
   return instance;
 }
@@ -192,7 +207,7 @@ export const buildNested = Effect.fnUntraced(function* (
       new WiringError(action, [isGroup(missing.key) ? hidden : notProvided(missing.name, [bean.name])]),
     );
   }
-  for (const input of inputs) if (!app.lookup(input.name)) install(app, input, input.name);
+  for (const input of inputs) if (!app.lookup(input.name)) install(app, input);
 
   let attempt!: Attempt;
   let instance!: Instance;

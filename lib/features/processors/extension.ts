@@ -1,12 +1,22 @@
 import * as Exit from "effect/Exit";
-import type { Extension, InitHook } from "../../container/model.ts";
+import type { Extension, InitHook, Instance } from "../../container/model.ts";
 import type { Processor } from "../../types/processor.ts";
+
+const SHARED =
+  "it is shared, so a processor's beforeInit runs after its init, and beforeRelease while another app " +
+  "may still use it. Leave it out with the processor's matches, and do that work in its own hooks";
+
+/** A bean from a layer may only hand on the value of a bean that is nested in that layer. */
+const wasProcessedInLayer = ({ name, raw, needs }: Instance): boolean =>
+  needs.flatMap((need) => need.definition.kind === "part" ? need.needs : [need])
+    .some((need) => need.context && need.name === name && need.value === raw);
 
 /** Puts the matching processors around a bean's `init`, and registers each `beforeRelease`. */
 export const processors: Extension = {
   appliesTo: ({ kind }, settings) => settings.processors.length > 0 && (kind === "made" || kind === "value"),
 
   init(instance, own) {
+    if (wasProcessedInLayer(instance)) return own;
     const bean = { name: instance.name };
     let matching: readonly Processor[];
     try {
@@ -15,6 +25,9 @@ export const processors: Extension = {
       );
     } catch (cause) {
       return [{ run: () => Exit.die(cause) }];
+    }
+    if (instance.definition.shared && matching.some((each) => each.beforeInit || each.beforeRelease)) {
+      instance.container.app.env.warn(instance.name, SHARED);
     }
     for (const processor of instance.definition.kind === "value" ? [] : matching.toReversed()) {
       if (processor.beforeRelease) {

@@ -27,7 +27,7 @@ export function planChanges(app: AppContainer, given: readonly Definition[], act
     beans.push(group);
     graph.set(group.name, group);
   }
-  const scopedBy = checkWiring(graph, outside, problems);
+  checkWiring(graph, outside, problems);
   for (const child of beans.some(({ when }) => when) ? app.family().slice(1) : []) {
     const own = new Map([...child.slots].map(([name, slot]) => [name, slot.definition]));
     const above = outsideOfOwn(child, own);
@@ -43,7 +43,7 @@ export function planChanges(app: AppContainer, given: readonly Definition[], act
   for (const bean of beans) {
     if (isKnownInput(app, bean)) continue;
     const slot = app.slots.get(bean.name) ??
-      install(app, bean.kind === "group" ? groupDefinition(bean.key!, []) : bean, scopedBy.get(bean.name));
+      install(app, bean.kind === "group" ? groupDefinition(bean.key!, []) : bean);
     changes.set(slot, [bean, phaseOf(app.env.settings, bean)]);
   }
   exposeServices(app, beans);

@@ -22,6 +22,7 @@ import { awaited, inOrder, spawn } from "../../kernel/async.ts";
 import { Observable, SerialQueue } from "../../kernel/state.ts";
 import { build, releaseAll } from "../../lifecycle/build.ts";
 import { shutdown } from "../../lifecycle/close.ts";
+import { breakCycles } from "../../lifecycle/order.ts";
 import { startWanted, stopWhere } from "../../lifecycle/running.ts";
 import { awaitWork, inTransition } from "../../lifecycle/transitions.ts";
 import { type Changes, planChanges } from "./changes.ts";
@@ -145,8 +146,11 @@ class Replacement extends Observable implements Lock {
       for (const slot of container.kind === "app" ? container.slots.values() : []) {
         for (const need of slot.definition.needs) link(slot, slot.slotOf(need));
       }
-      for (const { slot, needs, definition } of container.instances.list((each) => !each.context)) {
-        for (const lookedUp of needs.slice(definition.needs.length)) link(slot, lookedUp.slot);
+      const instances = container.instances.list((each) => !each.context);
+      breakCycles(instances);
+      for (const { slot, needs, lookups } of instances) {
+        for (const need of needs) link(slot, need.slot);
+        lookups?.forEach(({ how }, need) => how === "fetched" && link(slot, need.slot));
       }
     }
     for (const slot of dependenciesFirst(this.changes.keys(), (slot) => users.get(slot) ?? []).reverse()) {
@@ -215,7 +219,7 @@ class Replacement extends Observable implements Lock {
         if (instances.length === 0) return;
         if (container.state === "working" && container !== this.caller) container.cut();
         const exit = container.exit ?? (container.kind === "scope" ? Exit.interrupt() : Exit.void);
-        return awaited((done) => releaseAll(container, instances, { exit, failures: this.#failures }, done));
+        return awaited((done) => releaseAll(instances, { exit, failures: this.#failures }, done));
       });
     });
   }

@@ -19,11 +19,13 @@ import { BasicTracerProvider, BatchSpanProcessor } from "@opentelemetry/sdk-trac
 import { Queue, Worker as QueueWorker } from "bullmq";
 import chokidar from "chokidar";
 import { Cron } from "croner";
+import { drizzle } from "drizzle-orm/node-postgres";
 import Fastify from "fastify";
 import { Redis } from "ioredis";
 import knex from "knex";
 import { Kysely, PostgresDialect, sql } from "kysely";
 import mqtt from "mqtt";
+import mysql from "mysql2";
 import nodemailer from "nodemailer";
 import pg from "pg";
 import postgres from "postgres";
@@ -36,6 +38,8 @@ import * as Context from "effect/Context";
 import { App, Bean } from "@beanpole/core";
 import { testLifecycle } from "@beanpole/core/testing";
 import * as servers from "../../../examples/shop/dev/servers.ts";
+import { mockMysql } from "./support/mysql.ts";
+import { prismaClient } from "./support/prisma.ts";
 
 const host = "127.0.0.1";
 const [database, cache] = [await servers.postgres(), await servers.redis()];
@@ -56,6 +60,8 @@ async function mock(answer: (data: string) => string | Uint8Array, greeting = ""
 const web = await mock(() => "HTTP/1.1 200 OK\r\ncontent-length: 0\r\nkeep-alive: timeout=600\r\n\r\n");
 const broker = await mock((data) => data[0] === "\x10" ? new Uint8Array([0x20, 2, 0, 0]) : "");
 const smtp = await mock((data) => data.startsWith("DATA") ? "354 go\r\n" : "250 ok\r\n", "220 mock\r\n");
+
+const mysqlMock = await mockMysql();
 
 const run = (command: string, ...args: string[]) =>
   new TextDecoder().decode(new Deno.Command(command, { args }).outputSync().stdout).trim();
@@ -89,6 +95,12 @@ interface Client {
 
 const CLIENTS: Record<string, Client> = {
   ioredis: { acquire: () => new Redis(cache.url), use: (redis) => redis.ping(), gone: noRedis },
+  "ioredis, while it connects": {
+    flushes: true,
+    acquire: () => new Redis(cache.url),
+    use: (redis) => Array.from({ length: 100 }, () => redis.incr("early")).length,
+    gone: () => run("redis-cli", "-u", cache.url, "get", "early") === "100",
+  },
   redis: {
     acquire: () => createClient({ url: cache.url }).connect(),
     use: (redis) => redis.ping(),
@@ -124,6 +136,26 @@ const CLIENTS: Record<string, Client> = {
     gone: noPostgres,
     warns: ["self.destroy()", (db) => db.destroy()],
   },
+  drizzle: {
+    acquire: () => drizzle(database.url),
+    use: (db) => db.execute("SELECT 1"),
+    gone: noPostgres,
+    warns: ["self.$client.end()", (db) => db.$client.end()],
+  },
+  prisma: {
+    acquire: await prismaClient(dir, database.url),
+    use: (prisma) => prisma.$queryRaw`SELECT 1`,
+    gone: noPostgres,
+    warns: ["self.$disconnect()", (prisma) => prisma.$disconnect()],
+  },
+  ...Object.fromEntries(
+    (["createConnection", "createPool"] as const).map((make): [string, Client] => [`mysql2 ${make}`, {
+      acquire: () => mysql[make]({ host, port: mysqlMock.port }),
+      use: (client) => new Promise((done) => client.query("DO 1", done)),
+      gone: mysqlMock.idle,
+      warns: ["self.end(done)", (client) => new Promise((done) => client.end(done))],
+    }]),
+  ),
   "node:sqlite": { acquire: () => new DatabaseSync(`${dir}/db`), gone: (db) => !db.isOpen },
   mqtt: {
     acquire: () => mqtt.connectAsync({ host, port: broker.port }),
@@ -281,7 +313,7 @@ testLifecycle("ioredis", [
 Deno.test("the servers are still up, and are stopped", UNSANITIZED, async () => {
   await using _database = database;
   await using _cache = cache;
-  for (const { server } of [web, broker, smtp]) server.close();
+  for (const { server } of [web, broker, smtp, mysqlMock]) server.close();
   await Deno.remove(dir, { recursive: true });
   assert(noRedis() && noPostgres());
 });

@@ -1,42 +1,46 @@
 // `ctx.every`: a forked task that runs some work again and again, each time in a scope of its own.
 
 import * as Effect from "effect/Effect";
-import { Delays, repeatSchedule } from "../bean/policy.ts";
-import type { AppContainer, Instance, StepFinalizers } from "../container/model.ts";
-import { quote } from "../errors/describe.ts";
-import { aFunction, check } from "../errors/validate.ts";
-import { abortError } from "../kernel/call.ts";
-import { AGAIN, loop } from "../kernel/loop.ts";
-import { endedAsAsked, fork } from "../steps/tasks.ts";
-import type { AppScope } from "../types/app.ts";
+import type { AppContainer, Instance, StepFinalizers } from "../../container/model.ts";
+import { quote } from "../../errors/describe.ts";
+import { aBoolean, aFunction, check, checkFields } from "../../errors/validate.ts";
+import { abortError } from "../../kernel/call.ts";
+import { AGAIN, loop } from "../../kernel/loop.ts";
+import { endedAsAsked, fork } from "../../steps/tasks.ts";
+import type { AppScope } from "../../types/app.ts";
+import type { HookContext } from "../../types/bean.ts";
+import { turnsOf } from "./turns.ts";
 
 type InScope = (app: AppContainer, work: (scope: AppScope<unknown>) => unknown) => Promise<unknown>;
 type Work = (signal: AbortSignal, scope: AppScope<unknown>) => unknown;
 
+const MISSED =
+  "the wall clock jumped past a turn of its repeating task, as it does in a suspend. It is not made up";
+
 export function every(
   instance: Instance,
   finalizers: StepFinalizers,
-  when: unknown,
-  work: Work,
   inScope: InScope,
+  ...[when, work, options = {}]: Parameters<HookContext["every"]>
 ): void {
   const action = `repeat a task of ${quote(instance.name)}`;
   const { app, app: { env } } = instance.container;
-  const delays = new Delays(repeatSchedule(action, when), env.context);
+  const turns = turnsOf(action, when, env);
   check(action, `the second argument of "every"`, work, aFunction);
-  let due = -Infinity;
+  checkFields(action, options, { immediately: aBoolean });
+  const run = runOnce(instance, finalizers, work, inScope);
   const turn = Effect.gen(function* () {
     if (app.isClosing) return;
-    // A timer may fire a moment early by the wall clock, and that must not make the same turn come twice.
-    const now = Math.max(due, env.clock.currentTimeMillisUnsafe());
-    const delay = yield* delays.next(now);
-    if (delay === undefined) return;
-    due = now + delay;
-    yield* Effect.raceFirst(env.sleep(delay), app.until(() => app.isClosing));
-    if (!app.isClosing && !instance.slot.lock) yield* runOnce(instance, finalizers, work, inScope);
-    return AGAIN;
+    const next = yield* Effect.raceFirst(turns, app.until(() => app.isClosing));
+    if (next === "missed") env.warn(instance.name, MISSED);
+    if (next === "run" && !app.isClosing && !instance.slot.lock) yield* run;
+    return next === "end" ? undefined : AGAIN;
   });
-  fork(instance, finalizers, loop(turn));
+  fork(
+    instance,
+    finalizers,
+    options.immediately && !app.isClosing ? Effect.andThen(run, loop(turn)) : loop(turn),
+  );
 }
 
 /** An interruption aborts the run's signal, and waits for the run. */

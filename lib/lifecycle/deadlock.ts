@@ -1,22 +1,11 @@
-// Beans that a hook fetches for itself. They outlive the hook's bean, and waiting for them cannot deadlock.
+// A hook that waits for a bean which is waiting for it.
 
 import * as Effect from "effect/Effect";
-import { encloses } from "../container/container.ts";
-import { needsOf } from "../container/instance.ts";
 import type { Attempt, Instance } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
 import { WiringError } from "../errors/errors.ts";
 import { dependenciesFirst } from "../graph/order.ts";
 import { Call } from "../kernel/call.ts";
-
-/** Orders `user` after `need` from now on, unless `need` already comes after it. */
-export function dependOn(user: Instance, need: Instance): void {
-  if (user.needs.includes(need) || !encloses(need.container, user.container)) return;
-  // What is ready needs only what is ready, so it cannot lead back to a bean that is still being built.
-  if (user.isPublished && dependenciesFirst([need], needsOf).includes(user)) return;
-  user.addNeed(need, "looked up");
-  if (user.context && user.owner !== user) dependOn(user.owner, need);
-}
 
 type Node = Instance | Attempt;
 

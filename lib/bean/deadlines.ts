@@ -1,0 +1,28 @@
+import type { Step } from "../errors/errors.ts";
+import { aDuration, check, toMillis } from "../errors/validate.ts";
+import { Deadline } from "../kernel/deadline.ts";
+import { DEFAULTS, type Settings } from "./settings.ts";
+
+/**
+ * The time that a step has. One on the way up has, once it is cancelled, as long as its undoing would. A faulty
+ * `stopTimeout` function must not break the way down, so it gets the default, and `onFault` hears of it.
+ */
+export function deadlineOf(
+  { stopTimeout, releaseTimeout }: Settings,
+  step: Step,
+  phase = 0,
+  onFault?: (cause: unknown) => void,
+): Deadline {
+  // A listener has the shorter of the two timeouts.
+  const stops = step === "start" || step === "stop" ||
+    (step === "listener" && typeof stopTimeout === "number" && stopTimeout < releaseTimeout);
+  if (!stops) return new Deadline(releaseTimeout, "releaseTimeout");
+  try {
+    const answer = typeof stopTimeout === "number" ? stopTimeout : stopTimeout(phase);
+    check(`time phase ${phase}`, `the result of "stopTimeout"`, answer, aDuration);
+    return new Deadline(toMillis(answer), "stopTimeout");
+  } catch (cause) {
+    onFault?.(cause);
+    return deadlineOf(DEFAULTS, "stop");
+  }
+}

@@ -1,0 +1,137 @@
+// A shared bean lives in a small app of its own, for as long as something holds it.
+
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import * as Fiber from "effect/Fiber";
+import type { Definition } from "../../bean/definition.ts";
+import { DEFAULTS } from "../../bean/settings.ts";
+import { AppMachine } from "../../container/app.ts";
+import { EnvironmentRecord, type Monitor } from "../../container/environment.ts";
+import type { AppContainer, Features, Instance, Slot } from "../../container/model.ts";
+import { expose, install, serviceInstance } from "../../container/slot.ts";
+import type { Failure } from "../../errors/errors.ts";
+import type { BuildError } from "../../errors/failures.ts";
+import { demand } from "../../lifecycle/build.ts";
+import { cancelTransitions, closeApp, expire } from "../../lifecycle/close.ts";
+import { startApp, stopApp } from "../../lifecycle/running.ts";
+import { failContainer } from "../../steps/tasks.ts";
+import type { ShutdownRequest } from "../../types/app.ts";
+
+/** Those of this process that have not closed. */
+export const sharedBeans = new Map<Definition, SharedBean>();
+
+/** Each verb takes the lease that it is done for, and runs under the deadlines of that lease's app. */
+export class SharedBean {
+  readonly #app: AppContainer;
+  readonly #slot: Slot;
+  /** Their apps hear of its failures and warnings. */
+  readonly #leases = new Set<Instance>();
+  /** Leases, and shared beans that need this one. */
+  #holders = 0;
+  #starters = 0;
+
+  constructor(readonly bean: Definition, readonly needs: readonly SharedBean[], features: Features) {
+    const monitor: Monitor = {
+      failure: (failure, retryIn) => this.#users().forEach(({ env }) => env.report([failure], retryIn)),
+      warning: ({ bean, message }) => this.#users().forEach(({ env }) => env.warn(bean, message)),
+    };
+    const app = this.#app = new AppMachine(
+      undefined,
+      new EnvironmentRecord(DEFAULTS, Context.empty(), monitor),
+      {
+        ...features,
+        handleOf: (app) => Object.assign(features.handleOf(app), { shutdown: this.#shutDownUsers }),
+      },
+    );
+    app.moveTo("stopped");
+    for (const need of needs) {
+      need.#holders++;
+      expose(app, serviceInstance(app, need.bean.name, need.instance?.value));
+    }
+    this.#slot = install(app, { ...bean, when: undefined });
+    sharedBeans.set(bean, this);
+  }
+
+  get instance(): Instance | undefined {
+    return this.#app.live(this.#slot);
+  }
+
+  /** Its close, if that has begun. */
+  get teardown(): Fiber.Fiber<void> | undefined {
+    return this.#app.teardown;
+  }
+
+  /** Counts the lease at once, and gives the build, which only the first holder has to wait for. */
+  hold(lease: Instance): Effect.Effect<readonly Instance[], BuildError> {
+    this.#holders++;
+    this.#leases.add(lease);
+    this.#keepTimeWith(lease);
+    return Effect.callback((resume) => demand(this.#app, [this.#slot], this.#app, undefined, resume));
+  }
+
+  /** It runs from the first lease's start until the last one's stop. */
+  start(lease: Instance): Effect.Effect<void, BuildError> {
+    this.#starters++;
+    this.#keepTimeWith(lease);
+    return startApp(this.#app, this.#slot);
+  }
+
+  stop(lease: Instance, isStarting: boolean): Effect.Effect<readonly Failure[]> {
+    if (--this.#starters > 0) return Effect.succeed([]);
+    this.#keepTimeWith(lease);
+    if (isStarting) cancelTransitions(this.#app);
+    return Effect.map(stopApp(this.#app), (failures) => [...this.#app.failures.splice(0), ...failures]);
+  }
+
+  /** Closes it if that was its last holder, and then lets go of its needs in the same way. */
+  letGo(lease: Instance): Effect.Effect<readonly Failure[]> {
+    return Effect.gen({ self: this }, function* () {
+      const failures: Failure[] = [];
+      const dropped: SharedBean[] = [this];
+      this.#leases.delete(lease);
+      for (const shared of dropped) {
+        if (--shared.#holders > 0) continue;
+        failures.push(...yield* shared.#close(lease));
+        dropped.push(...shared.needs);
+      }
+      return failures;
+    });
+  }
+
+  /** Has its close wait for nothing more. */
+  hurry(): void {
+    if (this.#holders === 0) expire(this.#app);
+  }
+
+  #close(lease: Instance): Effect.Effect<readonly Failure[]> {
+    // The last one out hears of what fails late.
+    this.#leases.add(lease);
+    this.#keepTimeWith(lease);
+    const teardown = closeApp(this.#app, lease.onRelease!.exit);
+    if (this.#app.env.expiry) this.hurry();
+    teardown.addObserver(() => sharedBeans.delete(this.bean));
+    return Effect.map(Fiber.join(teardown), () => this.#app.failures);
+  }
+
+  #users(): AppContainer[] {
+    return [...new Set([...this.#leases].map(({ container }) => container.app))];
+  }
+
+  /** Its end is for its users to decide, so a shutdown or a failed task goes to all of them. */
+  #shutDownUsers = (request?: ShutdownRequest): void => {
+    const failures = this.teardown ? [] : this.#app.failures.splice(0);
+    for (const user of this.#users()) {
+      if (failures.length > 0) failContainer(user, failures);
+      else user.handle.shutdown(request);
+    }
+  };
+
+  #keepTimeWith(lease: Instance): void {
+    const { env, env: { settings: { stopTimeout } } } = lease.container.app;
+    this.#app.env.keepTimeWith(
+      env,
+      typeof stopTimeout === "number" ? stopTimeout : () => stopTimeout(lease.phase),
+    );
+    lease.setInner(this.#app.instances.list());
+  }
+}

@@ -1,0 +1,56 @@
+// The order among instances: by their needs, and by what they have looked up.
+
+import { encloses } from "../container/container.ts";
+import { type Lookup, usedBy } from "../container/instance.ts";
+import type { Instance } from "../container/model.ts";
+import { dependenciesFirst } from "../graph/order.ts";
+import type { Done } from "../kernel/async.ts";
+import { type Direction, walk } from "../kernel/walk.ts";
+
+/** Has `need` outlive `user`, unless it turns out to come after it already. */
+export function dependOn(user: Instance, need: Instance, how: Lookup["how"]): void {
+  if (!encloses(need.container, user.container)) return;
+  user.lookUp(need, how);
+  if (user.context && user.owner !== user) dependOn(user.owner, need, how);
+}
+
+/** Lets the extensions add to the order of instances that are about to go down. */
+export function settleOrder(instances: readonly Instance[]): void {
+  for (const instance of instances) for (const each of instance.slot.extensions) each.order?.(instance);
+}
+
+/** Forgets the latest lookup on each cycle. Looking for one at each lookup would cost the size of the app. */
+export function breakCycles(instances: readonly Instance[]): void {
+  if (!instances.some(({ lookups }) => lookups)) return;
+  const members = new Set(instances);
+  const edges = (user: Instance): Instance[] => usedBy(user).filter((need) => members.has(need));
+  for (let found = true; found;) {
+    found = false;
+    dependenciesFirst(instances, edges, (path, target) => {
+      const users = path.slice(path.lastIndexOf(target));
+      const links = users.map((user, index) => [user, users[index + 1] ?? target]);
+      if (!links.every(([user, need]) => user.lookups?.has(need) || user.needs.includes(need))) return;
+      const turnOf = ([user, need]: Instance[]): number => user.lookups?.get(need)?.turn ?? -1;
+      const [user, need] = links.reduce((latest, link) => turnOf(link) > turnOf(latest) ? link : latest);
+      if (user.lookups?.delete(need)) found = true;
+    });
+  }
+}
+
+/** Takes the instances of one container through a step, in order. */
+export function walkInstances(
+  nodes: readonly Instance[],
+  direction: Direction,
+  visit: (instance: Instance, done: Done) => void,
+  done: Done,
+  active?: ReadonlySet<Instance>,
+): void {
+  if (nodes.length === 0) return done();
+  breakCycles(nodes);
+  walk(
+    { nodes, direction, needsOf: usedBy, active },
+    nodes[0].container.app.env.settings.concurrency,
+    visit,
+    done,
+  );
+}
