@@ -101,7 +101,8 @@ export async function startBeans(
   options?: AppOptions,
   surroundings?: Surroundings,
 ): Promise<App<unknown>> {
-  if (surroundings?.parent?.isClosing) throw closedFor("start a child");
+  const parent = surroundings?.parent;
+  if (parent?.isClosing && parent.servers().length === 0) throw closedFor("start a child");
   const { app, launch } = prepare(beans, options, surroundings);
   await outcomeOf(launch(), START);
   return app.handle;

@@ -5,10 +5,7 @@ import { aFunction, check } from "../errors/validate.ts";
 import type { AppScope } from "../types/app.ts";
 import { OPEN, UnitOfWork } from "./unit_of_work.ts";
 
-/**
- * Its functions are getters, so that they can be destructured. As fields they would be closures assigned to
- * properties, which V8 puts in the old generation, and the whole scope with them.
- */
+/** Its functions are getters, so that they can be destructured and a request pays only for those that it takes. */
 export class ScopeHandle implements AppScope<unknown> {
   readonly #work: UnitOfWork;
 
@@ -18,6 +15,14 @@ export class ScopeHandle implements AppScope<unknown> {
 
   get resolve(): AppScope<unknown>["resolve"] {
     return (key) => this.#work.resolve(key) as Promise<never>;
+  }
+
+  get run(): AppScope<unknown>["run"] {
+    return (fn) => {
+      check("run in a scope", "the argument", fn, aFunction);
+      checkRuntime();
+      return this.#work.enter(fn);
+    };
   }
 
   get close(): AppScope<unknown>["close"] {

@@ -103,6 +103,10 @@ export class UnitOfWork {
     return this.#scope.enlisted.length > 0;
   }
 
+  get hasFailedToCommit(): boolean {
+    return this.#commits?.failure !== undefined;
+  }
+
   /** Runs the `commit` hooks that have yet to run, for a caller that will answer next. A failure is reported. */
   commit(done: Done<boolean>): void {
     if (this.#scope.exit) return done(true);

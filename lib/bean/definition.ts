@@ -34,6 +34,8 @@ export interface Definition {
   readonly lazy: boolean;
   readonly lifetime: "singleton" | "scoped" | "transient";
   readonly shared: boolean;
+  /** It brings in work from outside, so it stops while all that the work may use is still there. */
+  readonly isServer: boolean;
 }
 
 const NONE: readonly never[] = [];
@@ -62,6 +64,7 @@ export function definition(name: string, fields: Partial<Definition>): Definitio
     lazy: fields.lazy ?? false,
     lifetime: fields.lifetime ?? "singleton",
     shared: fields.shared ?? false,
+    isServer: fields.isServer ?? false,
   };
 }
 

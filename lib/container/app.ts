@@ -11,6 +11,7 @@ import type {
   Attempt,
   Container,
   Features,
+  Instance,
   Lock,
   Runner,
   ScopeContainer,
@@ -49,7 +50,7 @@ export class AppMachine extends InstanceOwner {
   boot: Attempt | undefined;
   teardown: Fiber.Fiber<void> | undefined;
   request: ShutdownRequest = {};
-  /** Whether it, or an app above it, has been asked to close. */
+  /** Whether it has been asked to close, or the close of an app above it has reached it. */
   isClosing = false;
   /** Runs a function in the async context in which it was made. */
   inBootContext: <A>(run: () => A) => A = AsyncLocalStorage.snapshot();
@@ -120,10 +121,23 @@ export class AppMachine extends InstanceOwner {
     this.#enter("closing");
     this.exit = exit;
     this.teardown = teardown;
-    for (const member of this.isClosing ? [] : this.family()) {
-      member.isClosing = true;
-      member.changed();
+    this.spreadClose();
+  }
+
+  /** Tells its descendants of the close, but for those that a server's last requests may still use. */
+  spreadClose(): void {
+    const apps: AppMachine[] = [this];
+    for (const app of apps) {
+      app.isClosing = true;
+      app.changed();
+      if (app.children.size === 0 || app.servers().length > 0) continue;
+      for (const child of app.children) if (!child.isClosing) apps.push(child as AppMachine);
     }
+  }
+
+  /** Its servers that have begun to start, and have not stopped. */
+  servers(): Instance[] {
+    return this.instances.list(({ definition, onStop }) => definition.isServer && onStop);
   }
 
   endClose(): void {

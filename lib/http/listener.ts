@@ -1,16 +1,7 @@
 import type { ServerHost } from "../app/internal.ts";
-import {
-  checkVersion,
-  Listener,
-  OWN_BODIES,
-  type OwnAnswer,
-  UNAVAILABLE_HEADERS,
-} from "../server/listener.ts";
-import { DenoExchange, type Routes, serverError } from "./exchange.ts";
-
-function answerWith(status: OwnAnswer): Response {
-  return new Response(OWN_BODIES[status], { status, headers: status === 503 ? UNAVAILABLE_HEADERS : {} });
-}
+import { ownResponse, serverError } from "../fetch/exchange.ts";
+import { checkVersion, Listener } from "../server/listener.ts";
+import { DenoExchange, type RequestScope, type Routes } from "./exchange.ts";
 
 export class DenoListener extends Listener<Deno.Addr> {
   readonly #server: Deno.HttpServer;
@@ -27,8 +18,9 @@ export class DenoListener extends Listener<Deno.Addr> {
       { onListen() {}, ...options, signal: this.#controller.signal, onError },
       (request, info) => {
         const own = this.ownAnswer(request);
-        if (own === undefined) return new DenoExchange(this, routes, request, info).answer();
-        return typeof own === "number" ? answerWith(own) : own.then(answerWith);
+        if (own) return typeof own === "number" ? ownResponse(own) : own.then(ownResponse);
+        const exchange = new DenoExchange(this, routes, request, info);
+        return exchange.answer(() => routes.handler(request, exchange.scope as RequestScope));
       },
     );
   }

@@ -4,6 +4,7 @@
  * @module
  */
 
-export { CurrentRequest, serve } from "./serve.ts";
+export { CurrentRequest } from "../fetch/request.ts";
+export { scopeOf, serve } from "./serve.ts";
 export type { RequestScope } from "./exchange.ts";
 export type { Server, ServeSpec } from "./serve.ts";

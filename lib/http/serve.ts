@@ -1,4 +1,3 @@
-import * as Context from "effect/Context";
 import { describeValue, quote } from "../errors/describe.ts";
 import {
   aFunction,
@@ -9,11 +8,13 @@ import {
   orFunction,
   type Rule,
 } from "../errors/validate.ts";
+import { type CurrentRequest, REQUEST, WHICH_REQUESTS } from "../fetch/request.ts";
 import { fieldValue, serverBean } from "../server/bean.ts";
+import { scopeOfRequest } from "../server/exchange.ts";
 import type { Bean } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy, ServicesOf } from "../types/needs.ts";
-import { REQUEST, type RequestScope } from "./exchange.ts";
+import type { RequestScope } from "./exchange.ts";
 import { DenoListener } from "./listener.ts";
 
 /** The value of a `serve` bean. On a Unix socket it is a `Server<Deno.UnixAddr>`. */
@@ -55,14 +56,10 @@ export interface ServeSpec<N extends Needs> {
   readonly succeeded?: (response: Response) => boolean;
 }
 
-/** What the key `CurrentRequest` stands for in a list of requirements. */
-export interface CurrentRequest {
-  /** The key's name. */
-  readonly key: "CurrentRequest";
+/** The scope of a request, whatever the async context. It throws if the request has none. */
+export function scopeOf(request: Request): RequestScope {
+  return scopeOfRequest(request, WHICH_REQUESTS) as RequestScope;
 }
-
-/** The request that a scope belongs to. A `serve` bean declares it as an input, so scoped beans can need it. */
-export const CurrentRequest: Fx.Service<CurrentRequest, Request> = Context.Service(REQUEST);
 
 const ADDRESS_RULES = { port: anIntegerUpTo(65535), hostname: aString };
 

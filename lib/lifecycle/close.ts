@@ -15,7 +15,7 @@ import { walk } from "../kernel/walk.ts";
 import type { ShutdownRequest } from "../types/app.ts";
 import { releaseAll, tooLateToWait } from "./build.ts";
 import { forgetServices } from "./jobs.ts";
-import { stopWhere } from "./running.ts";
+import { stopServers, stopWhere } from "./running.ts";
 import { announce, awaitWork } from "./transitions.ts";
 
 type Stage<C = Container> = (container: C, done: Done) => void;
@@ -29,6 +29,7 @@ const STAGES: readonly (Stage | AppStage)[] = [
   { inApp: (app) => app.env.beginSpan("close", app.parent?.env) },
   awaitCancelled,
   { inApp: (app) => announce(app, "closing", app.failures) },
+  { inApp: (app) => stopServers(app, app) },
   { inApp: closeChildren },
   stopAll,
   { inApp: endScopes },
@@ -96,7 +97,7 @@ export const wasCutShort = (app: AppContainer, cause: unknown): boolean =>
   cause !== undefined && (cause === app.request.cause || closeRequests.has(cause as object));
 
 export function cancelTransitions(app: AppContainer): void {
-  for (const member of app.family()) {
+  for (const member of app.family().filter((each) => each === app || each.isClosing)) {
     if (member.boot?.cancelled === false) {
       const closed = withoutFrames(closedFor("finish booting"));
       closeRequests.add(closed);
@@ -138,6 +139,8 @@ function closeEach<C extends Container>(
 
 function closeChildren(app: AppContainer): Effect.Effect<void> | undefined {
   if (app.children.size === 0) return;
+  app.spreadClose();
+  cancelTransitions(app);
   const close: Stage<AppContainer> = (child, done) => closeApp(child, app.exit).addObserver(() => done());
   // Without the microtask, each generation would go on closing on the stack of the one below it.
   return Effect.andThen(closeEach(app, [...app.children], close), nextMicrotask);

@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import { deadlineOf } from "../bean/deadlines.ts";
 import { isStartable } from "../bean/definition.ts";
+import { Phase } from "../bean/phase.ts";
 import type { Settings } from "../bean/settings.ts";
 import { beginAttempt } from "../container/attempt.ts";
 import { isCovered, localNeedsOf, needsOf } from "../container/instance.ts";
@@ -57,6 +58,17 @@ export function stopWhere(
   const failed = new Set(begun.filter(({ state }) => state === "startFailed"));
   const running = new Set(begun.filter((instance) => !failed.has(instance)));
   return inOrder([failed, running], (active) => stopByPhase(container.app.env.settings, active, ending));
+}
+
+/** Stops the servers, with whatever their phases and their dependents put before them. */
+export function stopServers(app: AppContainer, ending: Ending): Effect.Effect<void> | undefined {
+  const servers = app.servers();
+  if (servers.length === 0) return;
+  const least = Math.min(Phase.server, ...servers.map(({ phase }) => phase + 1));
+  const isEarly = (each: Instance): boolean =>
+    servers.includes(each) || (!!each.onStop && each.phase >= least);
+  const early = reaching(app.instances.list(), localNeedsOf, isEarly);
+  return stopWhere(app, (instance) => early.has(instance), ending);
 }
 
 function stopByPhase(settings: Settings, active: ReadonlySet<Instance>, ending: Ending): Effect.Effect<void> {
@@ -141,7 +153,7 @@ const startWhole = Effect.fnUntraced(function* (app: AppContainer, attempt: Atte
   if (!wasRunning) yield* announceStarted(app, attempt);
 });
 
-/** Stops the children and then the whole app, or one bean and what needs it, in children too. */
+/** Stops the servers, the children and then the rest, or one bean and what needs it, in children too. */
 export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly Failure[]> {
   const stopping = Effect.gen(function* () {
     const failures: Failure[] = [];
@@ -164,6 +176,7 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
 
     const wasRunning = app.state === "running" || app.instances.list().some((instance) => instance.onStop);
     app.moveTo("stopping");
+    yield* stopServers(app, { exit: Exit.void, failures }) ?? Effect.void;
     for (const child of [...app.children].reverse()) failures.push(...yield* stopApp(child));
     app.aimAt({ level: "none", covered: app.target.covered });
     yield* stopUnwanted(app, Exit.void, failures);

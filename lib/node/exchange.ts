@@ -1,41 +1,53 @@
-import type { IncomingMessage, ServerResponse } from "node:http";
-import type { Socket } from "node:net";
-import { Exchange, isEventStream, type Traffic } from "../server/exchange.ts";
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
+import type { Http2ServerResponse } from "node:http2";
+import process from "node:process";
+import { isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES } from "../server/listener.ts";
-import { ResponseGate } from "./response_gate.ts";
+import { EventExchange } from "./event_exchange.ts";
+import { BunWire } from "./wires/bun.ts";
+import { SocketWire } from "./wires/socket.ts";
+import { StreamWire } from "./wires/stream.ts";
+import type { Wire } from "./wires/wire.ts";
 
-export const NODE_REQUEST = "CurrentNodeRequest";
+type Method = (...args: unknown[]) => unknown;
 
-type Emit = (...args: unknown[]) => boolean;
+const SLIPPED =
+  "Cannot commit: this runtime has sent the answer in a way that Beanpole cannot hold. Please report it";
+const STUCK_IN_LINE = "Cannot commit: the request was pipelined behind one that outlasted releaseTimeout";
 
-/** What the two kinds of exchange share: listeners that run in the scope, and may throw. */
-abstract class EventExchange extends Exchange {
-  constructor(traffic: Traffic, request: IncomingMessage) {
-    super(traffic, NODE_REQUEST, request);
+/** `writeHead` takes its headers as an object, as pairs, or as one flat list. */
+function headersIn(given: unknown): OutgoingHttpHeaders {
+  if (typeof given !== "object" || given === null) return {};
+  const list = Array.isArray(given) ? given : Object.entries(given);
+  const flat = Array.isArray(list[0]) ? list.flat() : list;
+  const headers: OutgoingHttpHeaders = {};
+  for (let index = 0; index < flat.length; index += 2) {
+    headers[String(flat[index]).toLowerCase()] = flat[index + 1];
   }
-
-  answer(dispatch: () => unknown): void {
-    this.work.run(dispatch, (exit) => {
-      if (exit._tag === "Failure") this.onThrow(this.work.errorOf(exit.cause));
-    });
-  }
-
-  protected abstract onThrow(cause: unknown): void;
-
-  /** A stream's events belong to its connection, and so would have no current scope. */
-  protected emitInScope(stream: IncomingMessage | Socket): void {
-    stream.emit = this.#emit.bind(this, stream, stream.emit as Emit);
-  }
-
-  #emit(stream: object, emit: Emit, ...args: unknown[]): boolean {
-    return this.work.enter(() => emit.apply(stream, args));
-  }
+  return headers;
 }
 
+/** A write after the end is an error event until the response has gone out, which unheld takes three ticks. */
+function ignoreLateWrites(response: ServerResponse, ticks = 3): void {
+  if (ticks > 0) return process.nextTick(ignoreLateWrites, response, ticks - 1);
+  const emit = response.emit as (...args: unknown[]) => boolean;
+  response.emit = (...args: unknown[]): boolean =>
+    !(args[0] === "error" && (args[1] as NodeJS.ErrnoException).code === "ERR_STREAM_WRITE_AFTER_END") &&
+    emit.apply(response, args);
+}
+
+/** A request to a Node server. It only watches the response, and holds or refuses it on its wire. */
 export class NodeExchange extends EventExchange {
   readonly #response: ServerResponse;
-  readonly #gate: ResponseGate;
+  #wire: Wire | undefined;
+  /** A pipelined response has no socket until those before it have been sent, and cannot commit before then. */
+  #isQueued = false;
+  /** What the head was frozen with. The response's own fields can be changed afterwards, to no effect. */
+  #status: number | undefined;
+  #givenHeaders: unknown;
+  #state: "unanswered" | "committing" | "sending" | "refused" = "unanswered";
   #hungUp = false;
+  #gaveUp = false;
   #clearTimer: (() => void) | undefined;
 
   constructor(
@@ -46,114 +58,178 @@ export class NodeExchange extends EventExchange {
   ) {
     super(traffic, request);
     this.#response = response;
-    this.#gate = new ResponseGate(response, (contentType) => this.#onAnswer(contentType));
-    const { headers } = request;
-    if (headers["content-length"] !== undefined || headers["transfer-encoding"] !== undefined) {
-      this.emitInScope(request);
+    this.emitInScope(request);
+    this.emitInScope(response, () => this.onClose());
+    this.#watchHead();
+    const { stream } = response as unknown as Partial<Http2ServerResponse>;
+    if (request.httpVersionMajor === 2) {
+      this.#take(new StreamWire(stream!.once("close", () => queueMicrotask(() => this.onClose()))));
+    } else {
+      this.#isQueued = !response.socket;
+      if (this.#isQueued) response.once("socket", () => this.#onTurn());
+      if (process.versions.bun) this.#take(new BunWire(response));
+      else if (!this.#isQueued) this.#take(SocketWire.of(response));
     }
-    response.on("close", () => this.#onClose());
+    this.#after("destroy", () => this.#gaveUp = true);
+    this.#after("end", () => this.#onEnd());
+  }
+
+  get isQueued(): boolean {
+    return this.#isQueued;
   }
 
   override cut(): void {
     this.#clearTimer?.();
-    this.#response.destroy();
+    this.#abort();
     super.cut();
   }
 
-  protected onThrow(cause: unknown): void {
+  onThrow(cause: unknown): void {
     this.fail(cause);
-    if (this.#gate.state === "unanswered") this.#refuse();
+    if (this.#response.writableEnded) return;
+    if (this.#state === "unanswered") this.#refuse();
     // What has begun must not look whole.
-    else if (!this.#response.writableEnded) this.#response.destroy();
+    else this.#abort();
   }
 
-  /** The handler has begun to answer, and nothing has been sent. */
-  #onAnswer(contentType: unknown): void {
+  /** The response or its connection has closed. */
+  onClose(): void {
     const response = this.#response;
-    const send = (): void => {
-      if (this.traffic.state !== "serving") response.setHeader("connection", "close");
-      this.#gate.open();
-      // An event stream has no end to wait for, and its client reconnects.
-      if (isEventStream(contentType)) this.onDrain(() => queueMicrotask(() => this.#gate.endNow()));
-      if (this.#hungUp) this.#endEarly();
+    if (this.#hungUp) return;
+    this.#hungUp = true;
+    if (this.#state === "committing" && !this.#isQueued) return;
+    if (this.#state === "sending" && response.writableEnded && response.writableFinished) return this.end();
+    if (this.#state !== "unanswered" || response.headersSent || response.writableEnded || this.#gaveUp) {
+      return this.#endEarly();
+    }
+    // The handler keeps its scope until it answers. Node cannot say whether it ever will.
+    for (const name of ["writeHead", "write"] as const) this.#after(name, () => this.#endEarly());
+    this.#clearTimer = this.traffic.host.afterGrace(() => this.#endEarly());
+  }
+
+  get #headers(): OutgoingHttpHeaders {
+    return { ...this.#response.getHeaders(), ...headersIn(this.#givenHeaders) };
+  }
+
+  /** Has `action` follow each call of a method that does not throw. */
+  #after(name: "writeHead" | "write" | "end" | "destroy", action: () => unknown): void {
+    const methods = this.#response as unknown as Record<typeof name, Method>;
+    const own = methods[name];
+    methods[name] = (...args) => {
+      const result = own.apply(methods, args);
+      action();
+      return result;
     };
-    const guarded = (action: () => void): void => {
+  }
+
+  #watchHead(): void {
+    const response = this.#response;
+    const writeHead = response.writeHead as Method;
+    response.writeHead = ((...args: unknown[]) => {
+      if (response.headersSent) return writeHead.apply(response, args);
+      // It tells a keep-alive client to take its next request elsewhere.
+      if (this.traffic.state !== "serving") response.shouldKeepAlive = false;
+      const result = writeHead.apply(response, args);
+      this.#givenHeaders = args.at(-1);
+      this.#onHead();
+      return result;
+    }) as typeof response.writeHead;
+  }
+
+  #onHead(): void {
+    const response = this.#response;
+    this.#status = response.statusCode;
+    // An event stream has no end to wait for, and its client reconnects. Its handler may not know, and write on.
+    if (isEventStream(headersIn(this.#givenHeaders)["content-type"] ?? response.getHeader("content-type"))) {
+      this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
+    }
+    // Its transaction may hold the very lock or connection that the request before it is waiting for.
+    if (this.isQueued && this.work.isTransactional && !this.#hungUp) {
+      this.#clearTimer = this.traffic.host.afterGrace(() => {
+        this.fail(new Error(STUCK_IN_LINE));
+        this.#refuse();
+        this.end();
+      });
+    }
+  }
+
+  #take(wire: Wire): void {
+    this.#wire = wire;
+    wire.watch(() => this.#onSend(wire));
+  }
+
+  #onTurn(): void {
+    this.#isQueued = false;
+    this.#clearTimer?.();
+    if (this.#wire === undefined) this.#take(SocketWire.of(this.#response));
+    if (this.#state === "refused") this.#refuse();
+    else if (this.#state === "committing") this.#commit(this.#wire!);
+  }
+
+  #onEnd(): void {
+    if (this.#hungUp) return this.#state === "committing" ? undefined : this.#endEarly();
+    if (this.#state === "committing") ignoreLateWrites(this.#response);
+    const slipped = this.#state === "unanswered" && this.#wire?.isConnected && this.#response.headersSent;
+    if (slipped && this.work.isTransactional) this.fail(new Error(SLIPPED));
+  }
+
+  /** The first byte is about to go. */
+  #onSend(wire: Wire): void {
+    if (this.#state === "refused") return wire.hold();
+    if (this.#hungUp || !wire.isConnected) return;
+    const response = this.#response;
+    const { statusCode } = response;
+    try {
+      response.statusCode = this.#status ?? statusCode;
+      const commits = this.judge(response.statusCode, this.succeeded?.(response));
+      response.statusCode = statusCode;
+      this.#state = commits ? "committing" : "sending";
+    } catch (cause) {
+      this.fail(cause);
+      return this.#refuse();
+    }
+    if (this.#state === "sending") return;
+    wire.hold();
+    // By then it shows whether the handler has thrown, or has dropped the connection, in the same breath.
+    queueMicrotask(() => this.#commit(wire));
+  }
+
+  #commit(wire: Wire): void {
+    if (this.#state !== "committing" || this.#isQueued) return;
+    if (!wire.isConnected || (wire.isHangingUp && !this.#response.writableEnded)) return this.#abort();
+    this.work.commit((committed) => {
+      if (this.#state !== "committing") return;
+      if (!committed) return this.#refuse();
+      this.#state = "sending";
       try {
-        action();
+        wire.pass();
       } catch (cause) {
         this.fail(cause);
-        this.#refuse();
+        this.#abort();
       }
-    };
-    guarded(() => {
-      if (!this.judge(response.statusCode, this.succeeded?.(response))) return send();
-      this.work.commit((committed) => committed ? guarded(send) : this.#refuse());
+      if (this.#hungUp) this.#endEarly();
     });
   }
 
   #refuse(): void {
-    this.#gate.replaceWith(500, OWN_BODIES[500]);
+    this.#state = "refused";
+    // For whatever logs or traces the request.
+    this.#response.statusCode = 500;
+    const headers = Object.fromEntries(Object.entries(this.#headers).filter(isCorsHeader));
+    if (!this.#isQueued) this.#wire!.refuse({ headers, body: OWN_BODIES[500] }, () => this.end());
     if (this.#hungUp) this.#endEarly();
   }
 
-  #onClose(): void {
-    const { state } = this.#gate;
-    if (state === "open" || state === "over") {
-      return this.#response.writableFinished ? this.end() : this.#endEarly();
-    }
-    // The handler keeps its scope until it answers. Node cannot say whether it ever will.
-    this.#hungUp = true;
-    this.#clearTimer = this.traffic.host.afterGrace(() => this.#endEarly());
+  #abort(): void {
+    this.#state = "refused";
+    if (this.#wire) this.#wire.abort();
+    else this.#response.req.socket.destroy();
+    if (this.#hungUp) this.#endEarly();
   }
 
   #endEarly(): void {
     this.#clearTimer?.();
     this.interrupt();
     this.end();
-  }
-}
-
-/** A WebSocket's close frame, with the code 1001. */
-const GOING_AWAY = new Uint8Array([0x88, 0x02, 0x03, 0xe9]);
-
-/** A connection that a listener has taken over. Its scope lasts as long as it does. */
-export class UpgradeExchange extends EventExchange {
-  readonly #socket: Socket;
-
-  constructor(traffic: Traffic, request: IncomingMessage, socket: Socket) {
-    super(traffic, request);
-    this.#socket = socket;
-    this.emitInScope(socket);
-    socket.on("close", (hadError) => {
-      if (hadError) this.interrupt();
-      this.end();
-    });
-    if (request.headers.upgrade?.toLowerCase() === "websocket") this.#sendAwayOnDrain();
-  }
-
-  override cut(): void {
-    this.#socket.destroy();
-    super.cut();
-  }
-
-  protected onThrow(cause: unknown): void {
-    this.fail(cause);
-    this.#socket.destroy();
-  }
-
-  /** Before the handshake a frame would be nonsense, so it waits until something has been written. */
-  #sendAwayOnDrain(): void {
-    const socket = this.#socket;
-    const before = socket.bytesWritten;
-    const goAway = (): unknown => socket.writable && socket.write(GOING_AWAY);
-    this.onDrain(() => {
-      if (socket.bytesWritten > before) return goAway();
-      const write = socket.write as (...args: unknown[]) => boolean;
-      socket.write = (...args: unknown[]): boolean => {
-        Reflect.deleteProperty(socket, "write");
-        if (String(args[0]).startsWith("HTTP/1.1 101")) queueMicrotask(goAway);
-        return write.apply(socket, args);
-      };
-    });
   }
 }

@@ -5,5 +5,6 @@
  * @module
  */
 
-export { CurrentNodeRequest, serveNode } from "./serve.ts";
+export { CurrentNodeRequest, scopeOf, serveNode } from "./serve.ts";
+export type { RequestScope } from "../types/server.ts";
 export type { NodeServer, ServeNodeSpec } from "./serve.ts";

@@ -1,4 +1,5 @@
 import type * as http from "node:http";
+import type * as http2 from "node:http2";
 import * as Context from "effect/Context";
 import { describeValue } from "../errors/describe.ts";
 import {
@@ -12,16 +13,20 @@ import {
   type Rule,
 } from "../errors/validate.ts";
 import { fieldValue, serverBean } from "../server/bean.ts";
+import { scopeOfRequest } from "../server/exchange.ts";
 import type { Bean, HookContext } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy } from "../types/needs.ts";
-import { NODE_REQUEST } from "./exchange.ts";
+import type { RequestScope } from "../types/server.ts";
+import { NODE_REQUEST } from "./event_exchange.ts";
 import { NodeListener } from "./listener.ts";
 
 /** @internal */
-export type HttpServer = http.Server;
+export type HttpServer = http.Server | http2.Http2Server | http2.Http2SecureServer;
 /** @internal */
 export type HttpRequest = http.IncomingMessage;
+/** @internal */
+export type Http2Request = http2.Http2ServerRequest;
 /** @internal */
 export type HttpResponse = http.ServerResponse;
 
@@ -58,6 +63,18 @@ export interface CurrentNodeRequest {
 
 /** The `IncomingMessage` that a scope belongs to. A `serveNode` bean declares it as an input. */
 export const CurrentNodeRequest: Fx.Service<CurrentNodeRequest, HttpRequest> = Context.Service(NODE_REQUEST);
+
+/**
+ * The scope of a request, whatever the async context. After middleware that goes on in a driver's callback,
+ * `(req, res, next) => scopeOf(req).run(next)` makes it the current scope again. It throws if the request has none.
+ */
+export function scopeOf(request: HttpRequest | Http2Request): RequestScope {
+  return scopeOfRequest(
+    request,
+    "Pass Node's own request, which is request.raw in Fastify and ctx.req in Koa. " +
+      "In a test, send it to the port of serveNode: inject() and supertest(app) go around that",
+  );
+}
 
 const anAddress: Rule = (address) => {
   const problem = fieldProblem(address, { port: anIntegerUpTo(65535), host: aString }, ["port"]);
@@ -112,7 +129,7 @@ export function serveNode(key: unknown, spec: ServeNodeSpec<Needs>): unknown {
       const address = await fieldValue<NodeAddress>("listen", spec.listen, deps, anAddress);
       const server = await spec.server(deps, ctx);
       check("listen", `the result of "server"`, server, aNewServer);
-      const listener = new NodeListener(host, spec.probes ?? false, server, spec.succeeded);
+      const listener = new NodeListener(host, spec.probes ?? false, server as http.Server, spec.succeeded);
       await listener.listen(address);
       return listener;
     },

@@ -79,6 +79,6 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
       return run?.listener.drain(run.delay, signal);
     },
   };
-  const beans = [fromSpec(key, hooks), inputDefinition(kind.input)];
+  const beans = [{ ...fromSpec(key, hooks), isServer: true }, inputDefinition(kind.input)];
   return isNamed ? toKeyedBean(key, beans) : toBean(beans);
 }

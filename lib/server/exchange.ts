@@ -8,7 +8,8 @@ import {
   type ServerHost,
   type UnitOfWork,
 } from "../app/internal.ts";
-import type { AppScope } from "../types/app.ts";
+import { refuse } from "../errors/validate.ts";
+import type { RequestScope } from "../types/server.ts";
 
 /** What an exchange knows of its server. */
 export interface Traffic extends Observable {
@@ -18,7 +19,7 @@ export interface Traffic extends Observable {
   readonly exchanges: LinkedSet<Exchange>;
 }
 
-export class ExchangeHandle<E extends Exchange> extends ScopeHandle {
+export class ExchangeHandle<E extends Exchange> extends ScopeHandle implements RequestScope {
   constructor(work: UnitOfWork, protected readonly exchange: E) {
     super(work);
   }
@@ -30,6 +31,20 @@ export class ExchangeHandle<E extends Exchange> extends ScopeHandle {
 
 export const isEventStream = (contentType: unknown): boolean =>
   /^text\/event-stream/i.test(String(contentType));
+
+/** Without these, a browser would not let a page see the 500 that takes the place of its answer. */
+export const isCorsHeader = ([name]: readonly [string, unknown]): boolean => /^access-control-/i.test(name);
+
+const EXCHANGE = Symbol("beanpole exchange");
+
+export const exchangeOf = (request: unknown): Exchange | undefined =>
+  (request as { [EXCHANGE]?: Exchange } | null | undefined)?.[EXCHANGE];
+
+/** `advice` says which requests have a scope. */
+export function scopeOfRequest(request: unknown, advice: string): RequestScope {
+  return exchangeOf(request)?.scope ??
+    refuse("find the scope of a request", `it did not come through a Beanpole server. ${advice}`);
+}
 
 /** One request with its scope, from its arrival until the last of its response. */
 export abstract class Exchange {
@@ -43,7 +58,12 @@ export abstract class Exchange {
   constructor(protected readonly traffic: Traffic, input: string, request: object) {
     this.work = traffic.host.beginWork((work) => this.makeHandle(work));
     this.work.offer(input, request);
+    (request as { [EXCHANGE]?: Exchange })[EXCHANGE] = this;
     traffic.exchanges.add(this);
+  }
+
+  get scope(): RequestScope {
+    return this.work.handle as RequestScope;
   }
 
   get draining(): AbortController {
@@ -59,7 +79,7 @@ export abstract class Exchange {
     this.#end("cut");
   }
 
-  protected makeHandle(work: UnitOfWork): AppScope<unknown> {
+  protected makeHandle(work: UnitOfWork): RequestScope {
     return new ExchangeHandle(work, this);
   }
 
@@ -75,8 +95,9 @@ export abstract class Exchange {
     this.traffic.host.report(cause);
   }
 
+  /** A failed commit is how the scope ends, whatever then becomes of the connection. */
   protected interrupt(): void {
-    if (this.#exit._tag === "Success") this.#exit = Exit.interrupt();
+    if (this.#exit._tag === "Success" && !this.work.hasFailedToCommit) this.#exit = Exit.interrupt();
   }
 
   /** Takes note of the answer before any of it is sent, and says whether it must wait for a commit. */
@@ -89,13 +110,14 @@ export abstract class Exchange {
     return commits;
   }
 
-  protected end(): void {
-    this.#end(this.#exit);
+  protected end(done?: () => void): void {
+    this.#end(this.#exit, done);
   }
 
-  #end(exit: Outcome | "cut"): void {
+  #end(exit: Outcome | "cut", done?: () => void): void {
     this.work.end(exit, this.#succeeded, () => {
       if (this.traffic.exchanges.delete(this)) this.traffic.changed();
+      done?.();
     });
   }
 }

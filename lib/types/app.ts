@@ -119,6 +119,8 @@ export interface Overriding<List extends BeanList, Overrides extends BeanList> {
 export interface AppScope<in Keys> extends AsyncDisposable {
   /** The value of any bean. Scoped ones are built on demand, once for this scope. */
   readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
+  /** Calls `fn` with this as the current scope, and gives its result. It neither commits nor ends the scope. */
+  readonly run: <A>(fn: () => A) => A;
   /**
    * Commits, unless `exit` is a failure, and then releases the scope's beans, which see it as `ctx.exit`.
    * Disposal alone never commits.

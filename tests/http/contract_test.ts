@@ -1,7 +1,8 @@
 import { createHash } from "node:crypto";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
-import { CurrentRequest, serve } from "@beanpole/core/http";
+import { CurrentRequest, scopeOf, serve } from "@beanpole/core/http";
+import { scopeOf as nodeScopeOf } from "@beanpole/core/node";
 import type { Loose } from "../support/beans.ts";
 import { bytes } from "../support/http.ts";
 import { CASES } from "./contract/cases.ts";
@@ -10,6 +11,7 @@ import { nodeKit, stream } from "./contract/node_kit.ts";
 
 const denoKit: Kit = {
   input: CurrentRequest,
+  scopeOf,
   bean: (routes, { port, succeeded, ...spec }) =>
     serve(Http as Loose, {
       ...spec,
@@ -50,6 +52,8 @@ const plainKit = nodeKit((routes) =>
     socket.write(
       `HTTP/1.1 101 Switching Protocols\r\nupgrade: websocket\r\nsec-websocket-accept: ${accept}\r\n\r\n`,
     );
+    nodeScopeOf(request).draining.addEventListener("abort", () =>
+      socket.write(Uint8Array.of(0x88, 2, 3, 0xe9)));
     // Enough of the protocol for short frames whose mask is zero.
     socket.on("data", (frame) =>
       frame[0] === 0x88

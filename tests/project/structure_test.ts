@@ -43,6 +43,7 @@ function mayImport(from: string, to: string) {
   if (room(from) === "features" && room(to) === "features") return feature(from) === feature(to);
   if (room(from) === room(to)) return true;
   if (CORE.includes(room(from))) return CORE.slice(0, CORE.indexOf(room(from))).includes(room(to));
+  if (room(from) === "http" && room(to) === "fetch") return true;
   return ["errors", "types", "bean", "server"].includes(room(to)) || to === "app/internal.ts";
 }
 

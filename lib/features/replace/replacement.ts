@@ -144,7 +144,9 @@ class Replacement extends Observable implements Lock {
     };
     for (const container of this.app.containers()) {
       for (const slot of container.kind === "app" ? container.slots.values() : []) {
-        for (const need of slot.definition.needs) link(slot, slot.slotOf(need));
+        const { needs, isServer } = slot.definition;
+        // A server stays up, and the calls of its providers wait.
+        for (const need of needs) if (!isServer || need.kind !== "provider") link(slot, slot.slotOf(need));
       }
       const instances = container.instances.list((each) => !each.context);
       breakCycles(instances);

@@ -2,9 +2,10 @@
 // check on Express and Fastify under each runtime.
 
 import assert from "node:assert/strict";
+import { AsyncLocalStorage } from "node:async_hooks";
 import { Bean, type CloseError, Phase } from "@beanpole/core";
 import { idle } from "../../support/clock.ts";
-import { connect, gate, GET, hang, Http, type Kit, occupy, type Reply, server, Tx } from "./harness.ts";
+import { connect, gate, GET, hang, Http, type Kit, occupy, Port, type Reply, server, Tx } from "./harness.ts";
 
 const ok = (): Reply => ({ body: "ok" });
 const streaming = (end: () => Promise<unknown>, headers = {}): Reply => ({
@@ -341,5 +342,85 @@ export const CASES: Record<string, (kit: Kit) => Promise<void>> = {
       await app.close();
       assert.equal(commits, ends === "well" ? 1 : 0);
     }
+  },
+
+  async "a failed commit's 500 keeps the headers that let a browser read it"(kit) {
+    const headers = { "access-control-allow-origin": "http://page", "x-secret": "1" };
+    const { app, port } = await server(kit, () => ({ headers, body: "x" }), { commit: fail });
+    await using client = await connect(port);
+    client.send(GET);
+    const text = await client.read("\r\n\r\nInternal Server Error");
+    assert.match(text, /^HTTP\/1.1 500[^]*access-control-allow-origin: http:\/\/page/i);
+    assert.doesNotMatch(text, /secret/);
+    await app.close();
+  },
+
+  async "requests find children running all through a drain, and can start new ones"(kit) {
+    for (const way of ["close", "stop"] as const) {
+      const log: string[] = [];
+      const slow = gate();
+      const tenant = (
+        name: string,
+      ) => [Bean.define("tenant", { acquire: () => name, stop: () => log.push(`stop ${name}`) })];
+      const { app, clock, get } = await server(kit, async ({ path }): Promise<Reply> => {
+        if (path === "/slow") await slow.wait();
+        const child = path === "/new" ? await app.child(tenant("new")) : old;
+        return { body: await child.withScope(() => child.state) };
+      }, { spec: { preStopDelay: 1000 }, beans: [Bean.define("db", { stop: () => log.push("stop db") })] });
+      const old = await app.child(tenant("old"));
+      const answer = get("/slow");
+      await slow.reached;
+      const ending = app[way]();
+      await idle();
+      assert.deepEqual([await get("/old"), await get("/new")], ["200 running", "200 running"]);
+      await clock.advance(1000);
+      slow.open();
+      assert.equal(await answer, "200 running");
+      await ending;
+      assert.deepEqual(log, ["stop new", "stop old", "stop db"]);
+      await app.close();
+    }
+  },
+
+  async "it stays up while a bean that it only has a provider of is replaced, and the provider waits"(kit) {
+    const built = gate();
+    const db = Bean.define("db", { acquire: () => "old" });
+    let deps!: { port: number; db(): Promise<string> };
+    const { app, get, port } = await server(kit, async () => ({ body: await deps.db() }), {
+      spec: {
+        needs: { port: Port, db: Bean.provider(db) },
+        preStopDelay: (given: typeof deps) => (deps = given, 0),
+      },
+      beans: [db],
+    });
+    assert.equal(await get(), "200 old");
+    const replacing = app.replace(Bean.make(db, { acquire: built.wait }));
+    await built.reached;
+    const answer = get();
+    assert.deepEqual([await isPending(answer), app.get(Http).addr.port], [true, port]);
+    built.open("new");
+    assert.deepEqual([await answer, await replacing], ["200 new", undefined]);
+    await app.close();
+  },
+
+  async "scopeOf gives a request its own scope, in another's async context"(kit) {
+    const first = gate();
+    let inFirst: (<A>(run: () => A) => A) | undefined;
+    const url = () => app.currentScope()!.resolve(Tx).then(({ request }) => request.url.slice(-1));
+    const { app, get } = await server(kit, async ({ path }): Promise<Reply> => {
+      if (path === "/a") return (inFirst = AsyncLocalStorage.snapshot(), first.wait());
+      const { request } = await app.currentScope()!.resolve(Tx);
+      const scope = inFirst!(() => kit.scopeOf(request));
+      return {
+        body: `${await inFirst!(url)} ${await inFirst!(() => scope.run(url))} ${scope.draining.aborted}`,
+      };
+    });
+    const answer = get("/a");
+    await first.reached;
+    assert.equal(await get("/b"), "200 a b false");
+    assert.throws(() => kit.scopeOf({}), /did not come through a Beanpole server/);
+    first.open(ok());
+    await answer;
+    await app.close();
   },
 };

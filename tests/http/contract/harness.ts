@@ -24,6 +24,7 @@ export interface Routes {
 /** One kind of server. It echoes on a WebSocket, and its `succeeded` is given the status. */
 export interface Kit {
   readonly input: any;
+  scopeOf(request: any): { run<A>(fn: () => A): A; draining: AbortSignal };
   bean(
     routes: Routes,
     spec: { needs: any; port(deps: any): number; succeeded?(status: number): boolean },

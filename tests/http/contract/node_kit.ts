@@ -1,12 +1,13 @@
 // deno-lint-ignore-file no-explicit-any
 
 import type { Server, ServerResponse } from "node:http";
-import { CurrentNodeRequest, serveNode } from "@beanpole/core/node";
+import { CurrentNodeRequest, scopeOf, serveNode } from "@beanpole/core/node";
 import { Http, type Kit, type Reply, type Routes } from "./harness.ts";
 
 export function nodeKit(server: (routes: Routes) => Server | Promise<Server>): Kit {
   return {
     input: CurrentNodeRequest,
+    scopeOf,
     bean: (routes, { port, succeeded, ...spec }) =>
       serveNode(Http as any, {
         ...spec,

@@ -1,0 +1,28 @@
+// `emit` drops the promises of async listeners, and a rejection there is a request that nobody answers.
+
+import type { EventEmitter } from "node:events";
+import { exchangeOf } from "../server/exchange.ts";
+import type { EventExchange } from "./event_exchange.ts";
+
+type Listener = (...args: unknown[]) => unknown;
+
+const wrappers = new WeakSet<object>();
+
+function wrap(listener: Listener): Listener {
+  function wrapper(this: unknown, ...args: unknown[]): unknown {
+    const result = listener.apply(this, args);
+    const exchange = exchangeOf(args[0]) as EventExchange | undefined;
+    return exchange && result instanceof Promise ? result.catch((cause) => exchange.onThrow(cause)) : result;
+  }
+  wrappers.add(wrapper);
+  // An emitter lists and removes a wrapper by this field.
+  return Object.assign(wrapper, { listener });
+}
+
+/** Has the exchange of a request hear of its listeners' rejections. */
+export function hearRejections(server: EventEmitter, event: string): void {
+  const listeners = server.rawListeners(event) as Listener[];
+  if (listeners.every((listener) => wrappers.has(listener))) return;
+  server.removeAllListeners(event);
+  for (const listener of listeners) server.on(event, wrappers.has(listener) ? listener : wrap(listener));
+}

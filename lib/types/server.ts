@@ -1,0 +1,7 @@
+import type { AppScope } from "./app.ts";
+
+/** The scope of one request. */
+export interface RequestScope extends AppScope<unknown> {
+  /** Aborts when the server wants long-lived work to end. A long poll or an endless stream should heed it. */
+  readonly draining: AbortSignal;
+}
