@@ -31,7 +31,15 @@ export type {
   ShutdownRequest,
   StepEvent,
 } from "./lib/types/app.ts";
-export type { BeanList, BeanSpec, HookContext, KeyedBean, Policy } from "./lib/types/bean.ts";
+export type {
+  BeanList,
+  BeanSpec,
+  Done,
+  HookContext,
+  KeyedBean,
+  PerOptions,
+  Policy,
+} from "./lib/types/bean.ts";
 export type { Group, Named } from "./lib/types/needs.ts";
 export type { Failure, Step } from "./lib/errors/errors.ts";
 export type { BeanReport, Health, Plan, Report } from "./lib/types/report.ts";

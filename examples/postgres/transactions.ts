@@ -19,14 +19,8 @@ export const pool = Bean.define("pool", {
   release: (sql) => sql.end({ timeout: 5 }),
 });
 
-export const tx = Bean.define("tx", {
-  lifetime: "scoped",
-  needs: { pool },
-  acquire: async ({ pool }, { use }) => use(await pool.reserve(), (connection) => connection.release()),
-  init: (tx) => tx`BEGIN`,
-  commit: (tx) => tx`COMMIT`, // before the answer is sent, so a repeated item gives a 500
-  release: (tx, _, { exit }) => exit._tag === "Failure" && tx`ROLLBACK`,
-});
+/** It commits before the answer is sent, so a repeated item gives a 500. */
+export const tx = Bean.transaction("tx", { needs: { pool }, run: ({ pool }, work) => pool.begin(work) });
 
 export const web = serve("web", {
   needs: { config, tx: Bean.provider(tx) },

@@ -11,6 +11,11 @@ export const pool = Bean.define("pool", {
       connectionString: config.DATABASE_URL,
       application_name: "shop",
       connectionTimeoutMillis: 5000,
+      // Requests that wait on one locked row must give up before a probe that waits for their connections does.
+      lock_timeout: 500,
+      statement_timeout: 5000,
+      idle_in_transaction_session_timeout: 30_000,
+      query_timeout: config.QUERY_TIMEOUT_MS, // the client's own, for a server that does not answer at all
     })
       // With no listener, a lost connection would be an uncaught error. Its queries fail all the same.
       .on("error", () => {})
@@ -22,17 +27,28 @@ export const pool = Bean.define("pool", {
 });
 
 /** A transaction for each request, and for each run of a repeating job. */
-export const tx = Bean.define("tx", {
-  lifetime: "scoped",
+export const tx = Bean.transaction("tx", {
   needs: { pool },
-  acquire: async ({ pool }, { use }) => use(await pool.connect(), (client) => client.release()),
-  init: (tx) => tx.query("BEGIN"),
-  async commit(tx) {
-    // After a failed statement, PostgreSQL answers COMMIT with ROLLBACK and no error.
-    const { command } = await tx.query("COMMIT");
-    if (command !== "COMMIT") throw new Error("a statement had failed, so the transaction was rolled back");
+  async run({ pool }, work) {
+    const client = await pool.connect();
+    let isClean = false;
+    try {
+      await client.query("BEGIN");
+      const done = await work(client).catch(async (error) => {
+        await client.query("ROLLBACK");
+        isClean = true;
+        throw error;
+      });
+      // After a failed statement, PostgreSQL answers COMMIT with ROLLBACK and no error.
+      const { command } = await client.query("COMMIT");
+      isClean = true;
+      if (command !== "COMMIT") throw new Error("a statement had failed, so the transaction was rolled back");
+      return done;
+    } finally {
+      // After a COMMIT that timed out the client is still busy, so it is dropped and not given back.
+      client.release(!isClean);
+    }
   },
-  release: (tx, _, { exit }) => exit._tag === "Failure" && tx.query("ROLLBACK"),
 });
 
 export const database = [pool, tx];

@@ -30,7 +30,8 @@ export const LOCKS = { migrations: 1, receipts: 2 };
 export async function migrate(pool: Pool): Promise<void> {
   const client = await pool.connect();
   try {
-    await client.query(`BEGIN; SELECT pg_advisory_xact_lock(${LOCKS.migrations})`);
+    await client.query("BEGIN; SET LOCAL lock_timeout = 0; SET LOCAL statement_timeout = 0");
+    await client.query(`SELECT pg_advisory_xact_lock(${LOCKS.migrations})`);
     await client.query("CREATE TABLE IF NOT EXISTS migrations (number int PRIMARY KEY)");
     const { rowCount } = await client.query("SELECT FROM migrations");
     for (let number = rowCount ?? 0; number < MIGRATIONS.length; number++) {

@@ -2,11 +2,16 @@ import { Redis } from "ioredis";
 import { Bean } from "@beanpole/core";
 import { config } from "./config.ts";
 
-/** Its release is inferred. While the server is away, commands fail at once and the client reconnects. */
+/** Its release is inferred. While the server is away or stuck, commands fail fast and the client reconnects. */
 export const redis = Bean.define("redis", {
   needs: { config },
   acquire: ({ config }) =>
-    new Redis(config.REDIS_URL, { lazyConnect: true, enableOfflineQueue: false, maxRetriesPerRequest: 0 })
+    new Redis(config.REDIS_URL, {
+      lazyConnect: true,
+      enableOfflineQueue: false,
+      maxRetriesPerRequest: 0,
+      commandTimeout: 500,
+    })
       .on("error", () => {}),
   init: (redis) => redis.connect(),
   retry: { times: 8, delay: "200 millis" },

@@ -84,6 +84,29 @@ Deno.test("a receipt is mailed, but not while another replica has the lock", asy
   assert.equal(mail.get(email), "3 x twine");
 });
 
+Deno.test("orders that wait on one locked row give up, and the shop stays ready", async () => {
+  await using app = await App.start(shop, { overrides: [testConfig] });
+  const { order, email } = await signUp(app.get(server).addr?.port);
+  await using other = await App.start([testConfig, pool, tx]);
+  await other.withScope(async (scope) => {
+    await (await scope.resolve(tx)).query("SELECT FROM users WHERE email = $1 FOR UPDATE", [email]);
+    const statuses = await Promise.all(Array.from({ length: 10 }, (_, n) => order(`locked${n}`, "beans", 1)));
+    assert.deepEqual([new Set(statuses), (await app.health()).status], [new Set([500]), "up"]);
+  });
+});
+
+Deno.test("a client whose COMMIT timed out is not given back to the pool", async () => {
+  await using holder = await App.start([testConfig, pool]);
+  await holder.get(pool).query(`
+    CREATE TABLE slow (n int);
+    CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(4); RETURN NULL; END';
+    CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON slow INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stall()`);
+  await using app = await App.start([Bean.value(config, { ...settings, QUERY_TIMEOUT_MS: 1000 }), pool, tx]);
+  const work = app.withScope(async (scope) => (await scope.resolve(tx)).query("INSERT INTO slow VALUES (1)"));
+  await assert.rejects(work, /timeout/);
+  assert.equal(app.get(pool).idleCount, 0);
+});
+
 Deno.test("business code is tested with a fake user, and with no server and no Redis", async () => {
   const nobody = Bean.value(user, { id: -1, email: "" });
   await using app = await App.start(shop, { only: [account], overrides: [testConfig, nobody] });

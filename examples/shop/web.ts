@@ -1,5 +1,6 @@
 import { type Context, Hono } from "hono";
 import { HTTPException } from "hono/http-exception";
+import { timeout } from "hono/timeout";
 import { z } from "zod";
 import { Bean } from "@beanpole/core";
 import { serve } from "@beanpole/core/http";
@@ -15,8 +16,10 @@ export async function bodyOf<T>(c: Context, schema: z.ZodType<T>): Promise<T> {
 }
 
 const router = Bean.define("router", {
-  needs: { routes: Routes },
-  acquire: ({ routes }) => routes.reduce((all, each) => all.route("/", each), new Hono()),
+  needs: { config, routes: Routes },
+  // A handler that is timed out runs on. Its transaction has been rolled back by then, and refuses whatever else it does.
+  acquire: ({ config, routes }) =>
+    routes.reduce((all, each) => all.route("/", each), new Hono().use(timeout(config.REQUEST_TIMEOUT_MS))),
 });
 
 export const server = serve("server", {

@@ -1,13 +1,15 @@
 import * as Context from "effect/Context";
 import * as Layer from "effect/Layer";
-import { definition, definitionsOf, inputDefinition } from "../bean/definition.ts";
+import { type Definition, definition, definitionsOf, inputDefinition } from "../bean/definition.ts";
 import { aBean } from "../bean/list.ts";
 import { groupKey, ownName, WrappedKey } from "../bean/needs.ts";
 import { checkName, fromSpec } from "../bean/spec.ts";
 import { quote } from "../errors/describe.ts";
 import { type AnyKey, check, checkKey, refuse } from "../errors/validate.ts";
 import { layerDefinitions } from "../features/layers/definitions.ts";
+import { perDefinition } from "../features/per/definition.ts";
 import { leaseOn } from "../features/shared/lease.ts";
+import { transactionDefinition } from "../features/transaction/transaction.ts";
 import { Bean } from "../types/bean.ts";
 import { toBean, toKeyedBean } from "./layers.ts";
 
@@ -23,10 +25,23 @@ function curried(kind: string, make: (name: string) => AnyKey): () => (name: str
   };
 }
 
+/** A bean that is its own key if `model` is. */
+const like = (model: unknown, beans: readonly Definition[]): never =>
+  Context.isKey(model) ? toKeyedBean(Context.Service(beans[0].name), beans) : toBean(beans);
+
 const constructors: typeof Bean = {
   define(name, spec) {
     const key = Context.Service(checkName("define a bean", name));
     return toKeyedBean(key, [fromSpec(key, spec, [])]);
+  },
+  transaction(name, spec) {
+    const key = Context.Service(checkName("define a transaction", name));
+    return toKeyedBean(key, [transactionDefinition(key, spec)]);
+  },
+  per(key: unknown, bean: unknown, options?: object) {
+    const action = "make an instance for each key";
+    check(action, "the bean", bean, aBean);
+    return like(bean, [perDefinition(checkKey(action, key), definitionsOf(bean)!, options)]);
   },
   key: curried("key", (name) => Context.Service(name)),
   group: curried("group", groupKey),
@@ -43,8 +58,7 @@ const constructors: typeof Bean = {
     if (lifetime !== "singleton") {
       refuse(`share ${quote(name)}`, `its "lifetime" is ${lifetime}, and must be singleton`);
     }
-    const leases = beans.map(leaseOn);
-    return Context.isKey(bean) ? toKeyedBean(Context.Service(name), leases) : toBean(leases);
+    return like(bean, beans.map(leaseOn));
   },
 };
 

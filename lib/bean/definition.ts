@@ -36,6 +36,8 @@ export interface Definition {
   readonly shared: boolean;
   /** It brings in work from outside, so it stops while all that the work may use is still there. */
   readonly isServer: boolean;
+  /** If it is set, this bean's value is borrowed from an instance of that one, of which there is one for each `key`. */
+  readonly lender: { readonly bean: Definition; readonly key: string } | undefined;
 }
 
 const NONE: readonly never[] = [];
@@ -65,6 +67,7 @@ export function definition(name: string, fields: Partial<Definition>): Definitio
     lifetime: fields.lifetime ?? "singleton",
     shared: fields.shared ?? false,
     isServer: fields.isServer ?? false,
+    lender: fields.lender,
   };
 }
 

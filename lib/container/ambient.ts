@@ -4,7 +4,7 @@ import type { AppContainer, Lock, ScopeContainer, StepCall, StepHook } from "./m
 
 /** What the running code is part of. Effect's fibers carry it across their waits, as promises do. */
 interface Ambient {
-  readonly scope: Readonly<Tether<ScopeContainer>> | undefined;
+  readonly scope: ScopeContainer["tether"] | undefined;
   /** The lock whose holder it works for, or is waited for by. */
   readonly lock: Lock | undefined;
   readonly call: Readonly<Tether<StepCall>> | undefined;
@@ -19,6 +19,13 @@ export function currentScope(app: AppContainer): ScopeContainer | undefined {
     const scope = ambient.scope?.target;
     if (scope?.app.root === app.root) return scope;
   }
+}
+
+/** Whether the innermost scope of `app`'s family that the running code is part of has closed. */
+export function hasOutlivedScope(app: AppContainer): boolean {
+  let ambient = storage.getStore();
+  while (ambient && ambient.scope?.root !== app.root) ambient = ambient.outer;
+  return ambient !== undefined && ambient.scope!.target === undefined;
 }
 
 /** Whether the running code is part of `scope`, or of one that was opened inside it. */

@@ -120,7 +120,7 @@ export class InstanceMachine extends Observable implements Runner {
   }
 
   get shouldRun(): boolean {
-    return isCovered(this, this.startLevel);
+    return isCovered(this, this.slot.loan?.isBorrowed ? "all" : this.startLevel);
   }
 
   services(): Context.Context<never> {

@@ -48,10 +48,24 @@ export interface Extension {
   init?(instance: Instance, hooks: readonly InitHook[]): readonly InitHook[];
   /** Hears that the instance's value is about to be handed out. */
   published?(instance: Instance): void;
+  /** Hears that the instance has been resolved or provided. */
+  handedOut?(instance: Instance): void;
   /** Whether it deals with the failure of a task, which otherwise fails the bean's app or scope. */
   recover?(instance: Instance, finalizers: StepFinalizers, failures: readonly Failure[]): boolean;
   /** May add to the instance's needs, just before the order of a stop or a release is worked out. */
   order?(instance: Instance): void;
+}
+
+/** An instance that scopes borrow. It is the app's, in a slot of its own that no name leads to. */
+export interface Loan {
+  /** The slot of the scoped bean through which it is borrowed, whose history and lock it shares. */
+  readonly through: Slot;
+  /** A need that is met for it alone. */
+  readonly given: Instance;
+  /** While it is borrowed, it is kept running. */
+  readonly isBorrowed: boolean;
+  /** Takes the failure of a task, which would otherwise fail the app. */
+  fail(failures: readonly Failure[]): void;
 }
 
 export type BuildDone = Done<readonly Failure[] | undefined>;

@@ -21,7 +21,7 @@ const AUTO_START: StartTarget = { level: "auto", covered: "auto" };
 export class ScopeMachine extends InstanceOwner {
   readonly kind = "scope";
   /** Leads to it until it is closed. */
-  readonly tether: Tether<ScopeContainer> = { target: this };
+  readonly tether: Tether<ScopeContainer> & { readonly root: AppContainer };
   /** A close of the app waits for a `working` scope. */
   state: ScopeState = "open";
   /** Whether its beans were released under its work. */
@@ -30,6 +30,8 @@ export class ScopeMachine extends InstanceOwner {
   borrowed: Set<Slot> | undefined;
   /** Each instance that it has had with a `commit` hook, even if that has since been released. */
   readonly enlisted: Instance[] = [];
+  /** Those of them whose hook has been called. */
+  committed: Set<Instance> | undefined;
   previous: ScopeContainer | undefined;
   next: ScopeContainer | undefined;
   #offeredName: string | undefined;
@@ -37,6 +39,7 @@ export class ScopeMachine extends InstanceOwner {
 
   constructor(readonly app: AppContainer, readonly handle: AppScope<unknown>) {
     super(AUTO_START);
+    this.tether = { target: this, root: app.root };
     app.scopes.add(this);
   }
 
@@ -53,6 +56,10 @@ export class ScopeMachine extends InstanceOwner {
   offer(name: string, value: unknown): void {
     this.#offeredName = name;
     this.#offered = value;
+  }
+
+  noteCommit(instance: Instance): void {
+    (this.committed ??= new Set()).add(instance);
   }
 
   borrow(slot: Slot): void {

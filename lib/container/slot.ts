@@ -6,7 +6,7 @@ import { dependenciesFirst } from "../graph/order.ts";
 import { type Graph, type Outside, SERVICE } from "../graph/wiring.ts";
 import { History } from "./history.ts";
 import { givenInstance } from "./instance.ts";
-import type { AppContainer, Extension, Instance, Lock, Slot } from "./model.ts";
+import type { AppContainer, Extension, Instance, Loan, Lock, Slot } from "./model.ts";
 
 /** A key's place in an app. It outlives the instances that are built for it. */
 export class SlotRecord {
@@ -22,6 +22,7 @@ export class SlotRecord {
     readonly rank = 0,
     /** Absent when the value is an Effect service, and so is not the app's to build. */
     readonly history?: History,
+    readonly loan?: Loan,
   ) {}
 
   /** The scoped bean that it is, or that it reaches through transients. */

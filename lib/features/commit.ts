@@ -1,7 +1,7 @@
 import * as Exit from "effect/Exit";
 import { deadlineOf } from "../bean/deadlines.ts";
 import { beginAttempt } from "../container/attempt.ts";
-import { usedBy } from "../container/instance.ts";
+import { localNeedsOf, usedBy } from "../container/instance.ts";
 import type { Attempt, Extension, Instance, ScopeContainer } from "../container/model.ts";
 import { ClosedError, type Failure, type Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
@@ -20,18 +20,39 @@ const RELEASED = "Cannot commit: a close or a replacement has ended the scope's 
 
 const COMMIT = ownHook("commit");
 
+const SPENT =
+  "it was asked for after it had committed, as by a streamed body or a release, so a write is not committed. " +
+  "Write before the answer begins, or in a scope of its own with app.withScope. To read, use the pool";
+
+function warnIfSpent(instance: Instance): void {
+  const { container, call, name } = instance;
+  if (container.kind === "scope" && container.committed?.has(instance) && call?.step !== "commit") {
+    container.app.env.warn(name, SPENT);
+  }
+}
+
+/** Only a scope's own beans can have or lead to a `commit` hook. */
 export const enlistment: Extension = {
-  appliesTo: ({ commit }) => commit !== undefined,
+  appliesTo: ({ lifetime }) => lifetime !== "singleton",
+
   published(instance) {
-    const { container, state } = instance;
-    if (container.kind === "scope" && state !== "absent") container.enlisted.push(instance);
+    const { container, state, definition } = instance;
+    if (container.kind === "scope" && definition.commit && state !== "absent") {
+      container.enlisted.push(instance);
+    }
+  },
+
+  handedOut(instance) {
+    const { container } = instance;
+    if (container.kind === "scope" && container.committed) {
+      dependenciesFirst([instance], localNeedsOf).forEach(warnIfSpent);
+    }
   },
 };
 
 /** The `commit` hooks of one scope. Each runs at most once, and none runs after one has failed. */
 export class Commits extends Observable {
   failure: Failure | undefined;
-  readonly #committed = new Set<Instance>();
   /** Those that are left, the next one last, as of when the scope had enlisted `#queued`. */
   #queue: Instance[] = [];
   #queued = 0;
@@ -71,11 +92,11 @@ export class Commits extends Observable {
   }
 
   get #left(): number {
-    return this.scope.enlisted.length - this.#committed.size;
+    return this.scope.enlisted.length - (this.scope.committed?.size ?? 0);
   }
 
   #pending(): Instance[] {
-    return this.scope.enlisted.filter((instance) => instance.isReady && !this.#committed.has(instance));
+    return this.scope.enlisted.filter((instance) => instance.isReady && !this.scope.committed?.has(instance));
   }
 
   #next(attempt: Attempt): Instance | undefined {
@@ -123,7 +144,7 @@ export class Commits extends Observable {
       finalizers,
     );
     attempt.include([instance]);
-    this.#committed.add(instance);
+    this.scope.noteCommit(instance);
     this.#queue.pop();
     call.run(
       COMMIT,

@@ -2,11 +2,11 @@
 
 import * as Cause from "effect/Cause";
 import type { Need } from "../bean/needs.ts";
-import { currentScope, isInside } from "../container/ambient.ts";
+import { currentScope, hasOutlivedScope, isInside } from "../container/ambient.ts";
 import { encloses, liveIn, tooLate } from "../container/container.ts";
 import type { Container, Extension, Instance, ScopeContainer, Slot } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
-import { WiringError } from "../errors/errors.ts";
+import { ClosedError, WiringError } from "../errors/errors.ts";
 import { Failures, toError } from "../errors/failures.ts";
 import { dependenciesFirst } from "../graph/order.ts";
 import { notProvided } from "../graph/wiring.ts";
@@ -15,15 +15,38 @@ import { obtain, valueOf } from "../lifecycle/resolve.ts";
 
 const isProvider = ({ kind }: Need): boolean => kind === "provider";
 
+const shadowed = (name: string): string =>
+  `its provider of ${quote(name)} was called in the scope of a child that has its own ${quote(name)}, ` +
+  `and gave the parent's. List this bean in the child too, or use app.currentScope().resolve(${name})`;
+
 /** A scoped user's own scope, unless the call comes from one that was opened inside it. */
-function scopeFor({ container }: Instance): ScopeContainer | undefined {
-  return container.kind === "scope" && !isInside(container) ? container : currentScope(container.app);
+function scopeFor({ container }: Instance, slot: Slot): ScopeContainer | undefined {
+  if (container.kind === "scope" && !isInside(container)) return container;
+  // The scope around the one that has ended is other work, which would commit what this does.
+  if (hasOutlivedScope(container.app) && slot.scopedBy !== undefined) {
+    const { name } = slot.definition;
+    const advice = "Await the work before its scope ends, or give it one of its own with app.withScope";
+    throw new ClosedError(`Cannot provide ${quote(name)}: the scope is closed. ${advice}`, name);
+  }
+  return currentScope(container.app);
+}
+
+function warnIfShadowed(user: Instance, slot: Slot): void {
+  const { app } = user.container;
+  const { name } = slot.definition;
+  const child = user.slot.home.children.size > 0 ? currentScope(app)?.app : undefined;
+  if (
+    child === undefined || !encloses(user.slot.home, child) ||
+    encloses((child.lookup(name) ?? slot).home, user.slot.home)
+  ) return;
+  for (const { env } of [user.slot.home, child]) env.warn(user.name, shadowed(name));
 }
 
 function containerFor(user: Instance, slot: Slot): Container {
   const { app } = user.container;
+  warnIfShadowed(user, slot);
   if (slot.definition.lifetime === "singleton") return app;
-  const scope = scopeFor(user);
+  const scope = scopeFor(user, slot);
   if (scope && encloses(slot.home, scope)) return scope;
   if (slot.scopedBy === undefined) return app;
   throw new WiringError(`provide ${quote(slot.definition.name)} to ${quote(user.name)}`, [

@@ -12,7 +12,7 @@ import { awaited } from "../kernel/async.ts";
 import { AGAIN, loop, spawnFromHere } from "../kernel/loop.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
-import { failContainer } from "../steps/tasks.ts";
+import { escalate } from "../steps/tasks.ts";
 
 /** After running for this long, a bean's count of restarts begins anew. */
 const STABLE_MILLIS = 60_000;
@@ -76,7 +76,7 @@ class Supervisor {
   /** Gives false if the bean is not to be started again. */
   #restartOnce(): Effect.Effect<boolean> {
     return Effect.gen({ self: this }, function* () {
-      const { instance, instance: { container, container: { app: { env } } } } = this;
+      const { instance, instance: { container: { app: { env } } } } = this;
       const failures = this.#failures.splice(0);
       const run = this.#run;
       this.cause = failures[0];
@@ -89,7 +89,7 @@ class Supervisor {
       env.report(failures, delay);
       if (!this.#isWanted) return false;
       if (delay === undefined) {
-        failContainer(container, failures);
+        escalate(instance, failures);
         return false;
       }
       if (instance.onStop === run) yield* this.#stop(failures[0].cause);

@@ -65,6 +65,7 @@ export function checkWiring(
       }
       const target = local ?? outsider?.definition;
       if (bean.shared && target?.shared === false) problems.push(notShared(bean.name, name));
+      if (bean.lender) problems.push(...lenderProblem(bean, name, target?.lifetime ?? "singleton") ?? []);
       if (target?.when && !isOptional(need)) problems.push(mayBeAbsent(bean.name, name));
       const scoped = outsider ? outsider.scopedBy : scopedBy.get(name);
       if (scoped === undefined || need.kind === "provider") continue;
@@ -86,6 +87,13 @@ const outlivesScoped = (name: string, need: string, scoped: string): string =>
 
 const mayBeAbsent = (name: string, need: string): string =>
   `${quote(name)} needs ${quote(need)}, which has a "when" and so may be absent. Need Bean.optional(${need})`;
+
+function lenderProblem({ name, lender }: Definition, need: string, lifetime: string): [string] | undefined {
+  if (lifetime === (need === lender!.key ? "scoped" : "singleton")) return undefined;
+  const subject = `${quote(name)} has an instance for each ${quote(lender!.key)}`;
+  if (need === lender!.key) return [`${subject}, which must be scoped or an input, but is ${lifetime}`];
+  return [`${subject}, and may need only that and singletons, but needs ${lifetime} ${quote(need)}`];
+}
 
 export const notShared = (name: string, need: string): string =>
   `shared ${quote(name)} needs ${quote(need)}, which is not shared and would close with its app. ` +

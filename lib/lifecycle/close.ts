@@ -33,6 +33,7 @@ const STAGES: readonly (Stage | AppStage)[] = [
   { inApp: closeChildren },
   stopAll,
   { inApp: endScopes },
+  { inApp: (app) => stopWhere(app, always, app) },
   { inApp: endJobs },
   seal,
   (container, done) => releaseWhere(container, isListed, done),
@@ -150,7 +151,7 @@ const STOPPED: StartTarget = { level: "none", covered: "auto" };
 
 function stopAll(container: Container, done: Done): void {
   container.aimAt(STOPPED);
-  after(stopWhere(container, always, container), done);
+  after(stopWhere(container, (instance) => !instance.shouldRun, container), done);
 }
 
 function endScopes(app: AppContainer): Effect.Effect<void> {

@@ -188,7 +188,7 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
 }
 
 const coveredBy = (app: AppContainer, level: StartLevel): Instance[] =>
-  app.instances.list((each) => isCovered(each, level) && each.attempt?.kind !== "demand");
+  app.instances.list((each) => isCovered(each, level) && each.attempt?.kind !== "demand" && !each.slot.loan);
 
 /** The beans that a start at `level` covers, and that are not running. Under a lock, one may have no instance. */
 export function notRunning(app: AppContainer, level: StartLevel = app.target.covered): (Instance | Slot)[] {

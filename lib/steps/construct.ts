@@ -30,7 +30,7 @@ export function construct(instance: Instance, attempt: Attempt, done: Done): voi
   extend(instance, attempt, 0, (failures) => {
     if (instance.state === "building") instance.endBuild(failures ? "failed" : "idle");
     if (failures) attempt.fail(failures, instance);
-    if (attempt.kind === "demand" && instance.shouldRun && instance.container.exit === undefined) {
+    if (attempt.kind === "demand" && instance.shouldRun && (!instance.container.exit || instance.slot.loan)) {
       start(instance, attempt, () => publish(instance, attempt, done));
     } else publish(instance, attempt, done);
   });

@@ -30,8 +30,14 @@ export function fork(instance: Instance, finalizers: StepFinalizers, task: unkno
       failures.length === 0 || slot.extensions.some((each) => each.recover?.(instance, finalizers, failures))
     ) return;
     container.app.env.report(failures);
-    failContainer(container, failures);
+    escalate(instance, failures);
   });
+}
+
+/** Has a task's failure end what the instance belongs to. */
+export function escalate({ slot, container }: Instance, failures: readonly Failure[]): void {
+  if (slot.loan) slot.loan.fail(failures);
+  else failContainer(container, failures);
 }
 
 /** Whether background work only heeded its signal, or was refused because its bean is about to go. */

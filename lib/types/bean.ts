@@ -68,6 +68,59 @@ export const Bean: {
     Fx.ErrorOf<Result | Init | Start | Stop | Release>,
     RequiredBy<N>
   >;
+  /**
+   * A scoped bean for a transaction that a driver offers as a callback. Its value is what `run` passes to `work`.
+   * `work` resolves when the scope commits and rejects when it does not, and from then on the value refuses every call.
+   *
+   * @example
+   * ```ts
+   * import { DatabaseSync } from "node:sqlite";
+   * import { App, Bean } from "@beanpole/core";
+   *
+   * const db = Bean.define("db", { acquire: () => new DatabaseSync(":memory:") });
+   * const tx = Bean.transaction("tx", {
+   *   needs: { db },
+   *   async run({ db }, work) {
+   *     db.exec("BEGIN");
+   *     try {
+   *       const done = await work(db);
+   *       db.exec("COMMIT");
+   *       return done;
+   *     } finally {
+   *       if (db.isTransaction) db.exec("ROLLBACK");
+   *     }
+   *   },
+   * });
+   * await using app = await App.start([db, tx]);
+   * await app.withScope(async (scope) => (await scope.resolve(tx)).exec("CREATE TABLE notes (text)"));
+   * ```
+   */
+  transaction<const Name extends string, Value, N extends Needs = Record<never, never>>(
+    name: Name,
+    spec: {
+      readonly needs?: N;
+      readonly run: (
+        deps: Deps<N>,
+        work: <T>(value: T) => Promise<Done<T>>,
+        ctx: HookContext<ServicesOf<N>>,
+      ) => PromiseLike<Done<Value>>;
+    },
+  ): KeyedBean<Name, Value, never, RequiredBy<N>>;
+  /**
+   * One instance of `bean` for each value of the scoped bean or input `key`, such as a pool for each tenant. To others
+   * it is a scoped bean whose value scopes share. `bean` may need `key` and singletons.
+   */
+  per<KeyId, Name extends string, Value, E, Requires>(
+    key: Fx.Key<KeyId, unknown>,
+    bean: KeyedBean<Name, Value, E, Requires>,
+    options?: PerOptions,
+  ): KeyedBean<Name, Value, E, Requires | KeyId>;
+  /** The same, for a bean that is not its own key. */
+  per<KeyId, Id, E, Requires>(
+    key: Fx.Key<KeyId, unknown>,
+    bean: Bean<Id, E, Requires>,
+    options?: PerOptions,
+  ): Bean<Id, E, Requires | KeyId>;
   /** A key, for an input or for an interface with several implementations: `Bean.key<T>()("name")`. */
   key<T>(): <const Name extends string>(name: Name) => Fx.Key<Named<Name, T>, T>;
   /** A key for all the beans that have it in `joins`, in the order of the list: `Bean.group<T>()("name")`. */
@@ -128,6 +181,20 @@ export interface KeyedBean<in out Name extends string, in out Value, out E, out 
 
 /** @internal */
 export type BeanAndKey<Id, Value, E, Requires> = Bean<Id, E, Requires> & Fx.Key<Id, Value>;
+
+/** What a transaction's `work` resolves with. `run` returns it, which is how the compiler learns the value's type. */
+export interface Done<T> {
+  /** Only the compiler sees this. */
+  readonly "~beanpole/transaction": T;
+}
+
+/** The options of `Bean.per`. */
+export interface PerOptions {
+  /** How long an instance is kept after the last scope that used it has ended. 5 minutes by default. */
+  readonly idle?: Fx.DurationInput;
+  /** How many instances there may be at once. The one idle longest makes room. 1,000 by default. */
+  readonly max?: number;
+}
 
 /**
  * When to try again: `times` more tries, after a `delay` that doubles, with jitter, up to 30 s. Or any Effect

@@ -5,7 +5,7 @@ import * as Schedule from "effect/Schedule";
 import { Bean, type HookContext } from "@beanpole/core";
 import type { Loose, LooseApp } from "../support/beans.ts";
 import { type HookCall, Life, type Model } from "./model.ts";
-import { type Step, TIMEOUT } from "./scenario.ts";
+import { MAX, type Step, TIMEOUT } from "./scenario.ts";
 import { keyOf, type Node } from "./wiring.ts";
 
 export interface World {
@@ -22,6 +22,8 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
   const { name, plan, plan: { extras } } = node;
   const { model } = world;
   let turn = 0;
+  const livesIn = (deps: object) =>
+    Object.values(deps).flat().filter((need) => need instanceof Life).map(model.unsealed);
   const fault = (what: string) => {
     const error = new Error(`${what} of ${name}`);
     return model.faults.add(error), model.unreported.add(error), error;
@@ -48,7 +50,10 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
       new Promise((resolve, reject) => {
         const end = () => model.cleanups.delete(`the task ${id}`);
         signal.addEventListener("abort", () => resolve(end()));
-        if (plan.forks === "and fails") world.after(plan.pace * 9, () => end() && reject(fault("fork")));
+        // A failed task takes a tenant's instance from under scopes that are slow to end, which the rules forbid.
+        if (plan.forks === "and fails" && plan.kind !== "per") {
+          world.after(plan.pace * 9, () => end() && reject(fault("fork")));
+        }
       })
     );
   }
@@ -68,7 +73,9 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
       if (step === "acquire" || step === "init") life.resolved.push(need);
     };
     const providers = Object.values(deps).filter((dep) => typeof dep === "function");
-    return providers.map((provider) => provider().then(provided, (error: unknown) => model.report(error)));
+    return providers.map((provider) =>
+      provider().then(model.unsealed).then(provided, (error: unknown) => model.report(error))
+    );
   }
 
   function hook(step: Step, life: Life, deps: object, ctx: HookContext) {
@@ -99,11 +106,14 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     }
     world.log.push(`${world.now()} ${name} resolves ${target.name}`);
     const scope = plan.kind === "scoped" ? ctx.app.currentScope() : undefined;
-    const resolving = (scope ?? ctx.app).resolve(keyOf(target.name)).then((need: Life) => {
-      // A bean is handed out until its release has ended, and one that is in it can no longer wait for a new user.
-      const inRelease = [...need.calls].some((each) => each.step === "release");
-      if (step !== "start" && call.abortedAt === undefined && !inRelease) life.resolved.push(need);
-    }, (error) => model.report(error));
+    const resolving = (scope ?? ctx.app).resolve(keyOf(target.name)).then(model.unsealed).then(
+      (need: Life) => {
+        // A bean is handed out until its release has ended, and one that is in it can no longer wait for a new user.
+        const inRelease = [...need.calls].some((each) => each.step === "release");
+        if (step !== "start" && call.abortedAt === undefined && !inRelease) life.resolved.push(need);
+      },
+      (error) => model.report(error),
+    );
     return resolving.then(() => behave(call, behaviour, onAbort, signal, "promise"));
   }
 
@@ -140,6 +150,38 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     });
   }
 
+  async function run(deps: object, work: (life: Life) => Promise<Loose>, { app, defer }: HookContext) {
+    const life = new Life(node, app, livesIn(deps));
+    const step = (step: Step) => {
+      const call = { life, step };
+      world.log.push(`${world.now()} ${step} ${name}: in a transaction`);
+      model.begin(call);
+      return (succeeded: boolean) => model.end(call, succeeded);
+    };
+    const wait = () => new Promise<void>((resolve) => world.after(plan.pace, resolve));
+    let isOver = false;
+    step("acquire")(true);
+    defer(() => {
+      life.abandoned = !isOver;
+      model.expect(isOver || model.closeTimeout < Infinity, `the run of ${name} was not awaited`);
+      step("release")(true);
+    });
+    try {
+      const done = await work(life).catch((reason) => wait().then(() => Promise.reject(reason)));
+      const [end, fails] = [
+        step("commit"),
+        plan.behaviours[turn++ % plan.behaviours.length].endsWith("reject"),
+      ];
+      await wait();
+      end(!fails);
+      if (fails) throw fault("commit");
+      return done;
+    } finally {
+      isOver = true;
+    }
+  }
+  if (plan.kind === "transaction") return Bean.transaction(name, { needs: node.wants, run }) as Loose;
+
   const later = (step: Step) => (life: Life, deps: object, ctx: HookContext) => hook(step, life, deps, ctx);
   const policy = (times?: number) =>
     times === undefined ? undefined : Schedule.upTo(Schedule.spaced(plan.pace), { times });
@@ -160,21 +202,22 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     );
   }
   const bean: Loose = Bean.make(keyOf(name), {
-    needs: node.wants,
+    needs: plan.kind === "per" ? { ...node.wants, tenant: keyOf("tenant") } : node.wants,
     joins: node.joins,
     when: node.when === undefined ? undefined : (deps) => (checkDeps("when", deps), node.when!),
     acquire(deps, ctx) {
       world.apps.add(ctx.app);
       checkDeps("acquire", deps);
       model.expect(node.when !== false, `${name} was acquired, though it is absent`);
-      const needs = Object.values(deps).flat().filter((need) => need instanceof Life);
-      return hook("acquire", new Life(node, ctx.app, needs), deps, ctx);
+      const life = new Life(node, ctx.app, livesIn(deps));
+      if (plan.kind === "per") model.checkRoom(life, deps.tenant, MAX);
+      return hook("acquire", life, deps, ctx);
     },
     init: later("init"),
     release: later("release"),
     ...plan.startable && { start: later("start"), stop: later("stop"), restart: policy(extras?.restarts) },
     ...node.commits && { commit: later("commit") },
-    ...node.single && extras && extras.check !== "none" && { check },
+    ...(node.single || plan.kind === "per") && extras && extras.check !== "none" && { check },
     retry: policy(extras?.retries),
     phase: plan.phase,
     autoStart: plan.autoStart,
@@ -183,5 +226,6 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
   });
   const needs = node.needs.map(keyOf);
   if (plan.kind === "in a layer") return Bean.fromLayer(bean, { provides: [keyOf(name)], needs }) as Loose;
+  if (plan.kind === "per") return Bean.per(keyOf("tenant"), bean, { idle: plan.pace * 5, max: MAX }) as Loose;
   return plan.kind === "shared" ? Bean.shared(bean) as Loose : bean;
 }

@@ -19,6 +19,8 @@ export interface Definition {
 
 /** One value of a bean, from the moment its `acquire` is called. */
 export class Life {
+  /** Its place in the model's list, by which it is known behind a seal. */
+  id = -1;
   acquired = false;
   releases = 0;
   started = false;
@@ -70,6 +72,7 @@ export class Model {
   stopping: Life[] | undefined;
 
   #commits = 0;
+  readonly #tenants = new Map<Life, unknown>();
 
   constructor(readonly now: () => number, readonly closeTimeout: number) {}
 
@@ -99,7 +102,7 @@ export class Model {
   begin(call: HookCall) {
     const { life, step } = call;
     if (step === "acquire") this.#checkEarlierTries(life);
-    if (step === "acquire") this.lives.push(life);
+    if (step === "acquire") life.id = this.lives.push(life) - 1;
     if (step === "init") life.initialised = true;
     if (step === "commit") this.expect(life.committed === undefined, `${life} committed twice`);
     if (step === "release") {
@@ -155,6 +158,19 @@ export class Model {
     const late = hook === "beforeInit" ? life.initialised : life.releases > 0;
     this.expect(!late || this.#excused(life), `${hook} of ${life} came after its own hook`);
   }
+
+  /** For a bean that has an instance for each tenant, as one more is acquired. */
+  checkRoom(life: Life, tenant: unknown, max: number) {
+    const open = this.lives.filter((other) =>
+      other.definition === life.definition && other.app === life.app && !this.#excused(other) &&
+      (other.calls.size > 0 || (other.acquired && other.releases === 0))
+    );
+    this.expect(open.length < max, `${life} has more than ${max} instances`);
+    this.expect(!open.some((other) => this.#tenants.get(other) === tenant), `${life} has two for one tenant`);
+    this.#tenants.set(life, tenant);
+  }
+
+  unsealed = (life: Life) => this.lives[life.id];
 
   checkExit(life: Life, succeeded: boolean) {
     const lost = succeeded && life.definition.commits && life.committed === undefined;

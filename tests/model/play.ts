@@ -1,11 +1,12 @@
 // Plays one scenario against the real library, on a manual clock.
 
+import { types } from "node:util";
 import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
 import type { Loose, LooseApp } from "../support/beans.ts";
 import { ManualClock, turn } from "../support/clock.ts";
 import { beanOf, type World } from "./beans.ts";
 import { Life, Model } from "./model.ts";
-import { type Action, CHECK_TIMEOUT, type Scenario, TIMEOUT } from "./scenario.ts";
+import { type Action, CHECK_TIMEOUT, MAX, type Scenario, TIMEOUT } from "./scenario.ts";
 import { keyOf, type Node, nodeOf } from "./wiring.ts";
 
 /** An overdue cleanup takes a turn of the event loop and no time, so only this many idle turns mean a deadlock. */
@@ -78,7 +79,7 @@ class Play implements World {
         () => [...this.apps].some((app) => app.report().warnings.some(({ bean }) => bean === String(life))),
       );
     return {
-      matches: (value: unknown) => value instanceof Life,
+      matches: (value: unknown) => value instanceof Life && types.isProxy(value) === false,
       beforeInit: hook("beforeInit"),
       beforeRelease: hook("beforeRelease"),
     };
@@ -98,6 +99,8 @@ class Play implements World {
       !beans.some(({ kind, startable }) =>
         (startable || replaces) && (kind === "transient" || kind === "shared")
       );
+    let scopes = 0;
+    const tenant = Bean.make(keyOf("tenant"), { lifetime: "scoped", acquire: () => scopes++ % (MAX + 1) });
     const probe = Bean.make(keyOf("probe"), {
       acquire: (_, { app }) => {
         this.apps.add(app);
@@ -116,7 +119,7 @@ class Play implements World {
     return this.#track(
       "boot",
       () =>
-        App.start([probe, ...nodes.own.map((node) => beanOf(node, this)).reverse()], {
+        App.start([probe, tenant, ...nodes.own.map((node) => beanOf(node, this)).reverse()], {
           concurrency,
           startTimeout,
           closeTimeout,
@@ -142,7 +145,7 @@ class Play implements World {
       resolve: () => app.resolve(keyOf(any.name)),
       withScope: () =>
         app.withScope(async (scope) => {
-          const life: Life = await scope.resolve(keyOf(any.name));
+          const life = this.model.unsealed(await scope.resolve(keyOf(any.name)));
           await new Promise<void>((resolve) => this.after(work, resolve));
           return { life, releases: life.releases };
         }).then(({ life, releases }) => {

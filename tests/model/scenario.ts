@@ -7,6 +7,9 @@ import fc from "npm:fast-check@4.11.0";
 export const TIMEOUT = 100;
 export const CHECK_TIMEOUT = 50;
 
+/** The most instances that a bean of the kind "per" has, of three tenants. */
+export const MAX = 2;
+
 export type Step = "acquire" | "init" | "start" | "stop" | "release" | "commit";
 
 const weighted = <const T>(...choices: [weight: number, value: T][]) =>
@@ -39,13 +42,22 @@ export type Extras = Drawn<typeof extras>;
 
 const bean = (calm: number, rich: boolean) =>
   fc.record({
-    kind: weighted([8, "eager"], [3, "lazy"], [rich ? 6 : 3, "scoped"], [2, "transient"], [
-      rich ? 4 : 1,
-      "shared",
-    ], [
-      1,
-      "in a layer",
-    ]),
+    kind: weighted(
+      [8, "eager"],
+      [3, "lazy"],
+      [rich ? 6 : 3, "scoped"],
+      [2, "transient"],
+      [rich ? 3 : 1, "per"],
+      [rich ? 2 : 1, "transaction"],
+      [
+        rich ? 4 : 1,
+        "shared",
+      ],
+      [
+        1,
+        "in a layer",
+      ],
+    ),
     /** A bit for each earlier bean. */
     needs: fc.nat(255),
     phase: fc.integer({ min: -1, max: 2 }),

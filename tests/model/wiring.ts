@@ -22,21 +22,22 @@ const groupAt = (index: number) => Bean.group()(`group ${index >> 1}`);
 
 export function nodeOf(name: string, plan: BeanPlan, earlier: readonly Node[]): Node {
   const { kind, extras } = plan;
-  const plain = extras === undefined || kind === "in a layer";
+  const plain = extras === undefined || kind === "in a layer" || kind === "transaction";
+  const isScoped = kind === "scoped" || kind === "per" || kind === "transaction";
   const shared = kind === "shared";
   const mayNeed = (need: Node) =>
-    shared ? need.shared : !need.scoped || kind === "scoped" || kind === "transient";
+    shared ? need.shared : kind === "per" ? need.single : !need.scoped || isScoped || kind === "transient";
   const wants: Node["wants"] = {};
   const needs = new Set<Node>();
   const providers: string[] = [];
   earlier.forEach((need, index) => {
     if (!(plan.needs >> index % 8 & 1)) return;
-    if (shared && !need.shared) return;
+    if ((shared || kind === "per") && !mayNeed(need)) return;
     const way = plain ? "plainly" : extras.ways[index % extras.ways.length];
     const key = keyOf(need.name);
     const pair = earlier.slice(index & ~1, (index | 1) + 1);
     const members = pair.filter(({ joins }) => joins.length > 0);
-    if (way === "group" && !shared && pair.length === 2 && members.every(mayNeed)) {
+    if (way === "group" && !shared && kind !== "per" && pair.length === 2 && members.every(mayNeed)) {
       wants[`group ${index >> 1}`] = groupAt(index);
       for (const member of members) needs.add(member);
     } else if (way === "provider" && need.when === undefined) {
@@ -60,9 +61,9 @@ export function nodeOf(name: string, plan: BeanPlan, earlier: readonly Node[]): 
     shared,
     phase: plan.phase,
     needs: [...needs].map(({ name }) => name),
-    scoped: kind === "scoped" || [...needs].some(({ scoped }) => scoped),
-    single: kind !== "scoped" && kind !== "transient",
-    commits: kind === "scoped" && extras?.commits === true,
+    scoped: isScoped || [...needs].some(({ scoped }) => scoped),
+    single: !isScoped && kind !== "transient",
+    commits: kind === "transaction" || (kind === "scoped" && extras?.commits === true),
     eager: kind === "eager" || kind === "in a layer" || (kind === "lazy" && plan.startable),
     autoStarts: plan.startable && plan.autoStart,
   };

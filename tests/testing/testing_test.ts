@@ -46,6 +46,11 @@ Deno.test("testLifecycle warns, once, of a check that fails", async () => {
   assertEquals([code, stdout.match(/warning: "Part": its check failed/g)?.length], [0, 1]);
 });
 
+Deno.test("testLifecycle covers the instances of Bean.per, and transactions", async () => {
+  const { code, passed, failed, stdout } = await outcomes("tenants");
+  assertEquals([code, failed, passed.length], [0, [], 13], stdout);
+});
+
 const CAUGHT_BY = {
   "a check that keeps its socket": ["a clean run", "stop and restart", "Part fails in release"],
   "a release that relies on commit": ["Part fails in commit"],

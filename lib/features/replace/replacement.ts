@@ -152,6 +152,7 @@ class Replacement extends Observable implements Lock {
       breakCycles(instances);
       for (const { slot, needs, lookups } of instances) {
         for (const need of needs) link(slot, need.slot);
+        if (slot.loan) link(slot, slot.loan.through);
         lookups?.forEach(({ how }, need) => how === "fetched" && link(slot, need.slot));
       }
     }
@@ -176,9 +177,9 @@ class Replacement extends Observable implements Lock {
     );
   }
 
-  #stop(containers: readonly Container[]): Effect.Effect<void> {
+  #stop(containers: readonly Container[], chosen = this.#isAffected): Effect.Effect<void> {
     const ending = { exit: Exit.void, failures: this.#failures };
-    return inOrder(containers.toReversed(), (container) => stopWhere(container, this.#isAffected, ending));
+    return inOrder(containers.toReversed(), (container) => stopWhere(container, chosen, ending));
   }
 
   /** Stops the affected beans, keeps new work from them, and waits for the work that is already using them. */
@@ -187,7 +188,7 @@ class Replacement extends Observable implements Lock {
       const { app } = this;
       if (app.isClosing) return;
       this.#lockUsers();
-      yield* this.#stop(app.family());
+      yield* this.#stop(app.family(), (each) => this.#isAffected(each) && !each.slot.loan?.isBorrowed);
       this.#lockUsers();
       this.#holders = new Set(this.#scopesUsingAffected());
       this.#stage = "draining";

@@ -68,7 +68,8 @@ export class BunWire extends Wire {
 
   override hold(): void {
     super.hold();
-    this.tapHangUp(this.#socket, "destroy");
+    // While it is queued, the socket is another response's.
+    if (this.#response.socket) this.tapHangUp(this.#socket, "destroy");
   }
 
   override pass(): void {

@@ -7,6 +7,7 @@ import { freePorts, installed, postgres, redis } from "../../../examples/shop/de
 import { deno, project, tempDir } from "../../support/process.ts";
 import { Load, send } from "./load.ts";
 import { haproxy } from "./proxy.ts";
+import { TIMEOUT, transfer } from "./transfers.ts";
 
 const [LEAST, CLIENTS] = [20_000, 16];
 const deadline = Date.now() + 300_000;
@@ -25,12 +26,13 @@ const lines = (command: string, ...args: string[]) =>
   execFileSync(command, args, { encoding: "utf8", maxBuffer: 1 << 26 }).split("\n").filter(Boolean);
 const sql = (query: string) => lines(installed("psql")!, database.url, "-Atc", query);
 
-function launch(port: number, program = "examples/shop/main.ts") {
+function launch(port: number, program = "examples/shop/main.ts", more = {}) {
   const env = {
     DATABASE_URL: database.url,
     REDIS_URL: cache.url,
     PORT: String(port),
     PRE_STOP_DELAY_MS: "1500",
+    ...more,
   };
   const shop = cleanup.use(deno(["run", "-A", "--config", "examples/shop/deno.json", project(program)], env));
   const state = { ...shop, port, exited: false };
@@ -119,6 +121,23 @@ assert.equal(distinct.size, stored.length, "an order is stored twice");
 assert.deepEqual([...load.acknowledged.difference(distinct)], [], "acknowledged orders are lost");
 assert.deepEqual([...load.refused.intersection(distinct)], [], "refused orders are stored");
 
+sql("CREATE TABLE ledger (reference text, amount int)");
+const bank = launch(spare, "tests/long/chaos/bank.ts", { REQUEST_TIMEOUT_MS: String(TIMEOUT) });
+await bank.printed(/ready in/);
+const told = await transfer(spare, 1400, 8);
+await stop(bank);
+const transferred = new Set(sql("SELECT reference FROM ledger"));
+assert(
+  [201, 504, "hung up"].every((answer) => told[answer]?.length > 0),
+  "a kind of transfer never happened",
+);
+const halves = sql(
+  "SELECT reference FROM ledger GROUP BY reference HAVING count(*) <> 2 OR sum(amount) <> 0",
+);
+assert.deepEqual(halves, [], "half of a transfer is stored");
+assert(told[201].every((reference) => transferred.has(reference)), "an acknowledged transfer is lost");
+assert(!told[504].some((reference) => transferred.has(reference)), "a transfer that timed out is stored");
+
 // The same order, which fails at COMMIT, goes to a shop and to the control.
 sql(`CREATE FUNCTION doom() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''doomed''; END';
   CREATE CONSTRAINT TRIGGER doom AFTER INSERT ON orders INITIALLY DEFERRED
@@ -147,4 +166,6 @@ console.log(
 console.log(
   "An order that failed at COMMIT got a 500. The control, which commits in release, acknowledged and lost it.",
 );
+const counts = Object.entries(told).map(([answer, { length }]) => `${length} ${answer}`);
+console.log(`No half of a transfer is stored, of these: ${counts.join(", ")}.`);
 console.log("Neither server has a connection left.");

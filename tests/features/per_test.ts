@@ -1,0 +1,213 @@
+import { assert, assertEquals, assertRejects, assertStringIncludes, assertThrows } from "@std/assert";
+import * as Effect from "effect/Effect";
+import { App, type AppOptions, Bean, StartError, WiringError } from "@beanpole/core";
+import { failing, timed } from "../support/app.ts";
+import { gate, hang, isPending, key, type Loose, type Spec, Trace } from "../support/beans.ts";
+import { idle } from "../support/clock.ts";
+
+const Tenant = key("Tenant");
+
+async function tenants(spec: Spec = {}, options?: object, appOptions?: AppOptions) {
+  const { t, clock, start, told } = timed();
+  const noting = (hook: "init" | "start" | "stop" | "release") => (self: Loose, deps: Loose, ctx: Loose) => {
+    t.log.push(`${hook} ${deps.tenant}`);
+    return (spec[hook] as Loose)?.(self, deps, ctx);
+  };
+  const define = (version: number) =>
+    Bean.per(
+      Tenant,
+      Bean.make(key("Db"), {
+        acquire: ({ tenant, config }: Loose) => ({ tenant, config, version }),
+        ...spec as Loose,
+        needs: { tenant: Tenant, config: key("Config") },
+        ...Object.fromEntries(
+          (["init", "start", "stop", "release"] as const).map((hook) => [hook, noting(hook)]),
+        ),
+      }),
+      options,
+    ) as Loose;
+  const app = await start([Bean.input(Tenant), t.service("Config"), define(1)], appOptions);
+  t.take();
+  const use = (name: unknown, work: () => unknown = () => {}): Promise<Loose> =>
+    app.withScope(async (scope) => {
+      const db = await scope.resolve(key("Db"));
+      await work();
+      return db;
+    }, [Bean.value(Tenant, name)]);
+  return { t, clock, told, app, use, define };
+}
+
+Deno.test("each key has one instance, built and started once however many ask, and compared as a Map does", async () => {
+  const { t, app, use, clock } = await tenants({ init: idle });
+  const [a, again, b] = await Promise.all([use("a"), use("a"), use("b")]);
+  assert(a === again && a === await use("a") && a !== b && await use(NaN) === await use(NaN));
+  assert(await use({}) !== await use({}));
+  assertEquals([t.of("start").slice(0, 3), t.of("stop")], [["a", "b", "NaN"], []]);
+  await app.close();
+  t.assertOrder("stop a", "stop Config", "release a", "release Config");
+  assertEquals(clock.timers.size, 0);
+});
+
+Deno.test("an instance goes once it has been idle for that long, never under a scope, and is followed by a new one", async () => {
+  const [working, releasing] = [gate(), gate()];
+  const { t, app, use, clock } = await tenants({ release: releasing.wait });
+  const first = await use("a");
+  await clock.advance(299_999);
+  const busy = use("a", working.wait);
+  await clock.advance(900_000);
+  working.open();
+  await busy;
+  await clock.advance(299_999);
+  assertEquals(t.take(), ["init a", "start a"]);
+  await clock.advance(1);
+  const next = use("a");
+  assertEquals([await isPending(next), t.take(), (await app.health()).status], [
+    true,
+    ["stop a", "release a"],
+    "up",
+  ]);
+  releasing.open();
+  assert(await next !== first);
+  await app.close();
+});
+
+Deno.test("at max the one idle longest makes room before another is built, and if none is idle the scope is refused", async () => {
+  const [working, releasing] = [gate(), gate()];
+  const { t, app, use } = await tenants({ release: releasing.wait }, { max: 2 });
+  for (const name of ["a", "b", "a"]) await use(name);
+  t.take();
+  const busy = [use("c", working.wait), use("a", working.wait)];
+  await idle();
+  assertEquals(t.take(), ["stop b", "release b"]);
+  await assertRejects(() => use("d"), StartError, `"max" is 2`);
+  await assertRejects(() => use("b"), StartError, `"max" is 2`);
+  releasing.open();
+  working.open();
+  await Promise.all(busy);
+  assertEquals(t.take(), ["init c", "start c"]);
+  await app.close();
+});
+
+Deno.test("a failed build fails only the scopes that asked, is rolled back and is not remembered", async () => {
+  const fail = failing(1);
+  const { t, app, use, told } = await tenants({ init: () => idle().then(fail) }, { max: 1 });
+  const errors = await Promise.all([1, 2].map(() => assertRejects(() => use("a"), StartError, "failure 1")));
+  assertEquals([errors[1].bean, errors[1].step, t.take(), told()], [
+    "Db",
+    "init",
+    ["init a", "release a"],
+    [],
+  ]);
+  assertEquals([(await use("b")).tenant, (await use("a")).tenant], ["b", "a"]);
+  await app.close();
+});
+
+Deno.test("it has retry, processors and its needs as Effect services, and shows in the report and the plan", async () => {
+  const spec: Spec = {
+    acquire: () => Effect.map(Tenant, String),
+    init: failing(1),
+    retry: { times: 1, delay: 5 },
+  };
+  const afterInit = (value: unknown, { name }: Loose) => name === "Db" ? `(${value})` : undefined;
+  const { app, use, clock, define } = await tenants(spec, {}, { processors: [{ afterInit }] });
+  assertEquals(await clock.through(use("a")), "(a)");
+  const { state, tries } = app.report().beans.find(({ name }) => name === "Db")!;
+  assertEquals([state, tries], ["running", 2]);
+  assertStringIncludes(
+    App.plan([Bean.input(Tenant), new Trace().bean("Config"), define(1)]).toMermaid(),
+    "per Tenant retry",
+  );
+  await app.close();
+});
+
+Deno.test("a failed task ends that instance once its scopes have, and a failed check only degrades the app", async () => {
+  const [task, working] = [gate(), gate()];
+  let forks = 0;
+  const { t, app, use, told } = await tenants({
+    start: (_self, _deps, { fork }) => forks++ === 0 && fork(task.wait),
+    check: ({ tenant }) => tenant !== "b",
+  });
+  const busy = use("a", working.wait);
+  await working.reached;
+  task.fail(new Error("no"));
+  const next = idle().then(() => use("a"));
+  await idle();
+  assertEquals([await isPending(next), t.of("stop"), told()], [true, [], ["fork Db"]]);
+  working.open();
+  assert(await busy !== await next);
+  assertEquals([t.of("release"), (await app.health()).status], [["a"], "up"]);
+  await use("b");
+  assertEquals((await app.health()).status, "degraded");
+  await app.close();
+});
+
+for (const way of ["close", "replace a need", "replace it"]) {
+  Deno.test(`to ${way}, an instance goes after the scopes that use it, and before its needs`, async () => {
+    const working = gate();
+    const { t, app, use, define, clock } = await tenants();
+    await use("idle");
+    const busy = use("a", () => working.wait().then(t.note("worked")));
+    await working.reached;
+    const ending = way === "close"
+      ? app.close()
+      : app.replace(way === "replace it" ? define(2) : t.service("Config"));
+    assert(await isPending(ending));
+    working.open();
+    const [old] = await Promise.all([busy, ending]);
+    t.assertOrder("worked", "stop a", "release a", ...way === "replace it" ? [] : ["release Config"]);
+    assertEquals(t.of("release").includes("idle"), true);
+    if (way !== "close") {
+      const { version, config } = await use("a");
+      assertEquals([version, config === old.config], way === "replace it" ? [2, true] : [1, false]);
+    }
+    await app.close();
+    assertEquals(clock.timers.size, 0);
+  });
+}
+
+Deno.test("app.stop and app.start reach the instances, and a release that hangs is reported and makes room", async () => {
+  const { t, app, use, clock, told } = await tenants({ release: ({ tenant }) => tenant === "a" && hang() }, {
+    max: 1,
+  });
+  await use("a");
+  await app.stop();
+  await app.start();
+  assertEquals(t.take().slice(2), ["stop a", "stop Config", "start Config", "start a"]);
+  assertEquals([(await clock.through(use("b"))).tenant, told()], ["b", ["release Db"]]);
+  await app.close();
+});
+
+Deno.test("a need that is neither the key nor a singleton, and other wrong input, is refused before any hook runs", () => {
+  const t = new Trace();
+  const others = [
+    Bean.input(Tenant),
+    t.bean("S", { lifetime: "scoped" }),
+    t.bean("T", { lifetime: "transient" }),
+    t.bean("One"),
+  ];
+  for (const need of ["S", "S()", "T"]) {
+    assertThrows(
+      () => App.plan([others, Bean.per(Tenant, t.bean("Db", { needs: [need] }))]),
+      WiringError,
+      "may need only",
+    );
+  }
+  assertThrows(
+    () => App.plan([others, Bean.per(key("One"), t.bean("Db"))]),
+    WiringError,
+    "must be scoped or an input",
+  );
+  assertThrows(() => App.plan([Bean.per(Tenant, t.bean("Db"))]), WiringError, `"Tenant" is missing`);
+  assertThrows(
+    () => App.plan([others, Bean.per(Tenant, t.bean("Db")), t.bean("Api", { needs: ["Db"] })]),
+    WiringError,
+    "outlive",
+  );
+  assertThrows(
+    () => Bean.per(Tenant, t.bean("Db"), { max: 0 }),
+    TypeError,
+    `"max" must be a positive integer`,
+  );
+  assertThrows(() => Bean.per(Tenant, others[1]), TypeError, "must be singleton");
+  assertThrows(() => Bean.per(Tenant, Bean.shared(t.bean("Db"))), TypeError, "there can be only one");
+});
