@@ -27,6 +27,7 @@ export type {
   AppFunctions,
   AppOptions,
   AppScope,
+  AttachOptions,
   RunOptions,
   ShutdownRequest,
   StepEvent,
@@ -40,7 +41,9 @@ export type {
   PerOptions,
   Policy,
 } from "./lib/types/bean.ts";
-export type { Group, Named } from "./lib/types/needs.ts";
+export type { Key as BeanKey, Layer as AppLayer, Service as InputKey } from "./lib/types/effect.ts";
+export type { OtelTracer, PlainLogger } from "./lib/types/host.ts";
+export type { Group, Named, Wanted } from "./lib/types/needs.ts";
 export type { Failure, Step } from "./lib/errors/errors.ts";
 export type { BeanReport, Health, Plan, Report } from "./lib/types/report.ts";
 export type { MethodCall } from "./lib/types/processor.ts";

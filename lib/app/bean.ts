@@ -10,10 +10,19 @@ import { layerDefinitions } from "../features/layers/definitions.ts";
 import { perDefinition } from "../features/per/definition.ts";
 import { leaseOn } from "../features/shared/lease.ts";
 import { transactionDefinition } from "../features/transaction/transaction.ts";
-import { Bean } from "../types/bean.ts";
+import type {
+  Acquired,
+  BeanSpec,
+  Done,
+  HookContext,
+  InferredSpec,
+  KeyedBean,
+  NoneMissing,
+  PerOptions,
+} from "../types/bean.ts";
+import type * as Fx from "../types/effect.ts";
+import type { Deps, Group, Joinable, Named, Needs, RequiredBy, ServicesOf, Wanted } from "../types/needs.ts";
 import { toBean, toKeyedBean } from "./layers.ts";
-
-export { Bean } from "../types/bean.ts";
 
 /** The first call is only there to take the type, which is easily forgotten. */
 function curried(kind: string, make: (name: string) => AnyKey): () => (name: string) => never {
@@ -29,7 +38,175 @@ function curried(kind: string, make: (name: string) => AnyKey): () => (name: str
 const like = (model: unknown, beans: readonly Definition[]): never =>
   Context.isKey(model) ? toKeyedBean(Context.Service(beans[0].name), beans) : toBean(beans);
 
-const constructors: typeof Bean = {
+/**
+ * A part of an application. It is an Effect layer that provides `Provides`, can fail with `E` and requires
+ * `Requires`.
+ */
+export interface Bean<in Provides, out E = never, out Requires = never>
+  extends Fx.Layer<Provides, E, Requires> {
+  /** Tells a bean from a plain layer. Opaque. */
+  readonly "~beanpole/definitions": unknown;
+}
+
+/**
+ * The ways to define a bean. Wrong input is refused at once, with a `TypeError` that names the bean and the field.
+ *
+ * @example
+ * ```ts
+ * import { DatabaseSync } from "node:sqlite";
+ * import { App, Bean } from "@beanpole/core";
+ *
+ * const path = Bean.define("path", { acquire: () => ":memory:" });
+ * const db = Bean.define("db", {
+ *   needs: { path },
+ *   acquire: ({ path }) => new DatabaseSync(path),
+ *   init: (db) => db.exec("CREATE TABLE notes (text)"),
+ * });
+ * await using app = await App.start([db, path]);
+ * ```
+ */
+export const Bean: {
+  /**
+   * A bean that is its own key, for `needs`, `get` and wherever else Effect takes a key or a layer. `spec` has the
+   * fields of {@linkcode BeanSpec}. The type parameters are all inferred. The value's type comes from `acquire`, so
+   * write that before the other hooks.
+   *
+   * @example
+   * ```ts
+   * import { App, Bean } from "@beanpole/core";
+   *
+   * const dir = Bean.define("dir", {
+   *   acquire: () => Deno.makeTempDir(),
+   *   release: (path) => Deno.remove(path, { recursive: true }),
+   * });
+   * const log = Bean.define("log", { needs: { dir }, acquire: ({ dir }) => Deno.create(`${dir}/log`) });
+   * await using app = await App.start([log, dir]);
+   * ```
+   */
+  define<
+    const Name extends string,
+    // The compiler looks at a hook such as `init: migrate` before it has this, and any hook accepts `never`.
+    Result = never,
+    N extends Needs = Record<never, never>,
+    Joined extends Joinable<never> = never,
+    Init = void,
+    Start = void,
+    Stop = void,
+    Release = void,
+  >(
+    name: Name,
+    spec: InferredSpec<Result, N, Joined, Init, Start, Stop, Release>,
+  ): KeyedBean<
+    Name,
+    [Result] extends [never] ? undefined : Acquired<Result>,
+    Fx.ErrorOf<Result | Init | Start | Stop | Release>,
+    RequiredBy<N>
+  >;
+  /**
+   * A scoped bean for a transaction that a driver offers as a callback. Its value is what `run` passes to `work`.
+   * `work` resolves when the scope commits and rejects when it does not, and from then on the value refuses every call.
+   *
+   * @example
+   * ```ts
+   * import { DatabaseSync } from "node:sqlite";
+   * import { App, Bean } from "@beanpole/core";
+   *
+   * const db = Bean.define("db", { acquire: () => new DatabaseSync(":memory:") });
+   * const tx = Bean.transaction("tx", {
+   *   needs: { db },
+   *   async run({ db }, work) {
+   *     db.exec("BEGIN");
+   *     try {
+   *       const done = await work(db);
+   *       db.exec("COMMIT");
+   *       return done;
+   *     } finally {
+   *       if (db.isTransaction) db.exec("ROLLBACK");
+   *     }
+   *   },
+   * });
+   * await using app = await App.start([db, tx]);
+   * await app.withScope(async (scope) => (await scope.resolve(tx)).exec("CREATE TABLE notes (text)"));
+   * ```
+   */
+  transaction<const Name extends string, Value, N extends Needs = Record<never, never>>(
+    name: Name,
+    spec: {
+      readonly needs?: N;
+      readonly run: (
+        deps: Deps<N>,
+        work: <T>(value: T) => Promise<Done<T>>,
+        ctx: HookContext<ServicesOf<N>>,
+      ) => PromiseLike<Done<Value>>;
+    },
+  ): KeyedBean<Name, Value, never, RequiredBy<N>>;
+  /**
+   * One instance of `bean` for each value of the scoped bean or input `key`, such as a pool for each tenant. To others
+   * it is a scoped bean whose value scopes share. `bean` may need `key` and singletons.
+   */
+  per<KeyId, Name extends string, Value, E, Requires>(
+    key: Fx.Key<KeyId, unknown>,
+    bean: KeyedBean<Name, Value, E, Requires>,
+    options?: PerOptions,
+  ): KeyedBean<Name, Value, E, Requires | KeyId>;
+  /** The same, for a bean that is not its own key. */
+  per<KeyId, Id, E, Requires>(
+    key: Fx.Key<KeyId, unknown>,
+    bean: Bean<Id, E, Requires>,
+    options?: PerOptions,
+  ): Bean<Id, E, Requires | KeyId>;
+  /** A key, for an input or for an interface with several implementations: `Bean.key<T>()("name")`. */
+  key<T>(): <const Name extends string>(name: Name) => Fx.Key<Named<Name, T>, T>;
+  /** A key for all the beans that have it in `joins`, in the order of the list: `Bean.group<T>()("name")`. */
+  group<T>(): (name: string) => Group<T>;
+  /** For `needs`: the value, or `undefined` if the app has no such bean or it is absent. */
+  optional<Id, Value>(key: Fx.Key<Id, Value>): Wanted<never, Value | undefined>;
+  /**
+   * For `needs`: a function that gives the value when it is called. That is a scoped bean from the current scope, a
+   * lazy one on first use, or a new transient. If the build fails, it rejects with what the hook threw.
+   */
+  provider<Id, Value>(key: Fx.Key<Id, Value>): Wanted<Id, () => Promise<Value>>;
+  /** The general form: a key, and the hooks of the value's life. */
+  make<
+    Id,
+    Self,
+    N extends Needs = Record<never, never>,
+    E = never,
+    Init = void,
+    Start = void,
+    Stop = void,
+    Release = void,
+  >(
+    key: Fx.Key<Id, Self>,
+    spec: BeanSpec<NoInfer<Self>, N, E, Init, Start, Stop, Release, NoInfer<Id>>,
+  ): Bean<Id, E | Fx.ErrorOf<Init | Start | Stop | Release>, RequiredBy<N>>;
+  /** A value that its caller owns. It is never released. */
+  value<Id, Self>(key: Fx.Key<Id, Self>, value: NoInfer<Self>): Bean<Id>;
+  /** A scoped value that whoever opens a scope supplies, as a `Bean.value`. */
+  input<Id, Self>(key: Fx.Key<Id, Self>): Bean<Id>;
+  /** Any Effect layer, with the keys that it provides and needs. The compiler checks both lists. */
+  fromLayer<
+    Out,
+    E,
+    In,
+    const Provides extends readonly Fx.Key<NoInfer<Out>, unknown>[],
+    const Needed extends readonly Fx.Key<unknown, unknown>[] = [],
+  >(
+    layer: Fx.Layer<Out, E, In>,
+    keys:
+      & { readonly provides: Provides; readonly needs?: Needed }
+      & NoInfer<NoneMissing<Exclude<In, Needed[number]["Identifier"]>>>,
+  ): Bean<Provides[number]["Identifier"], E, Needed[number]["Identifier"]>;
+  /**
+   * One instance for the whole process, released when the last app that uses it closes. It may need only other
+   * shared beans. A failed build is not remembered.
+   */
+  shared<Name extends string, Value, E, Requires>(
+    bean: KeyedBean<Name, Value, E, Requires>,
+  ): KeyedBean<Name, Value, E, Requires>;
+  /** The same, for a bean that is not its own key. */
+  shared<Id, E, Requires>(bean: Bean<Id, E, Requires>): Bean<Id, E, Requires>;
+} = {
   define(name, spec) {
     const key = Context.Service(checkName("define a bean", name));
     return toKeyedBean(key, [fromSpec(key, spec, [])]);
@@ -61,5 +238,3 @@ const constructors: typeof Bean = {
     return like(bean, beans.map(leaseOn));
   },
 };
-
-Object.assign(Bean, constructors);

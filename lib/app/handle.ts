@@ -3,6 +3,7 @@
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import type * as Fiber from "effect/Fiber";
+import { Tracer } from "effect/Tracer";
 import { type Definition, definitionsOf } from "../bean/definition.ts";
 import { aBean } from "../bean/list.ts";
 import { DEFAULTS, toSettings } from "../bean/settings.ts";
@@ -37,6 +38,7 @@ import { reportOf } from "../features/report.ts";
 import { restart, restartCause } from "../features/restart.ts";
 import { retry } from "../features/retry.ts";
 import { behindLease } from "../features/shared/lease.ts";
+import { bridgeTo } from "../features/tracer.ts";
 import { draft } from "../graph/blueprint.ts";
 import { spawn } from "../kernel/async.ts";
 import { boot, installAll } from "../lifecycle/boot.ts";
@@ -82,6 +84,7 @@ export function prepare(beans: unknown, options: AppOptions = {}, surroundings: 
   const settings = toSettings(START, options, parent?.env.settings ?? DEFAULTS);
   let context = surroundings.context ?? parent?.env.context ?? Context.empty();
   if (options.context) context = Context.merge(context, options.context);
+  if (options.tracer) context = Context.add(context, Tracer, bridgeTo(options.tracer));
   const inParent = parent && ((name: string): boolean => parent.lookup(name) !== undefined);
   const blueprint = draft(START, beans, options, outsideOf(parent, context), { inParent, rewrite });
   const app = new AppMachine(parent, new EnvironmentRecord(settings, context, monitor), FEATURES);

@@ -17,6 +17,7 @@ import {
 import type { AppOptions, StepEvent } from "../types/app.ts";
 import type { Processor } from "../types/processor.ts";
 import type { Definition } from "./definition.ts";
+import { has } from "./disposal.ts";
 import { aBean, nestedListOf } from "./list.ts";
 
 /** The options that outlast a boot, with durations in milliseconds. A child inherits them. */
@@ -67,6 +68,10 @@ export const OPTION_RULES: Readonly<Record<keyof AppOptions, Rule>> = {
   only: listOf(aKey),
   processors: listOf(aProcessor),
   onEvent: aFunction,
+  tracer: rule(
+    "an OpenTelemetry tracer, as trace.getTracer(name) gives",
+    (value) => has(value, "startActiveSpan"),
+  ),
   context: rule("an Effect Context", Context.isContext),
 };
 

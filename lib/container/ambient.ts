@@ -48,14 +48,19 @@ export function currentStep(): StepCall | undefined {
   return call?.guard ? call : undefined;
 }
 
+/** Runs a function in some async context. */
+export type Activate = <A>(run: () => A) => A;
+
 /** Runs a hook. What it asks for, before or after any wait, is put down to `asker`. */
-export function inHook(asker: StepCall | undefined, call: StepCall, hook: StepHook): unknown {
-  const outer = storage.getStore();
-  return storage.run(
-    { scope: outer?.scope, lock: outer?.lock, call: asker?.tether, outer: outer?.outer },
-    hook,
-    call,
-  );
+export function inHook(
+  asker: StepCall | undefined,
+  call: StepCall,
+  hook: StepHook,
+  activate?: Activate,
+): unknown {
+  const { scope, lock, outer } = storage.getStore() ?? {};
+  const ambient = { scope, lock, outer, call: asker?.tether };
+  return activate ? activate(() => storage.run(ambient, hook, call)) : storage.run(ambient, hook, call);
 }
 
 /** Without this function Effect's fibers lose track of the scope, and one request would be given another's. */

@@ -4,6 +4,7 @@ import type { Outcome } from "../kernel/call.ts";
 import { LinkedSet } from "../kernel/linked_set.ts";
 import { SerialQueue, transition, type Transitions } from "../kernel/state.ts";
 import type { App, AppEvent, ShutdownRequest } from "../types/app.ts";
+import type { Activate } from "./ambient.ts";
 import { InstanceOwner } from "./container.ts";
 import type { Environment } from "./environment.ts";
 import type {
@@ -53,7 +54,7 @@ export class AppMachine extends InstanceOwner {
   /** Whether it has been asked to close, or the close of an app above it has reached it. */
   isClosing = false;
   /** Runs a function in the async context in which it was made. */
-  inBootContext: <A>(run: () => A) => A = AsyncLocalStorage.snapshot();
+  inBootContext: Activate = AsyncLocalStorage.snapshot();
   #lock: Lock | undefined;
 
   constructor(

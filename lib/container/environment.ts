@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect";
 import * as Tracer from "effect/Tracer";
 import type { Settings } from "../bean/settings.ts";
 import type { Failure } from "../errors/errors.ts";
+import { isThenable } from "../kernel/async.ts";
 import type { Outcome, Timekeeper } from "../kernel/call.ts";
 import { timersOn } from "../kernel/clock.ts";
 import type { Timers } from "../kernel/timers.ts";
@@ -77,7 +78,7 @@ export class EnvironmentRecord implements Timekeeper {
   emit(event: StepEvent): void {
     try {
       const result = this.settings.onEvent?.(event);
-      if (result instanceof Promise) result.catch(() => {});
+      if (isThenable(result)) result.then(undefined, () => {});
     } catch {
       // An observer cannot break the lifecycle.
     }

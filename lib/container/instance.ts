@@ -7,7 +7,7 @@ import type { Failures } from "../errors/failures.ts";
 import type { Timekeeper } from "../kernel/call.ts";
 import { Finalizers } from "../kernel/finalizers.ts";
 import { Observable, transition, type Transitions } from "../kernel/state.ts";
-import { inHook } from "./ambient.ts";
+import { type Activate, inHook } from "./ambient.ts";
 import type { History } from "./history.ts";
 import type {
   Attempt,
@@ -71,7 +71,7 @@ export class InstanceMachine extends Observable implements Runner {
   /** The instances whose steps run inside its own hooks. */
   inner: Instance[] | undefined;
   /** The span of the step that it is in. */
-  span: Tracer.Span | undefined;
+  span: (Tracer.Span & { readonly activate?: Activate }) | undefined;
   call: StepCall | undefined;
   requests: Set<Attempt> | undefined;
   previous: Instance | undefined;
@@ -133,8 +133,13 @@ export class InstanceMachine extends Observable implements Runner {
   }
 
   enter(call: StepCall, hook: StepHook): unknown {
+    const { container, span } = this;
+    // A singleton's task outlasts the step that forks it, and so is no part of that step's trace.
+    const activate = span?.activate && call.step === "fork" && container.kind === "app"
+      ? container.inBootContext
+      : span?.activate;
     // Nothing that a release looks up can change the order any more.
-    return call.step === "release" ? hook(call) : inHook(call, call, hook);
+    return call.step === "release" && !activate ? hook(call) : inHook(call, call, hook, activate);
   }
 
   failedLate(call: StepCall, cause: Cause.Cause<unknown>): void {

@@ -4,6 +4,10 @@ import { isEffect3 } from "../kernel/async.ts";
 
 export const quote = (text: string): string => JSON.stringify(text);
 
+/** Under Jest, the runtime's own errors come from another realm. */
+export const isError = (value: unknown): value is Error =>
+  value instanceof Error || /^\[object (Error|DOMException)\]$/.test(Object.prototype.toString.call(value));
+
 /** Names a value that was given where something else was expected. */
 export function describeValue(value: unknown): string {
   if (Context.isKey(value)) return `the key ${quote(String(value.key))}`;
@@ -44,7 +48,7 @@ function headline(cause: object): string {
   if (typeof message === "string" && message !== "" && !isPlain) {
     return kind === "Error" ? message : `${kind}: ${message}`;
   }
-  if (!(cause instanceof Error)) return toJson(cause);
+  if (!isError(cause)) return toJson(cause);
   // Effect's tagged errors keep what matters in fields, not in the message.
   const fields = Object.entries(cause).filter(([name]) => name !== "_tag" && name !== "name");
   return fields.length === 0 ? kind : `${kind} ${toJson(Object.fromEntries(fields))}`;
@@ -57,17 +61,20 @@ function toJson(value: object): string {
     if (typeof each !== "object" || each === null) return each;
     if (seen.has(each)) return "[repeated]";
     seen.add(each);
-    return each instanceof Error ? `${each.name}: ${each.message}` : each;
+    return isError(each) ? `${each.name}: ${each.message}` : each;
   });
 }
 
-const LIBRARY = new URL("..", import.meta.url).href;
+/** The folder of the library, unless it has been bundled. A bundle for CommonJS has no `import.meta` to ask. */
+const libraryFolder = (): string | undefined =>
+  new Error().stack?.match(/([^\s(]+)errors[\\/]describe\.[jt]s/)?.[1];
 
 /** The innermost stack frame of `cause` that is not in this library, a package or the runtime. */
 export function userFrame(cause: unknown): string | undefined {
-  if (!(cause instanceof Error) || typeof cause.stack !== "string") return undefined;
+  if (!isError(cause) || typeof cause.stack !== "string") return undefined;
+  const library = libraryFolder();
   return cause.stack.split("\n").find((line) =>
-    /^\s+at .*:\d+:\d+\)?$/.test(line) && !line.includes(LIBRARY) &&
+    /^\s+at .*:\d+:\d+\)?$/.test(line) && !(library && line.includes(library)) &&
     !/[ (](ext|node):|\/node_modules\/|\/effect\/[\d.]+\//.test(line)
   )?.trim();
 }

@@ -1,6 +1,6 @@
 import type * as Cause from "effect/Cause";
 import { abortError } from "../kernel/call.ts";
-import { quote } from "./describe.ts";
+import { isError, quote } from "./describe.ts";
 import { ClosedError, describeFailure, type Failure, StartError, type Step, WiringError } from "./errors.ts";
 
 /**
@@ -57,6 +57,6 @@ export function failuresOf(bean: string, step: Step, cause: Cause.Cause<unknown>
 /** Whether `cause` only repeats an abort with `reason`, in one of the shapes that APIs give it. */
 export function isAbort(cause: unknown, reason: unknown): boolean {
   if (cause === reason) return true;
-  return cause instanceof Error &&
+  return isError(cause) &&
     (cause.name === "AbortError" || (reason != null && cause.cause === reason));
 }

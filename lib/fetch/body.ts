@@ -42,7 +42,9 @@ export class BodyReader {
 
   /** The whole body, if it is one chunk that is there already. Off Deno, nothing else tells a string from a stream. */
   whole(): Promise<Uint8Array<ArrayBuffer> | undefined> {
-    this.#ahead = [this.#reader.read(), this.#reader.read()];
+    // workerd allows one read at a time.
+    const first = this.#reader.read();
+    this.#ahead = [first, first.then(() => this.#reader.read())];
     return new Promise((resolve) => {
       const timer = setTimeout(() => resolve(undefined));
       Promise.all(this.#ahead)

@@ -1,7 +1,7 @@
 // Things about a request or a response that Deno knows and has no cheap API for. They are read from symbol-keyed
 // fields. If a release of Deno moves one, the answer gets slower or the tests fail. Other runtimes show none of them.
 
-export const IS_DENO = "Deno" in globalThis;
+import { IS_DENO } from "../app/internal.ts";
 
 interface InnerResponse {
   /** It is null until something asks for it, and `source` is null if it was made from a stream. */

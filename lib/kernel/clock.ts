@@ -3,14 +3,24 @@ import * as Context from "effect/Context";
 import * as Duration from "effect/Duration";
 import * as Effect from "effect/Effect";
 import { spawn } from "./async.ts";
+import { IS_WORKERD } from "./runtime.ts";
 import { Timers } from "./timers.ts";
 
 const REAL_CLOCK = Context.get(Context.empty(), Clock);
 
+/** In workerd a timer ends with the request that set it, and its number means another timer to any other request. */
+class RequestTimers extends Timers {
+  override after(millis: number, action: () => void): () => void {
+    let pending: (() => void) | undefined = action;
+    if (millis < 2 ** 31) setTimeout(() => pending?.(), millis);
+    return () => pending = undefined;
+  }
+}
+
 /** Timers on an Effect clock. The real one is read directly, which spares a fiber and a BigInt for each step. */
 export function timersOn(clock: Clock): Timers {
   if (clock === REAL_CLOCK) {
-    return new Timers({
+    return new (IS_WORKERD ? RequestTimers : Timers)({
       now: () => performance.now(),
       after(millis, wake) {
         const timer = setTimeout(wake, Math.ceil(millis));

@@ -9,7 +9,7 @@ import { runStep } from "../container/runner.ts";
 import { ClosedError } from "../errors/errors.ts";
 import { type BuildError, Failures, isRefusal } from "../errors/failures.ts";
 import { dependenciesFirst } from "../graph/order.ts";
-import { after, awaited, type Done, spawn } from "../kernel/async.ts";
+import { awaited, type Done, exitOf, spawn } from "../kernel/async.ts";
 import { construct } from "../steps/construct.ts";
 import { release } from "../steps/destroy.ts";
 import { Claim, isAbandoned } from "./claim.ts";
@@ -38,7 +38,10 @@ function buildFor(asker: Container, slots: readonly Slot[], attempt: Attempt, do
     attempt.refuse(error);
     return done([]);
   }
-  if (claim.isBlocked) return after(unblock(claim), () => buildFor(asker, slots, attempt, done));
+  // Through a promise it goes on as part of the asker's request, and not of the one whose build it waited for.
+  if (claim.isBlocked) {
+    return void exitOf(spawn(unblock(claim))).then(() => buildFor(asker, slots, attempt, done));
+  }
 
   const { fresh, roots } = claim;
   const finish = (): void => {

@@ -1,14 +1,87 @@
 import { appLayer, inspect, startBeans } from "../app/internal.ts";
-import { App } from "../types/app.ts";
+import type {
+  AppEvent,
+  AppFunctions,
+  AppOptions,
+  AppScope,
+  Overriding,
+  ShutdownRequest,
+} from "../types/app.ts";
+import type { Bean, BeanList, Fitting, NoneMissing, Provided, Unmet } from "../types/bean.ts";
+import type * as Fx from "../types/effect.ts";
+import type { Listed } from "../types/needs.ts";
+import type { Health, Report } from "../types/report.ts";
+import { attach } from "./attach.ts";
 import { run } from "./run.ts";
 
-export { App } from "../types/app.ts";
+/** A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that it provides. */
+export interface App<in Keys> extends AsyncDisposable {
+  /** Where the app as a whole stands. Starting or stopping one bean does not change it. */
+  readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
+  /** The value of a singleton that has been built. */
+  readonly get: <Value>(key: Listed<Keys, Value>) => Value;
+  /** The value, building a lazy bean once however many ask. A failed build can be retried. */
+  readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
+  /** Runs an Effect with the built singletons as its services. It is interrupted before they are released. */
+  readonly runPromise: <A, E>(effect: Fx.Effect<A, E, Keys>) => Promise<A>;
+  /** Starts everything, or one bean and what it needs. If that fails, what it had started is stopped. */
+  readonly start: (key?: Listed<Keys, unknown>) => Promise<void>;
+  /** Stops everything, or one bean and what needs it. Nothing is released. */
+  readonly stop: (key?: Listed<Keys, unknown>) => Promise<void>;
+  /** Whether that bean is running or, without a key, all that the last whole-app start covered. */
+  readonly isRunning: (key?: Listed<Keys, unknown>) => boolean;
+  /** Stops and releases everything. There is one teardown, and every caller gets its outcome. */
+  readonly close: () => Promise<void>;
+  /** Asks for a close and returns at once, so it is safe in any hook. `App.run` exits with `exitCode`. */
+  readonly shutdown: (request?: ShutdownRequest) => void;
+  /** Adds a listener, which is awaited under a deadline. Dispose of the result to remove it. */
+  readonly on: (
+    name: "started" | "stopped" | "closing" | "closed",
+    listener: (event: AppEvent) => unknown,
+  ) => Disposable;
+  /** Runs the checks of its own built singletons, side by side. Callers who overlap share one run. */
+  readonly health: () => Promise<Health>;
+  /** Each bean's state and step times, and the boot's critical path. */
+  readonly report: () => Report;
+  /** Opens a scope. `values` are `Bean.value`s for the keys declared with `Bean.input`. */
+  readonly scope: (values?: readonly Bean<never>[]) => AppScope<Keys>;
+  /** Runs `work` in a new scope, commits if it succeeds, and ends the scope. A close waits for such work. */
+  readonly withScope: <A>(
+    work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
+    values?: readonly Bean<never>[],
+  ) => Promise<A>;
+  /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
+  readonly currentScope: () => AppScope<Keys> | undefined;
+  /** Boots an app that sees this one's beans and may shadow them. It closes before this one. */
+  readonly child: <const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,
+    options?: AppOptions & Overriding<List, Overrides>,
+  ) => Promise<App<Keys | Provided<List>>>;
+  /** Rebuilds a bean from a new definition, with its dependents. On failure the old one is brought back. */
+  readonly replace: <Id = never>(bean: Bean<Id, unknown, Keys> & NoInfer<Fitting<Id, Keys>>) => Promise<void>;
+}
 
-const entryPoints: typeof App = {
+/**
+ * The ways to turn a list of beans, in any order, into an app: {@linkcode AppFunctions.start | start},
+ * {@linkcode AppFunctions.run | run}, {@linkcode AppFunctions.attach | attach},
+ * {@linkcode AppFunctions.plan | plan} and {@linkcode AppFunctions.layer | layer}.
+ *
+ * @example
+ * ```ts
+ * import { App, Bean } from "@beanpole/core";
+ *
+ * const ticks = Bean.define("ticks", {
+ *   acquire: () => ({ count: 0 }),
+ *   start: (self, _, { every }) => every("1 second", () => self.count++),
+ * });
+ * await using app = await App.start([ticks]);
+ * console.log(app.get(ticks).count);
+ * ```
+ */
+export const App: AppFunctions = {
   start: (beans, options) => startBeans(beans, options),
   run: (beans, options) => run(beans, options),
+  attach: (name, beans, options) => attach(name, beans, options),
   layer: (beans, options) => appLayer(beans, options) as never,
   plan: (beans, options = {}) => inspect("plan the app", beans, options).plan(),
 };
-
-Object.assign(App, entryPoints);

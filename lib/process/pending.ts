@@ -1,4 +1,4 @@
-import type { ManagedApp } from "../app/internal.ts";
+import { IS_WORKERD, type ManagedApp } from "../app/internal.ts";
 import { quote } from "../errors/describe.ts";
 import type { Log } from "./log.ts";
 
@@ -17,6 +17,8 @@ export function describePending(calls: ReturnType<ManagedApp["pending"]>): strin
 
 /** Names slow steps. Its timer is also what keeps an idle process alive. Returns the undoing. */
 export function watchSlowSteps(app: ManagedApp, log: Log): () => void {
+  // workerd allows no timer outside a request.
+  if (IS_WORKERD) return () => {};
   const ticks = new WeakMap<object, number>();
   const timer = setInterval(() => {
     const slow = app.pending().filter(({ id }) => {

@@ -2,7 +2,7 @@ import { quote } from "../errors/describe.ts";
 import { type Rule, rule } from "../errors/validate.ts";
 
 const NUMBERS = { SIGHUP: 1, SIGINT: 2, SIGQUIT: 3, SIGUSR2: 12, SIGTERM: 15, SIGBREAK: 21 };
-type Signal = keyof typeof NUMBERS;
+export type Signal = keyof typeof NUMBERS;
 
 export const DEFAULT_SIGNALS: readonly Signal[] = ["SIGINT", "SIGTERM"];
 

@@ -44,6 +44,8 @@ interface Kind {
   readonly required: readonly string[];
   /** The input that each of its scopes is given. */
   readonly input: string;
+  /** The bean's value, given the way to the listener that is running. By default it has the address. */
+  value?(running: () => Listener<unknown> | undefined): object;
   open(host: ServerHost, deps: DepValues, ctx: HookContext): Promise<Listener<unknown>>;
 }
 
@@ -58,7 +60,7 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
     needs: spec.needs,
     phase: Phase.server,
     acquire() {
-      const server: object = {
+      const server: object = kind.value?.(() => runs.get(server)?.listener) ?? {
         get addr() {
           return runs.get(server)?.listener.addr;
         },

@@ -1,21 +1,23 @@
 /**
- * Finds leaks in your own beans, by failing each of their steps in turn under Deno's sanitizers. For Deno only.
+ * Finds leaks in your own beans, by failing each of their steps in turn. For `deno test`, `node:test`, Vitest and Jest.
  *
  * @module
  */
 
+import process from "node:process";
 import { inspect, type Monitor, startBeans } from "../app/internal.ts";
 import { definitionsOf } from "../bean/definition.ts";
 import { aBean } from "../bean/list.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
 import { describeCause, onceEach, quote } from "../errors/describe.ts";
-import { aFunction, checkFields, listOf } from "../errors/validate.ts";
+import { aFunction, checkFields, listOf, refuse } from "../errors/validate.ts";
 import type { App, AppOptions, Overriding } from "../types/app.ts";
 import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "../types/bean.ts";
 import { faultsOf } from "./faults.ts";
+import { byAsyncHooks, byCounting, bySanitizers } from "./leaks.ts";
 import { runTrial, type Subject, type Trial } from "./trial.ts";
 
-/** The options of `testLifecycle`: those of the app, and three more. */
+/** The options of `testLifecycle`: those of the app, and four more. */
 export interface LifecycleOptions<Keys> extends AppOptions {
   /** `Bean.value`s for the app's inputs. The tests of a bean that needs an input without one are ignored. */
   readonly values?: readonly Bean<never>[];
@@ -23,10 +25,18 @@ export interface LifecycleOptions<Keys> extends AppOptions {
   readonly exercise?: (app: App<Keys>) => unknown;
   /** Runs after each test's app has closed. Throw to fail the test, for leaks that the sanitizers cannot see. */
   readonly check?: () => unknown;
+  /** The `test` of `node:test`, Vitest or Jest. By default the tests are Deno's. */
+  readonly test?: {
+    (name: string, fn: () => Promise<void>): unknown;
+    skip?(name: string, fn: () => Promise<void>): unknown;
+  };
 }
 
+const NO_RUNNER = `there is no Deno.test here. Pass { test }, from "node:test", "vitest" or "@jest/globals"`;
+const BLIND = "Bun does not say what is open, so only a failing hook or your own check fails a test";
+
 /**
- * Registers a `Deno.test`, with both sanitizers on, for a clean run, for a stop and restart, and for a failure
+ * Registers a test for a clean run, for a stop and restart, and for a failure
  * injected at each step of each bean. A test fails if anything leaks, or if anything else fails too.
  *
  * @example
@@ -50,13 +60,17 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
     values: listOf(aBean),
     exercise: aFunction,
     check: aFunction,
+    test: aFunction,
   });
-  const { values = [], exercise, check, ...appOptions } = options;
+  const { values = [], exercise, check, test, ...appOptions } = options;
+  const deno = (globalThis as { Deno?: { test(definition: object): void } }).Deno;
+  if (!test && !deno) refuse(action, NO_RUNNER);
   const graph = inspect(action, beans, appOptions);
   const supplied = new Set(values.map((value) => definitionsOf(value)![0].name));
   const starved = graph.reaching((bean) => bean.kind === "input" && !supplied.has(bean.name));
   const subject: Subject = {
     start: (rewrite) => startBeans(beans, appOptions, { monitor, rewrite }),
+    findLeaks: !test ? bySanitizers : deno || process.versions.bun ? byCounting : byAsyncHooks,
     names: graph.beans.filter((bean) => !starved.has(bean)).map(({ name }) => name),
     values,
     exercise: exercise as Subject["exercise"],
@@ -68,15 +82,16 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
     failure: ({ bean, step, cause }) =>
       step === "check" && warning({ bean, message: `its check failed: ${describeCause(cause)}` }),
   };
-  const register = (title: string, trial: Trial, ignore = false): void =>
-    Deno.test({
-      name: `${name}: ${title}${ignore ? ` (needs an input in "values")` : ""}`,
-      ignore,
-      sanitizeOps: true,
-      sanitizeResources: true,
-      fn: () => runTrial(subject, trial),
-    });
+  function register(title: string, trial: Trial, ignore = false): void {
+    const fullName = `${name}: ${title}${ignore ? ` (needs an input in "values")` : ""}`;
+    const fn = (): Promise<void> => runTrial(subject, trial);
+    if (test === undefined) {
+      deno!.test({ name: fullName, ignore, sanitizeOps: true, sanitizeResources: true, fn });
+    } else if (ignore) test.skip?.(fullName, fn);
+    else test(fullName, fn);
+  }
 
+  if (process.versions.bun) warning({ bean: name, message: BLIND });
   register("a clean run", {});
   register("stop and restart", { restart: true });
   for (const bean of graph.beans) {

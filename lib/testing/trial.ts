@@ -1,6 +1,5 @@
 // One test of `testLifecycle`: a boot, some use and a close, with at most one failure injected.
 
-import process from "node:process";
 import * as Context from "effect/Context";
 import type { Definition, DepValues } from "../bean/definition.ts";
 import { quote } from "../errors/describe.ts";
@@ -8,9 +7,11 @@ import { CloseError, StartError } from "../errors/errors.ts";
 import type { App } from "../types/app.ts";
 import type { Bean } from "../types/bean.ts";
 import type { Fault } from "./faults.ts";
+import type { LeakFinder } from "./leaks.ts";
 
 export interface Subject {
   start(rewrite: (bean: Definition) => Definition): Promise<App<unknown>>;
+  readonly findLeaks: LeakFinder;
   /** The beans to build. */
   readonly names: readonly string[];
   readonly values: readonly Bean<never>[];
@@ -25,7 +26,6 @@ export interface Trial {
 }
 
 export async function runTrial(subject: Subject, { restart, victim, fault }: Trial): Promise<void> {
-  const sockets = openSockets();
   const injected = new Error("injected by testLifecycle");
   const absent = new Set<string>();
   const errors: unknown[] = [];
@@ -69,12 +69,13 @@ export async function runTrial(subject: Subject, { restart, victim, fault }: Tri
     await subject.exercise?.(app);
   }
 
-  const app = await subject.start(rewrite).catch(note);
-  if (app) {
+  const leaks = await subject.findLeaks(async () => {
+    const app = await subject.start(rewrite).catch(note);
+    if (!app) return;
     await use(app).then(() => restart ? app.stop().then(() => use(app)) : undefined).catch(note);
     await app.close().catch(note);
-  }
-  await settle(sockets);
+  });
+  if (leaks.length > 0) note(new Error(`Leaks were found: the closed app has left open ${leaks.join(", ")}`));
   await Promise.resolve().then(subject.check).catch(note);
 
   const others = errors.filter((error) => causesOf(error).some((cause) => cause !== injected));
@@ -83,20 +84,6 @@ export async function runTrial(subject: Subject, { restart, victim, fault }: Tri
   if (fault && !reached && !absent.has(victim!)) {
     throw new Error(`Cannot test that ${quote(victim!)} ${fault.title}: the run never got there`);
   }
-}
-
-const SETTLE_TICK = 10;
-const SETTLE_TICKS = 50;
-
-const openSockets = (): number =>
-  (process.getActiveResourcesInfo?.() ?? []).filter((kind) => kind !== "Timeout").length;
-
-/** Many clients close their socket a moment after they say so. What is still open after that is a leak. */
-async function settle(sockets: number): Promise<void> {
-  let ticks = 0;
-  do await new Promise((resolve) => setTimeout(resolve, SETTLE_TICK)); while (
-    openSockets() > sockets && ++ticks < SETTLE_TICKS
-  );
 }
 
 function causesOf(error: unknown): unknown[] {

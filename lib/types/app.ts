@@ -1,77 +1,14 @@
 import type { Failure, StartError, Step, WiringError } from "../errors/errors.ts";
-import type { Bean, BeanList, Fitting, NoneMissing, Provided, Unmet } from "./bean.ts";
+import type { App } from "../process/app.ts";
+import type { BeanList, Fitting, NoneMissing, Provided, Unmet } from "./bean.ts";
 import type * as Fx from "./effect.ts";
+import type { OtelTracer, PlainLogger } from "./host.ts";
 import type { Listed } from "./needs.ts";
 import type { Processor } from "./processor.ts";
-import type { Health, Plan, Report } from "./report.ts";
+import type { Plan } from "./report.ts";
 
-/** A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that it provides. */
-export interface App<in Keys> extends AsyncDisposable {
-  /** Where the app as a whole stands. Starting or stopping one bean does not change it. */
-  readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
-  /** The value of a singleton that has been built. */
-  readonly get: <Value>(key: Listed<Keys, Value>) => Value;
-  /** The value, building a lazy bean once however many ask. A failed build can be retried. */
-  readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
-  /** Runs an Effect with the built singletons as its services. It is interrupted before they are released. */
-  readonly runPromise: <A, E>(effect: Fx.Effect<A, E, Keys>) => Promise<A>;
-  /** Starts everything, or one bean and what it needs. If that fails, what it had started is stopped. */
-  readonly start: (key?: Listed<Keys, unknown>) => Promise<void>;
-  /** Stops everything, or one bean and what needs it. Nothing is released. */
-  readonly stop: (key?: Listed<Keys, unknown>) => Promise<void>;
-  /** Whether that bean is running or, without a key, all that the last whole-app start covered. */
-  readonly isRunning: (key?: Listed<Keys, unknown>) => boolean;
-  /** Stops and releases everything. There is one teardown, and every caller gets its outcome. */
-  readonly close: () => Promise<void>;
-  /** Asks for a close and returns at once, so it is safe in any hook. `App.run` exits with `exitCode`. */
-  readonly shutdown: (request?: ShutdownRequest) => void;
-  /** Adds a listener, which is awaited under a deadline. Dispose of the result to remove it. */
-  readonly on: (
-    name: "started" | "stopped" | "closing" | "closed",
-    listener: (event: AppEvent) => unknown,
-  ) => Disposable;
-  /** Runs the checks of its own built singletons, side by side. Callers who overlap share one run. */
-  readonly health: () => Promise<Health>;
-  /** Each bean's state and step times, and the boot's critical path. */
-  readonly report: () => Report;
-  /** Opens a scope. `values` are `Bean.value`s for the keys declared with `Bean.input`. */
-  readonly scope: (values?: readonly Bean<never>[]) => AppScope<Keys>;
-  /** Runs `work` in a new scope, commits if it succeeds, and ends the scope. A close waits for such work. */
-  readonly withScope: <A>(
-    work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
-    values?: readonly Bean<never>[],
-  ) => Promise<A>;
-  /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
-  readonly currentScope: () => AppScope<Keys> | undefined;
-  /** Boots an app that sees this one's beans and may shadow them. It closes before this one. */
-  readonly child: <const List extends BeanList, const Overrides extends BeanList = BeanList>(
-    beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,
-    options?: AppOptions & Overriding<List, Overrides>,
-  ) => Promise<App<Keys | Provided<List>>>;
-  /** Rebuilds a bean from a new definition, with its dependents. On failure the old one is brought back. */
-  readonly replace: <Id = never>(bean: Bean<Id, unknown, Keys> & NoInfer<Fitting<Id, Keys>>) => Promise<void>;
-}
-
-// A value can share a type's name and page of documentation only if one module declares both. The engine uses the
-// type, so the functions cannot be written here without a circle of imports. `process/app.ts` fills them in.
-
-/**
- * The ways to turn a list of beans, in any order, into an app: {@linkcode AppFunctions.start | start},
- * {@linkcode AppFunctions.run | run}, {@linkcode AppFunctions.plan | plan} and {@linkcode AppFunctions.layer | layer}.
- *
- * @example
- * ```ts
- * import { App, Bean } from "@beanpole/core";
- *
- * const ticks = Bean.define("ticks", {
- *   acquire: () => ({ count: 0 }),
- *   start: (self, _, { every }) => every("1 second", () => self.count++),
- * });
- * await using app = await App.start([ticks]);
- * console.log(app.get(ticks).count);
- * ```
- */
-export const App: AppFunctions = {} as never;
+// A value shares a type's name and page of documentation only if one module declares both.
+export type { App };
 
 /** The functions of `App`. The name keeps the compiler's message about a missing bean short. */
 export interface AppFunctions {
@@ -98,6 +35,17 @@ export interface AppFunctions {
     beans: List,
     options?: RunOptions<NoInfer<Provided<List>>> & Overriding<List, Overrides>,
   ): Promise<never>;
+  /**
+   * For a program that something else runs, such as `deno serve` or Vite. It boots and prints as `run` does, and on a
+   * signal it closes the app and ends the process. A live app of the same name is closed first, as a hot reload needs,
+   * and the shared beans that both list stay open.
+   */
+  attach<const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    name: string,
+    beans: List,
+    options?: AttachOptions & Overriding<List, Overrides>,
+  ): Promise<App<Provided<List>>>;
   /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
   plan<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     this: NoneMissing<Unmet<List>>,
@@ -185,12 +133,22 @@ export interface AppOptions {
   readonly processors?: readonly Processor[];
   /** Observes every step. What it throws is ignored. */
   readonly onEvent?: (event: StepEvent) => unknown;
+  /** An OpenTelemetry tracer. Each step is a span of it, which is active while the hook runs. */
+  readonly tracer?: OtelTracer;
   /** Effect services for the engine and for Effect hooks, such as a tracer, a logger or a test clock. */
   readonly context?: Fx.Context;
 }
 
+/** The options of `App.attach`. */
+export interface AttachOptions extends AppOptions {
+  /** Where progress goes: standard error by default, a plain logger, an Effect one, or with `false` nowhere, failures apart. */
+  readonly logger?: PlainLogger | Fx.Logger | false;
+  /** The signals that close the app. `["SIGINT", "SIGTERM"]` by default. */
+  readonly signals?: readonly ("SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2" | "SIGBREAK")[];
+}
+
 /** The options of `App.run`. */
-export interface RunOptions<Keys> extends AppOptions {
+export interface RunOptions<Keys> extends AttachOptions {
   /**
    * Runs once the app has booted, and may return a promise or an Effect. The app closes when it ends. If a close
    * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
@@ -198,8 +156,4 @@ export interface RunOptions<Keys> extends AppOptions {
   readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
   /** For jobs and migrations: if a signal comes before `main` has returned, the status is 128 + its number. */
   readonly mustFinish?: boolean;
-  /** Where progress goes: standard error by default, an Effect logger, or with `false` nowhere, failures apart. */
-  readonly logger?: Fx.Logger | false;
-  /** The signals that close the app. `["SIGINT", "SIGTERM"]` by default. */
-  readonly signals?: readonly ("SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2" | "SIGBREAK")[];
 }

@@ -12,9 +12,17 @@ import type * as Scopes from "effect/Scope";
 
 /** @internal */
 export type Context = Contexts.Context<never>;
-/** @internal */
+/**
+ * What `Bean.key` gives. It is a key of Effect's.
+ *
+ * @internal
+ */
 export type Key<Id, Value> = Contexts.Key<Id, Value>;
-/** @internal */
+/**
+ * The key of an input that a server declares, such as `CurrentRequest`.
+ *
+ * @internal
+ */
 export type Service<Id, Value> = Contexts.Service<Id, Value>;
 /** @internal */
 export type DurationInput = Durations.Input;
@@ -24,7 +32,11 @@ export type Effect<A, E, R> = Effects.Effect<A, E, R>;
 export type ErrorOf<T> = Effects.Error<T>;
 /** @internal */
 export type Exit = Exits.Exit<unknown, unknown>;
-/** @internal */
+/**
+ * What `App.layer` gives. It is a layer of Effect's.
+ *
+ * @internal
+ */
 export type Layer<Out, E, In = never> = Layers.Layer<Out, E, In>;
 /** @internal */
 export type Logger = Loggers.Logger<unknown, unknown>;

@@ -21,6 +21,8 @@ const CORE = [
   "features",
   "app",
 ];
+/** These declare a public type beside the value of the same name. */
+const NAMESAKES = ["process/app.ts", "app/bean.ts", "features/processors/intercept.ts"];
 const read = (path: string) => Deno.readTextFileSync(new URL(project(path)));
 const files = new Map(
   globSync("**/*.ts", { cwd: fileURLToPath(project("lib")) }).map((path) => {
@@ -41,7 +43,7 @@ const feature = (path: string) => path.split("/")[1];
 
 function mayImport(from: string, to: string) {
   if (room(from) === "features" && room(to) === "features") return feature(from) === feature(to);
-  if (room(from) === room(to)) return true;
+  if (room(from) === room(to) || (room(from) === "types" && NAMESAKES.includes(to))) return true;
   if (CORE.includes(room(from))) return CORE.slice(0, CORE.indexOf(room(from))).includes(room(to));
   if (room(from) === "http" && room(to) === "fetch") return true;
   return ["errors", "types", "bean", "server"].includes(room(to)) || to === "app/internal.ts";

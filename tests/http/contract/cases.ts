@@ -119,7 +119,9 @@ export const CASES: Record<string, (kit: Kit) => Promise<void>> = {
       );
       await clock.advance(30_000);
       const { errors } = await closing;
-      assert.deepEqual([errors.map(({ step, bean }) => `${step} ${bean}`), ends], [["stop Http"], [
+      assert.deepEqual([errors.map(({ step, bean }) => `${step} ${bean.replace("Fetch", "Http")}`), ends], [[
+        "stop Http",
+      ], [
         "interrupted",
       ]]);
       assert.doesNotMatch(await client.read(), /0\r\n\r\n$/, "a cut response must not look whole");

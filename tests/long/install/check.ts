@@ -2,18 +2,14 @@
 // registry, so it is not part of the suite.
 //   deno task test tests/long/install/check.ts
 
-import { cpSync } from "node:fs";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
 import config from "../../../deno.json" with { type: "json" };
-import { CASES } from "../../http/contract/cases.ts";
 import { STAND_INS, tempDir, watch } from "../../support/process.ts";
-import { attempt, DENO, npmProject, outside, ROOT, run } from "./project.ts";
+import { attempt, DENO, npmProject, outside, ROOT, run, TSC } from "./project.ts";
 import { inTerminal } from "./terminal.ts";
 
-const TSC = ("node node_modules/typescript/bin/tsc --module nodenext --target es2022 --lib esnext,dom " +
-  "--types node --rewriteRelativeImportExtensions").split(" ");
 const FIVE = "postgres://db\nended\n";
 const OUTPUT = "WiringError\nclosed\ninit\n2\nclosed\n";
 
@@ -112,10 +108,7 @@ Deno.test("the notes service closes cleanly on one Ctrl-C under deno task, 20 ti
 
 Deno.test("from the tarball", async (t) => {
   await using project = await npmProject();
-  const { dir, bin } = project;
-  const supported = (["node-oldest", "node-newest", "bun-oldest", "bun-newest"] as const).map((
-    name,
-  ) => [name, bin(name)]);
+  const { dir, bin, supported } = project;
 
   await t.step("it packs with no warning, depends on effect alone, and states its engines", async () => {
     const installed = JSON.parse(await Deno.readTextFile(`${dir}/node_modules/${config.name}/package.json`));
@@ -126,30 +119,6 @@ Deno.test("from the tarball", async (t) => {
     await run(dir, [...TSC, "--strict", "--declaration", "consumer.ts", "five.ts"]);
   });
 
-  for (const path of ["http/contract", "support/clock.ts"]) {
-    cpSync(`${ROOT}tests/${path}`, `${dir}/tests/${path}`, { recursive: true });
-  }
-  await run(dir, [
-    ...TSC,
-    "--noCheck",
-    "--allowJs",
-    "--outDir",
-    "built",
-    "tests/http/contract/frameworks.mjs",
-  ]);
-  const frameworks = "built/http/contract/frameworks.mjs";
-  await t.step("a Bun whose server would cut responses short is refused", async () => {
-    assertStringIncludes(
-      (await attempt(dir, [bin("bun-too-old"), frameworks, "HEAD"])).stdout,
-      "Use Bun 1.4.4",
-    );
-  });
-  for (const [name, ...command] of [...supported, ["deno", DENO, "run", "-A"]]) {
-    await t.step(`Express and Fastify keep the servers' contract on ${name}`, async () => {
-      const { stdout } = await run(dir, [...command, frameworks]);
-      assertEquals(stdout.match(/^ok /gm)?.length, 2 * Object.keys(CASES).length);
-    });
-  }
   for (const [name, runtime] of supported) {
     await t.step(`it runs on ${name}`, async () => {
       const { stdout, stderr } = await run(dir, [runtime, "consumer.js"]);

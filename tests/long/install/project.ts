@@ -1,5 +1,6 @@
 // A user's npm project, with the tarball installed and each runtime that it is tried on.
 
+import { cpSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { assert } from "@std/assert";
 import config from "../../../deno.json" with { type: "json" };
@@ -7,6 +8,10 @@ import { tempDir } from "../../support/process.ts";
 
 export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
 export const DENO = Deno.execPath();
+
+export const TSC =
+  ("node node_modules/typescript/bin/tsc --module nodenext --target es2022 --lib esnext,dom " +
+    "--types node --rewriteRelativeImportExtensions").split(" ");
 
 export async function attempt(cwd: string, [command, ...args]: string[], env: Record<string, string> = {}) {
   const result = await new Deno.Command(command, { cwd, args, env: { NO_COLOR: "1", ...env }, stdin: "null" })
@@ -24,10 +29,7 @@ export async function run(...args: Parameters<typeof attempt>) {
 /** A folder outside the checkout, with the programs that a user would write. */
 export async function outside() {
   const user = await tempDir();
-  const programs = new URL("programs/", import.meta.url);
-  for (const { name } of Deno.readDirSync(programs)) {
-    await Deno.copyFile(new URL(name, programs), `${user.dir}/${name}`);
-  }
+  cpSync(new URL("programs", import.meta.url), user.dir, { recursive: true });
   return user;
 }
 
@@ -53,7 +55,8 @@ const RUNTIMES = {
 };
 export type Runtime = keyof typeof RUNTIMES;
 
-export async function npmProject() {
+/** `packages` are what it needs beside the library, TypeScript and the runtimes. */
+export async function npmProject(packages: Record<string, string> = {}) {
   const user = await outside();
   const { dir } = user;
   const { stderr: packed } = await run(ROOT, [DENO, "task", "--quiet", "pack", `${dir}/core.tgz`]);
@@ -61,15 +64,23 @@ export async function npmProject() {
     [config.name]: "file:core.tgz",
     typescript: "6.0.3",
     "@types/node": "20",
-    express: "5.3.0",
-    fastify: "5.12.10",
-    ws: "8.23.4",
+    ...packages,
     ...Object.fromEntries(Object.entries(RUNTIMES).map(([name, [pkg]]) => [name, `npm:${pkg}`])),
   };
   const scripts = { start: "exec node idle.mjs", plain: "node idle.mjs" };
   await Deno.writeTextFile(`${dir}/package.json`, JSON.stringify({ type: "module", scripts, dependencies }));
-  await run(dir, ["npm", "install", "--ignore-scripts", "--no-bin-links", "--prefer-offline"]);
+  await run(dir, [
+    "npm",
+    "install",
+    "--ignore-scripts",
+    "--no-bin-links",
+    "--prefer-offline",
+    "--legacy-peer-deps",
+  ]);
   const bin = (name: Runtime) => `${dir}/node_modules/${name}/${RUNTIMES[name][1]}`;
   for (const name of Object.keys(RUNTIMES)) await Deno.chmod(bin(name as Runtime), 0o755);
-  return { ...user, packed, bin };
+  const supported = (["node-oldest", "node-newest", "bun-oldest", "bun-newest"] as const).map((
+    name,
+  ) => [name, bin(name)]);
+  return { ...user, packed, bin, supported };
 }

@@ -58,7 +58,8 @@ const web = serveNode("web", {
         res.status(refuse ? 402 : 201).json({ reference, orders });
       });
     const server = http.createServer(app);
-    const io = new SocketIo(server).on("connection", (socket) => socket.on("echo", (answer) => answer()));
+    const io = new SocketIo(server);
+    io.on("connection", (socket) => socket.on("echo", (answer) => answer()));
     io.engine.use((req, _res, next) => {
       scopeOf(req).draining.addEventListener("abort", () => io.engine.close());
       next();

@@ -1,0 +1,3 @@
+import { serveFetch } from "@beanpole/core/fetch";
+
+export const web = serveFetch("web", { handler: () => new Response() });

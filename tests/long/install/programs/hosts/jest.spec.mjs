@@ -1,0 +1,4 @@
+import { test } from "@jest/globals";
+import { plant } from "./planted.mjs";
+
+await plant(test);

@@ -1,0 +1,4 @@
+import { test } from "node:test";
+import { plant } from "./planted.mjs";
+
+await plant(test);

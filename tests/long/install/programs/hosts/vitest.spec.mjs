@@ -1,0 +1,4 @@
+import { test } from "vitest";
+import { plant } from "./planted.mjs";
+
+await plant(test);
