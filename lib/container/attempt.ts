@@ -6,6 +6,7 @@ import { type BuildError, Failures, isAbort, type Refusal } from "../errors/fail
 import { reaching } from "../graph/order.ts";
 import { inOrder } from "../kernel/async.ts";
 import { abortError, Call } from "../kernel/call.ts";
+import { emptyList } from "../kernel/linked_set.ts";
 import { Observable } from "../kernel/state.ts";
 import { localNeedsOf } from "./instance.ts";
 import type { Attempt, Container, Instance, Runner, StepCall } from "./model.ts";
@@ -23,7 +24,7 @@ const requesterCancelled = (): ClosedError =>
  * or scoped build) starts each bean as it is built, and may go on while its app is only stopping.
  */
 export class AttemptRecord extends Observable {
-  readonly instances: Instance[] = [];
+  readonly instances: Instance[] = emptyList();
   /** The failure that cancelled it, unless a refusal did, and then the others. */
   readonly failures: Failure[] = [];
   /** What it wants, while another attempt is building some of that. */

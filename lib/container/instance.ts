@@ -6,6 +6,7 @@ import type { Step } from "../errors/errors.ts";
 import type { Failures } from "../errors/failures.ts";
 import type { Timekeeper } from "../kernel/call.ts";
 import { Finalizers } from "../kernel/finalizers.ts";
+import { emptyList } from "../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../kernel/state.ts";
 import { type Activate, inHook } from "./ambient.ts";
 import type { History } from "./history.ts";
@@ -52,7 +53,7 @@ export class InstanceMachine extends Observable implements Runner {
   /** The instance that it was made for and shares the fate of. Itself, unless it is transient or nested. */
   readonly owner: Instance;
   /** First one for each of the definition's needs, which is absent if nothing meets it yet. Then any that only order it. */
-  readonly needs: Instance[] = [];
+  readonly needs: Instance[] = emptyList();
   /** These order it within a phase, but move no phase. */
   lookups: Map<Instance, Lookup> | undefined;
   state: InstanceState = "claimed";
@@ -70,6 +71,10 @@ export class InstanceMachine extends Observable implements Runner {
   failures: Failures | undefined;
   /** The instances whose steps run inside its own hooks. */
   inner: Instance[] | undefined;
+  /** For `steps/ownership.ts`: the value that it answers for, what it has passed to `ctx.use`, and any doubt. */
+  readonly ownership: { claimed?: object; used?: Set<unknown>; doubt?: string } = {};
+  /** What the library's own hooks keep between them. In a `WeakMap` it would outlive each young collection. */
+  memo: unknown;
   /** The span of the step that it is in. */
   span: (Tracer.Span & { readonly activate?: Activate }) | undefined;
   call: StepCall | undefined;
@@ -161,6 +166,10 @@ export class InstanceMachine extends Observable implements Runner {
 
   setInner(instances: Instance[]): void {
     this.inner = instances;
+  }
+
+  remember(memo: unknown): void {
+    this.memo = memo;
   }
 
   setSpan(span: Tracer.Span | undefined): void {

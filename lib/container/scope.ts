@@ -1,6 +1,7 @@
 import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
 import type { Outcome } from "../kernel/call.ts";
+import { emptyList } from "../kernel/linked_set.ts";
 import { type Tether, transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
@@ -29,7 +30,7 @@ export class ScopeMachine extends InstanceOwner {
   /** The singletons that its work has asked for. */
   borrowed: Set<Slot> | undefined;
   /** Each instance that it has had with a `commit` hook, even if that has since been released. */
-  readonly enlisted: Instance[] = [];
+  readonly enlisted: Instance[] = emptyList();
   /** Those of them whose hook has been called. */
   committed: Set<Instance> | undefined;
   previous: ScopeContainer | undefined;

@@ -46,3 +46,7 @@ export function reaching<T>(roots: Iterable<T>, edges: Edges<T>, isSeed: (node: 
   }
   return found;
 }
+
+/** Whether each node needs the next, so that there is only one order. The few beans of a scope mostly do. */
+export const isChain = <T>(nodes: readonly T[], edges: Edges<T>): boolean =>
+  nodes.every((node, index) => index === 0 || edges(nodes[index - 1]).includes(node));

@@ -5,12 +5,14 @@ import * as Scope from "effect/Scope";
 import { type Done, inTurn } from "./async.ts";
 import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
-import { type Linked, LinkedSet } from "./linked_set.ts";
+import { LinkedSet } from "./linked_set.ts";
 
-interface Entry<Step> extends Linked<Entry<Step>> {
-  readonly finalizer: Hook<Step>;
-  /** The background task that it waits for. */
-  readonly task: Call<Step> | undefined;
+class Entry<Step> {
+  previous: Entry<Step> | undefined;
+  next: Entry<Step> | undefined;
+
+  /** `task` is the background task that it waits for. */
+  constructor(readonly finalizer: Hook<Step>, readonly task: Call<Step> | undefined) {}
 }
 
 /** A scope that keeps nothing: what Effect adds to it goes to `register`, which returns the removal. */
@@ -77,7 +79,7 @@ export class Finalizers<Step> {
 
   /** Once they have ended, it runs at once. */
   add(finalizer: Hook<Step>, task?: Call<Step>): Entry<Step> {
-    const entry = { finalizer, task, previous: undefined, next: undefined };
+    const entry = new Entry(finalizer, task);
     if (this.#state === "ended") this.#runLate(finalizer);
     else this.#stack.add(entry);
     return entry;
@@ -116,10 +118,16 @@ export class Finalizers<Step> {
         next();
       });
     inTurn(() => this.#stack.pop(), run, () => {
-      this.#state = "ended";
-      if (this.#scope) this.#scope.state = { _tag: "Closed", exit: this.exit };
+      this.end(ending);
       done(result);
     });
+  }
+
+  /** For when none is left to run. */
+  end(ending: { readonly exit: Outcome | undefined }): void {
+    this.#ending = ending;
+    this.#state = "ended";
+    if (this.#scope) this.#scope.state = { _tag: "Closed", exit: this.exit };
   }
 
   #abort(task: Call<Step>): void {

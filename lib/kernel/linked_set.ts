@@ -56,3 +56,12 @@ export class LinkedSet<T extends Linked<T>> {
     return items;
   }
 }
+
+const NONE: readonly never[] = [];
+
+/**
+ * `[]`, for a list that lasts as long as a request. V8 sees that a literal's arrays outlive some collections, and from
+ * then on puts them in the old generation, where each keeps its whole request from being collected. For the same reason
+ * the small records that last as long are classes.
+ */
+export const emptyList = <T>(): T[] => NONE.slice();

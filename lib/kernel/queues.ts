@@ -1,3 +1,5 @@
+import { emptyList } from "./linked_set.ts";
+
 /** A queue that gives the item of lowest priority first. */
 export class Heap<T extends { readonly priority: number }> {
   readonly #items: T[] = [];
@@ -28,7 +30,7 @@ export class Heap<T extends { readonly priority: number }> {
 }
 
 export class Fifo<T> {
-  readonly #items: T[] = [];
+  readonly #items: T[] = emptyList();
   #taken = 0;
 
   push(item: T): void {

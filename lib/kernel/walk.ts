@@ -1,4 +1,5 @@
 import type { Done } from "./async.ts";
+import { emptyList } from "./linked_set.ts";
 import { Fifo, Heap } from "./queues.ts";
 
 /** Up is from dependencies to dependents, and down is the other way. */
@@ -14,12 +15,12 @@ export interface Route<T> {
   readonly active?: ReadonlySet<T>;
 }
 
-interface Task<T> {
-  readonly node: T;
-  readonly priority: number;
+class Task<T> {
   /** The tasks that wait for it. */
-  readonly followers: Task<T>[];
-  blockers: number;
+  readonly followers: Task<T>[] = emptyList();
+  blockers = 0;
+
+  constructor(readonly node: T, readonly priority: number) {}
 }
 
 /**
@@ -66,7 +67,7 @@ function layOut<T extends { readonly rank: number }>(route: Route<T>): Iterable<
   const tasks = new Map<T, Task<T>>();
   for (const node of up ? route.nodes : route.nodes.toReversed()) {
     const priority = route.active?.has(node) === false ? -Infinity : up ? node.rank : -node.rank;
-    tasks.set(node, { node, priority, followers: [], blockers: 0 });
+    tasks.set(node, new Task(node, priority));
   }
   for (const task of tasks.values()) {
     for (const need of route.needsOf(task.node)) {

@@ -5,6 +5,7 @@ import { absentInstance } from "../container/slot.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, WiringError } from "../errors/errors.ts";
 import { notProvided } from "../graph/wiring.ts";
+import { emptyList } from "../kernel/linked_set.ts";
 
 /**
  * What building some slots takes. An attempt claims all of that or none, so attempts only ever wait for earlier
@@ -14,7 +15,7 @@ export class Claim {
   /** An instance for each slot that was asked for, unless the claim is blocked. */
   readonly roots: readonly Instance[];
   /** The instances that the attempt is now to build. */
-  readonly fresh: Instance[] = [];
+  readonly fresh: Instance[] = emptyList();
   /** Instances that another attempt is building. */
   inFlight: Instance[] | undefined;
   /** Lazy singletons that an outer app has yet to build. */

@@ -1,10 +1,10 @@
 // The order among instances: by their needs, and by what they have looked up.
 
 import { encloses } from "../container/container.ts";
-import { type Lookup, usedBy } from "../container/instance.ts";
+import { type Lookup, needsOf, usedBy } from "../container/instance.ts";
 import type { Instance } from "../container/model.ts";
-import { dependenciesFirst } from "../graph/order.ts";
-import type { Done } from "../kernel/async.ts";
+import { dependenciesFirst, isChain } from "../graph/order.ts";
+import { type Done, inTurn } from "../kernel/async.ts";
 import { type Direction, walk } from "../kernel/walk.ts";
 
 /** Has `need` outlive `user`, unless it turns out to come after it already. */
@@ -45,7 +45,10 @@ export function walkInstances(
   done: Done,
   active?: ReadonlySet<Instance>,
 ): void {
-  if (nodes.length === 0) return done();
+  if (active === undefined && isChain(nodes, needsOf)) {
+    let index = 0;
+    return inTurn(() => nodes[direction === "down" ? index++ : nodes.length - ++index], visit, done);
+  }
   breakCycles(nodes);
   walk(
     { nodes, direction, needsOf: usedBy, active },

@@ -1,6 +1,7 @@
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage } from "node:http";
 import { Exchange, type Traffic } from "../server/exchange.ts";
+import { patch } from "./patch.ts";
 
 export const NODE_REQUEST = "CurrentNodeRequest";
 
@@ -20,13 +21,12 @@ export abstract class EventExchange extends Exchange {
 
   /** A stream's events belong to its connection, and so would have no current scope. `onClose` comes after its listeners. */
   protected emitInScope(stream: EventEmitter, onClose?: (hadError: unknown) => void): void {
-    const { emit } = stream;
-    stream.emit = (...args: Parameters<typeof emit>): boolean => {
+    patch(stream, "emit", (emit, args) => {
       try {
-        return this.work.enter(() => emit.apply(stream, args));
+        return this.work.enter(() => emit(...args));
       } finally {
         if (args[0] === "close") onClose?.(args[1]);
       }
-    };
+    });
   }
 }

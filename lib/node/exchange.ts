@@ -1,15 +1,15 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerResponse } from "node:http2";
 import process from "node:process";
+import { isRecord } from "../errors/validate.ts";
 import { isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES } from "../server/listener.ts";
 import { EventExchange } from "./event_exchange.ts";
+import { patch } from "./patch.ts";
 import { BunWire } from "./wires/bun.ts";
 import { SocketWire } from "./wires/socket.ts";
 import { StreamWire } from "./wires/stream.ts";
 import type { Wire } from "./wires/wire.ts";
-
-type Method = (...args: unknown[]) => unknown;
 
 const SLIPPED =
   "Cannot commit: this runtime has sent the answer in a way that Beanpole cannot hold. Please report it";
@@ -17,12 +17,14 @@ const STUCK_IN_LINE = "Cannot commit: the request was pipelined behind one that 
 
 /** `writeHead` takes its headers as an object, as pairs, or as one flat list. */
 function headersIn(given: unknown): OutgoingHttpHeaders {
-  if (typeof given !== "object" || given === null) return {};
-  const list = Array.isArray(given) ? given : Object.entries(given);
-  const flat = Array.isArray(list[0]) ? list.flat() : list;
   const headers: OutgoingHttpHeaders = {};
-  for (let index = 0; index < flat.length; index += 2) {
-    headers[String(flat[index]).toLowerCase()] = flat[index + 1];
+  if (Array.isArray(given)) {
+    const flat = Array.isArray(given[0]) ? given.flat() : given;
+    for (let index = 0; index < flat.length; index += 2) {
+      headers[String(flat[index]).toLowerCase()] = flat[index + 1];
+    }
+  } else if (isRecord(given)) {
+    for (const name in given) headers[name.toLowerCase()] = given[name] as string;
   }
   return headers;
 }
@@ -30,10 +32,11 @@ function headersIn(given: unknown): OutgoingHttpHeaders {
 /** A write after the end is an error event until the response has gone out, which unheld takes three ticks. */
 function ignoreLateWrites(response: ServerResponse, ticks = 3): void {
   if (ticks > 0) return process.nextTick(ignoreLateWrites, response, ticks - 1);
-  const emit = response.emit as (...args: unknown[]) => boolean;
-  response.emit = (...args: unknown[]): boolean =>
-    !(args[0] === "error" && (args[1] as NodeJS.ErrnoException).code === "ERR_STREAM_WRITE_AFTER_END") &&
-    emit.apply(response, args);
+  patch(response, "emit", (emit, args) => {
+    const isLateWrite = args[0] === "error" &&
+      (args[1] as NodeJS.ErrnoException).code === "ERR_STREAM_WRITE_AFTER_END";
+    return !isLateWrite && emit(...args);
+  });
 }
 
 /** A request to a Node server. It only watches the response, and holds or refuses it on its wire. */
@@ -113,27 +116,24 @@ export class NodeExchange extends EventExchange {
 
   /** Has `action` follow each call of a method that does not throw. */
   #after(name: "writeHead" | "write" | "end" | "destroy", action: () => unknown): void {
-    const methods = this.#response as unknown as Record<typeof name, Method>;
-    const own = methods[name];
-    methods[name] = (...args) => {
-      const result = own.apply(methods, args);
+    patch(this.#response, name, (own, args) => {
+      const result = own(...args);
       action();
       return result;
-    };
+    });
   }
 
   #watchHead(): void {
     const response = this.#response;
-    const writeHead = response.writeHead as Method;
-    response.writeHead = ((...args: unknown[]) => {
-      if (response.headersSent) return writeHead.apply(response, args);
+    patch(response, "writeHead", (writeHead, args) => {
+      if (response.headersSent) return writeHead(...args);
       // It tells a keep-alive client to take its next request elsewhere.
       if (this.traffic.state !== "serving") response.shouldKeepAlive = false;
-      const result = writeHead.apply(response, args);
+      const result = writeHead(...args);
       this.#givenHeaders = args.at(-1);
       this.#onHead();
       return result;
-    }) as typeof response.writeHead;
+    });
   }
 
   #onHead(): void {

@@ -40,10 +40,11 @@ const isClaimed = ({ state }: Instance): boolean => state === "claimed";
 
 /** Builds, inside each of the extensions from `index` on. */
 function extend(instance: Instance, attempt: Attempt, index: number, done: BuildDone): void {
-  const extension = instance.slot.extensions.at(index);
-  if (extension === undefined) acquire(instance, attempt, done);
-  else if (extension.build === undefined) extend(instance, attempt, index + 1, done);
-  else extension.build(instance, attempt, (done) => extend(instance, attempt, index + 1, done), done);
+  const { extensions } = instance.slot;
+  while (index < extensions.length && extensions[index].build === undefined) index++;
+  if (index === extensions.length) acquire(instance, attempt, done);
+  else {extensions[index].build!(instance, attempt, (done) =>
+      extend(instance, attempt, index + 1, done), done);}
 }
 
 function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {

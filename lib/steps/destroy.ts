@@ -14,14 +14,15 @@ export function unwind(
   instance: Instance,
   finalizers: StepFinalizers,
   ending: Ending,
-  done: () => void,
-  deadline: Deadline = deadlineOf(instance.container.app.env.settings, finalizers.step, instance.phase),
+  done: Done,
+  shared?: Deadline,
 ): void {
+  if (finalizers.isEmpty) return done(finalizers.end(ending));
   const { step } = finalizers;
-  const onFailure = (cause: Cause.Cause<unknown>): void => {
+  const deadline = shared ?? deadlineOf(instance.container.app.env.settings, step, instance.phase);
+  const onFailure = (cause: Cause.Cause<unknown>): unknown =>
     ending.failures.push(...failuresOf(instance.name, step, cause));
-  };
-  finalizers.unwind(ending, deadline, onFailure, finalizers.isEmpty ? done : observed(instance, step, done));
+  finalizers.unwind(ending, deadline, onFailure, observed(instance, step, () => done()));
 }
 
 /** The `deadline` is for a stop that shares one with its phase. */

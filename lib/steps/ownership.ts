@@ -11,23 +11,8 @@ import { aFunction, check, refuse } from "../errors/validate.ts";
 
 const SAY_WHICH = "Write release: false if it is borrowed, or else a release of its own";
 
-interface Ownership {
-  /** Its value, if it answers for that. */
-  claimed?: object;
-  /** What it has passed to `ctx.use`. */
-  used?: Set<unknown>;
-  /** Why its value may never be freed. */
-  doubt?: string;
-}
-
-const ownerships = new WeakMap<Instance, Ownership>();
 /** The values of scoped and transient beans whose inferred release has run. */
 const freed = new WeakSet<object>();
-
-function ownershipOf(instance: Instance): Ownership {
-  if (!ownerships.has(instance)) ownerships.set(instance, {});
-  return ownerships.get(instance)!;
-}
 
 /** Whether `value` is known to be someone else's: another bean's, or the app or scope that the bean is in. */
 function isTaken(instance: Instance, value: object): boolean {
@@ -56,7 +41,7 @@ export function takeOwnership(instance: Instance, value: unknown, mayInfer: bool
   }
 
   // The first bean to have a value answers for it, whoever hands it on later.
-  const ownership = ownershipOf(instance);
+  const { ownership } = instance;
   if (instance.onRelease!.state !== "ended") root.resources.add(ownership.claimed = value);
   if (!infers) return;
   if (free === undefined) {
@@ -75,14 +60,13 @@ export function takeOwnership(instance: Instance, value: unknown, mayInfer: bool
 /** A bean that has registered a cleanup is taken to have seen to its resource. */
 export function warnIfNeverFreed(instance: Instance): void {
   const { onRelease, definition, container, name } = instance;
-  const doubt = onRelease!.isEmpty ? ownerships.get(instance)?.doubt : undefined;
+  const doubt = onRelease!.isEmpty ? instance.ownership.doubt : undefined;
   if (doubt && !(definition.stop && doubt.includes("stop()"))) container.app.env.warn(name, doubt);
 }
 
-export function disown(instance: Instance): void {
-  const claimed = ownerships.get(instance)?.claimed;
-  if (claimed) instance.container.app.root.resources.delete(claimed);
-  ownerships.delete(instance);
+export function disown({ ownership, container }: Instance): void {
+  if (ownership.claimed) container.app.root.resources.delete(ownership.claimed);
+  ownership.claimed = ownership.doubt = undefined;
 }
 
 function ownDisposer({ name }: Instance, resource: object): () => unknown {
@@ -100,7 +84,7 @@ export function use(
   resource: unknown,
   free?: (resource: unknown) => unknown,
 ): void {
-  const used = ownershipOf(instance).used ??= new Set();
+  const used = instance.ownership.used ??= new Set();
   if (free !== undefined) {
     check(`use a resource in ${quote(instance.name)}`, "the second argument", free, aFunction);
   } else if (resource === null || resource === undefined || used.has(resource)) return;

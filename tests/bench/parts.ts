@@ -4,13 +4,11 @@ import type { Part } from "./peers/peer.ts";
 
 export const counts = { acquired: 0, open: 0 };
 
-export const releaseNow = () => void counts.open--;
-
 export const HOOKS = {
   acquire: () => (counts.acquired++, counts.open++, {}),
   init: async () => {},
   // deno-lint-ignore require-await
-  release: async () => releaseNow(),
+  release: async () => void counts.open--,
 };
 
 export function verify(expected: number) {

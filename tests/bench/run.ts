@@ -1,164 +1,135 @@
-// `deno task bench [cold|warm|timed|scopes|http|types|faults]...` prints the tables of docs/performance.md.
+// `deno task bench [runs] [real|trivial|boot|tenants|growth|faults]...` prints the tables of docs/performance.md. Each
+// figure is the median of five whole runs, or of as many as are asked for, with their range.
 
-import { modular } from "../support/modular.ts";
-import { deno, project, tempDir } from "../support/process.ts";
+import { deno, project } from "../support/process.ts";
 import { FAULTS } from "./faults.ts";
 import { GROWTH } from "./growth.ts";
+import { realRoute, sideBySide } from "./requests.ts";
 import { median } from "./stats.ts";
 
 const PEERS = { beanpole: "Beanpole", effect: "Effect layers", nest: "NestJS", awilix: "awilix" };
-type Name = keyof typeof PEERS;
-type Results = Record<Name, Record<string, number>>;
-const NAMES = Object.keys(PEERS) as Name[];
-const CONFIG = ["--config", "tests/bench/deno.json"];
+const NAMES = Object.keys(PEERS);
+const RUN = ["run", "-A", "--v8-flags=--expose-gc", "--config", "tests/bench/deno.json"];
 
-const spawn = (file: string, ...args: string[]) =>
-  deno(["run", "-A", "--v8-flags=--expose-gc", ...CONFIG, project(`tests/bench/${file}`), ...args]);
+type Cell = string | [value: number, unit: string];
+/** The first row is the heading. */
+type Table = Cell[][];
 
 async function result(file: string, ...args: string[]) {
-  const { code, stdout, stderr } = await spawn(file, ...args).done;
-  if (code !== 0) throw new Error(`Cannot run ${args.join(" ")}:\n${stderr}`);
+  const { code, stdout, stderr } = await deno([...RUN, project(`tests/bench/${file}`), ...args]).done;
+  if (code !== 0) throw new Error(`Cannot run ${file} ${args.join(" ")}:\n${stderr}`);
   return JSON.parse(stdout);
 }
 
-/** The median of each figure over some processes. The containers take turns, so a slow spell falls on all. */
-async function each(rounds: number, file: string, args: string[] = [], names = NAMES) {
-  const runs = new Map(names.map((name) => [name, [] as Record<string, number>[]]));
+/** A field's median over some processes of each container. They take turns, so a slow spell falls on all. */
+async function each(rounds: number, file: string, ...args: string[]) {
+  const runs = NAMES.map((): Record<string, number>[] => []);
   for (let round = 0; round < rounds; round++) {
-    for (const [name, list] of runs) list.push(await result(file, name, ...args));
+    for (const [index, name] of NAMES.entries()) runs[index].push(await result(file, name, ...args));
   }
-  const medians = (list: Record<string, number>[]) =>
-    Object.fromEntries(Object.keys(list[0]).map((key) => [key, median(list.map((run) => run[key]))]));
-  return Object.fromEntries([...runs].map(([name, list]) => [name, medians(list)])) as Results;
+  return (field: string, unit: string) =>
+    runs.map((list): Cell => [median(list.map((run) => run[field])), unit]);
 }
 
-const figure = (value: number) => Number(value.toPrecision(3)).toLocaleString("en");
-const row = (...cells: string[]) => console.log(`| ${cells.join(" | ")} |`);
-const header = (...cells: string[]) => (console.log(), row(...cells), row(...cells.map(() => "---")));
-const show = (label: string, results: Results, field: string, unit: string) =>
-  row(label, ...NAMES.map((name) => results[name] ? figure(results[name][field]) + unit : ""));
+const rates = ([ours, theirs, ratio]: number[]): Cell[] => [[ours, "/s"], [theirs, "/s"], [ratio, "x"]];
 
-type Server = ReturnType<typeof spawn>;
+await using cleanup = new AsyncDisposableStack();
+let route: Awaited<ReturnType<typeof realRoute>> | undefined;
 
-async function requestRate(server: Server) {
-  const [, port] = await server.printed(/port (\d+)\n/);
-  const args = ["-t1", "-c32", "-d1s", `http://127.0.0.1:${port}/`];
-  const text = new TextDecoder().decode((await new Deno.Command("wrk", { args }).output()).stdout);
-  if (/Non-2xx|Socket errors/.test(text)) throw new Error(`Cannot count failed requests:\n${text}`);
-  return Number(text.match(/Requests\/sec:\s+([\d.]+)/)![1]);
-}
-
-async function checkTally(server: Server, kind: string) {
-  server.kill("SIGTERM");
-  const { stdout } = await server.done;
-  const { served, acquired, committed, released } = JSON.parse(stdout.match(/{.*}/)![0]);
-  const isWhole = acquired === served * 3 && released === acquired && (served > 0 || kind === "empty") &&
-    committed === (kind === "commit" ? served : 0);
-  if (!isWhole) throw new Error(`Cannot count a server that skipped work: ${stdout}`);
-}
-
-const REQUESTS = {
-  empty: "No scoped bean, against `Deno.serve` alone",
-  scoped: "Three scoped beans",
-  commit: "The same through a provider, with a `commit`",
-  node: "Three scoped beans on `node:http`",
-};
-
-const SECTIONS: Record<string, () => Promise<void>> = {
-  async cold() {
-    header("A new process", ...Object.values(PEERS));
-    const results = await each(31, "cold.ts");
-    show("Define, boot and close 100", results, "work", " ms");
-    show("The same with its imports", results, "total", " ms");
+const SECTIONS: Record<string, () => Promise<Table>> = {
+  async real() {
+    const { node, options } = route ??= await realRoute(cleanup);
+    const onDeno = [["by_hand.mjs"], ["beanpole.mjs", "transaction"], ["beanpole.mjs", "hook"]];
+    const [transaction, hook] = await sideBySide(
+      onDeno.map((args) => [Deno.execPath(), "run", "-A", ...args]),
+      options,
+    );
+    const [fastify] = await sideBySide([[node, "nest.mjs"], [node, "beanpole.mjs", "fastify"]], options);
+    return [
+      ["A real route", "Beanpole", "The other", "Ratio"],
+      ["`Bean.transaction`, against no container", ...rates(transaction)],
+      ["A `commit` hook, against no container", ...rates(hook)],
+      ["`Bean.transaction`, against NestJS, both on Node and Fastify", ...rates(fastify)],
+    ];
   },
 
-  async warm() {
-    header("A warm process", ...Object.values(PEERS));
-    for (const size of [1000, 10_000]) {
-      const label = `Define, boot and close ${figure(size)}`;
-      const rounds = size > 1000 ? 1 : 3;
-      const results = await each(rounds, "work.ts", ["cycle", String(size)]);
-      show(label, results, "total", " ms");
-      show(
-        "The same after a full collection",
-        await each(rounds, "work.ts", ["collected", String(size)]),
-        "total",
-        " ms",
-      );
-      if (size > 1000) show("Heap for each of them", results, "bytes", " B");
-    }
+  async trivial() {
+    const server = (name: string) => [Deno.execPath(), ...RUN, project(`tests/bench/servers/${name}.ts`)];
+    const [figures] = await sideBySide([server("awilix"), server("beanpole")]);
+    return [["Hooks that do nothing", "Beanpole", "awilix", "Ratio"], [
+      "A provider and a `commit`",
+      ...rates(figures),
+    ]];
   },
 
-  async timed() {
-    header("100 slow beans", ...Object.values(PEERS));
-    const results = await each(1, "work.ts", ["timed"]);
-    show("Boot, against the critical path", results, "boot", "x");
-    show("Close, against the critical path", results, "close", "x");
+  async boot() {
+    const [cold, timed] = [await each(11, "cold.ts"), await each(1, "work.ts", "timed")];
+    const [[ours], [theirs]] = cold("total", "") as [number, string][];
+    return [
+      ["100 beans", ...Object.values(PEERS)],
+      ["A new process imports, boots and closes", ...cold("total", " ms")],
+      ["The same, against Effect layers", [ours / theirs, "x"], "", "", ""],
+      ["The same without its imports", ...cold("work", " ms")],
+      ["Slow hooks: boot, against the critical path", ...timed("boot", "x")],
+      ["Slow hooks: close, against the critical path", ...timed("close", "x")],
+    ];
   },
 
-  async scopes() {
-    header("Scopes", ...Object.values(PEERS));
-    for (const [size, disposers] of [[100, "sync"], [100, "async"], [10_000, "async"]] as const) {
-      const results = await each(3, "work.ts", ["scopes", `${size} ${disposers}`], [
-        "beanpole",
-        "effect",
-        "awilix",
-      ]);
-      show(`App of ${figure(size)}, ${disposers} release`, results, "rate", "/s");
-    }
-  },
-
-  async http() {
-    header("Requests", "Beanpole", "awilix", "Ratio");
-    for (const [kind, label] of Object.entries(REQUESTS)) {
-      await using ours = spawn("servers/beanpole.ts", kind);
-      await using theirs = spawn("servers/awilix.ts", kind);
-      const pairs: number[][] = [];
-      for (let round = 0; round < 13; round++) {
-        pairs.push([await requestRate(ours), await requestRate(theirs)]);
-      }
-      for (const server of [ours, theirs]) await checkTally(server, kind);
-      const warm = pairs.slice(2);
-      const rates = [0, 1].map((side) => `${figure(median(warm.map((pair) => pair[side])))}/s`);
-      row(label, ...rates, `${median(warm.map(([a, b]) => a / b)).toFixed(2)}x`);
-    }
+  async tenants() {
+    const { most, growth, ratio } = await result("tenants.ts");
+    return [
+      ["10,000 tenants through `max: 100`", "Measured"],
+      ["The most that were open at once", [most, ""]],
+      ["The heap's growth from the 2,000th to the last", [growth, " kB"]],
+      ["A scope with a tenant that is open, against one with a plain scoped bean", [ratio, "x"]],
+    ];
   },
 
   async growth() {
-    header("Growth", "N", "At N", "At ten times N");
+    const table: Table = [["Growth", "N", "At N", "At ten times N"]];
     for (const [index, [label, size, unit]] of GROWTH.entries()) {
-      const at = async (size: number) =>
-        figure(await result("growth.ts", String(index), String(size))) + unit;
-      row(label, figure(size), await at(size), await at(size * 10));
+      const at = async (
+        size: number,
+      ): Promise<Cell> => [await result("growth.ts", String(index), String(size)), unit];
+      table.push([label, size.toLocaleString("en"), await at(size), await at(size * 10)]);
     }
-  },
-
-  async types() {
-    header("`deno check`", "Time");
-    await using temp = await tempDir();
-    for (const [size, modules] of [[10, 1], [1000, 50]]) {
-      const file = `${temp.dir}/app${size}.ts`;
-      await Deno.writeTextFile(
-        file,
-        `import { App, Bean } from "@beanpole/core";${modular(size, modules, 7)}`,
-      );
-      const began = performance.now();
-      const { stderr } = await deno(["check", ...CONFIG, file]).done;
-      if (!stderr.includes(`Named<"b7"`)) {
-        throw new Error(`Cannot time a check that misses the fault:\n${stderr}`);
-      }
-      row(`${figure(size)} beans`, `${figure((performance.now() - began) / 1000)} s`);
-    }
+    return table;
   },
 
   async faults() {
-    header("Fault", ...Object.values(PEERS));
+    const table: Table = [["Fault", ...Object.values(PEERS)]];
     for (const fault of Object.keys(FAULTS)) {
-      const cells: string[] = [];
-      for (const name of NAMES) cells.push(await result("work.ts", name, "fault", fault));
-      row(fault, ...cells);
+      const row: Cell[] = [fault];
+      for (const name of NAMES) row.push(await result("work.ts", name, "fault", fault));
+      table.push(row);
     }
+    return table;
   },
 };
 
-for (const section of Deno.args.length > 0 ? Deno.args : Object.keys(SECTIONS)) await SECTIONS[section]();
+function summary(cells: Cell[]): string {
+  if (typeof cells[0] === "string") return [...new Set(cells)].join(", or ");
+  const [[, unit]] = cells;
+  const values = cells.map(([value]) => value as number);
+  const figure = (value: number) =>
+    unit === "x" ? value.toFixed(2) : Number(value.toPrecision(3)).toLocaleString("en");
+  return `${figure(median(values))}${unit} (${figure(Math.min(...values))} to ${
+    figure(Math.max(...values))
+  })`;
+}
+
+const runs = Number(Deno.args[0]) || 5;
+const chosen = Object.keys(SECTIONS).filter((name) => Deno.args.includes(name));
+const results = new Map(
+  (chosen.length > 0 ? chosen : Object.keys(SECTIONS)).map((name) => [name, [] as Table[]]),
+);
+for (let run = 0; run < runs; run++) {
+  for (const [name, tables] of results) {
+    if (run === 0 || name !== "faults") tables.push(await SECTIONS[name]());
+  }
+}
+for (const tables of results.values()) {
+  const rows = tables[0].map((row, y) => row.map((_, x) => summary(tables.map((table) => table[y][x]))));
+  rows.splice(1, 0, rows[0].map(() => "---"));
+  console.log(`${rows.map((cells) => `| ${cells.join(" | ")} |`).join("\n")}\n`);
+}

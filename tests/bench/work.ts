@@ -3,7 +3,7 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { FAULTS } from "./faults.ts";
-import { graph, HOOKS, releaseNow, verify } from "./parts.ts";
+import { graph, HOOKS, verify } from "./parts.ts";
 import type { Part, Peer } from "./peers/peer.ts";
 import { median } from "./stats.ts";
 
@@ -28,39 +28,10 @@ async function cycle(parts: Part[]) {
   const closed = performance.now();
   verify(parts.length);
   await sleep(0);
-  return { boot: booted - began, close: closed - booted, total: closed - began };
-}
-
-function heap() {
-  (globalThis as unknown as { gc(): void }).gc();
-  return Deno.memoryUsage().heapUsed;
-}
-
-async function heapOf(parts: Part[]) {
-  const before = heap();
-  const app = peer.boot(parts);
-  await app.ready;
-  const bytes = (heap() - before) / parts.length;
-  await app.close();
-  verify(parts.length);
-  return bytes;
+  return { boot: booted - began, close: closed - booted };
 }
 
 const WORK: Record<string, () => Promise<unknown>> = {
-  async cycle() {
-    const parts = graph(Number(argument));
-    // The heap is measured first, when no earlier app of this size can still be in it.
-    await cycle(graph(100));
-    const bytes = await heapOf(parts);
-    const [warmUps, times] = parts.length > 1000 ? [3, 11] : [20, 31];
-    return { bytes, ...await repeat(warmUps, times, () => cycle(parts)) };
-  },
-
-  collected() {
-    const parts = graph(Number(argument));
-    return repeat(3, 11, () => (heap(), cycle(parts)));
-  },
-
   async timed() {
     const time = (index: number, salt: number) => 1 + (index * 37 + salt) * (index + 11) % 20;
     const parts = graph(100).map((part, index) => ({
@@ -82,27 +53,6 @@ const WORK: Record<string, () => Promise<unknown>> = {
     };
     const { boot, close } = await repeat(1, 5, () => cycle(parts));
     return { boot: boot / longest("up"), close: close / longest("down") };
-  },
-
-  async scopes() {
-    const [size, disposers] = argument.split(" ");
-    const release = disposers === "sync" ? releaseNow : HOOKS.release;
-    const scoped = ["b0", "s0", "s1"].map((need, index) => ({
-      name: `s${index}`,
-      needs: [need],
-      ...HOOKS,
-      release,
-    }));
-    const { once, close } = await peer.scopes!(graph(Number(size)), scoped);
-    let count = 0;
-    const result = await repeat(3, 7, async () => {
-      const [from, began] = [count, performance.now()];
-      while (performance.now() - began < 150) for (let each = 0; each < 50; each++, count++) await once();
-      return { rate: (count - from) / (performance.now() - began) * 1000 };
-    });
-    await close();
-    verify(Number(size) + count * 3);
-    return result;
   },
 
   fault: () => FAULTS[argument](peer),

@@ -23,14 +23,15 @@ class Transaction {
   readonly value: Promise<unknown>;
   #state: "beginning" | "open" | "committing" | "rolling back" | "lost" = "beginning";
   #running!: Promise<unknown>;
-  #work: { resolve(value: unknown): void; reject(cause: unknown): void } | undefined;
+  /** Settles what `work` returned, with a value or with a promise that has been rejected. */
+  #endWork!: (outcome: unknown) => void;
   #wasRetried: Error | undefined;
 
   constructor(readonly instance: Instance, run: (work: (value: unknown) => Promise<unknown>) => unknown) {
     this.value = new Promise((resolve, reject) => {
       const work = (value: unknown): Promise<unknown> => {
         const ended = this.#state === "beginning" ? this.#begin() : this.#refuseRetry();
-        resolve(new Seal(value, this.#refusal).value);
+        resolve(new Seal(value, () => this.#refusal()).value);
         ended.catch(ignore);
         return ended;
       };
@@ -48,7 +49,7 @@ class Transaction {
   commit(): Promise<unknown> {
     if (this.#wasRetried) throw this.#wasRetried;
     this.#state = "committing";
-    this.#work!.resolve(undefined);
+    this.#endWork(undefined);
     return this.#running.then(() => this.#wasRetried && Promise.reject(this.#wasRetried));
   }
 
@@ -56,7 +57,7 @@ class Transaction {
     if (this.#state !== "open") return undefined;
     this.#state = "rolling back";
     const reason = withoutFrames(new Error(`the scope of ${quote(this.instance.name)} did not commit`));
-    this.#work!.reject(reason);
+    this.#endWork(Promise.reject(reason));
     // A driver may wrap the rejection that it passes on.
     return this.#running.catch((cause) => {
       if (cause !== reason && (cause as Error | null)?.cause !== reason && cause !== this.#wasRetried) {
@@ -71,7 +72,7 @@ class Transaction {
 
   #begin(): Promise<unknown> {
     this.#state = "open";
-    return new Promise((resolve, reject) => this.#work = { resolve, reject });
+    return new Promise((resolve) => this.#endWork = resolve);
   }
 
   #refuseRetry(): Promise<never> {
@@ -94,21 +95,20 @@ class Transaction {
     const { instance } = this;
     const failures = [{ bean: instance.name, step: "fork" as const, cause }];
     this.#state = "lost";
-    this.#work!.reject(cause);
+    this.#endWork(Promise.reject(cause));
     instance.container.app.env.report(failures);
     escalate(instance, failures);
   }
 
-  #refusal = (): Error | undefined => {
+  #refusal(): Error | undefined {
     if (this.#state === "open") return undefined;
     const { name } = this.instance;
     const advice = "Await all that uses it before the work ends, and open a new scope for what comes after";
     return new ClosedError(`Cannot use ${quote(name)}: its transaction has ended. ${advice}`, name);
-  };
+  }
 }
 
-const transactions = new WeakMap<Instance, Transaction>();
-const transactionOf = (ctx: HookContext): Transaction => transactions.get(StepContext.instanceOf(ctx))!;
+const transactionOf = (ctx: HookContext): Transaction => StepContext.instanceOf(ctx).memo as Transaction;
 
 export function transactionDefinition(key: AnyKey, spec: unknown): Definition {
   checkFields(`define transaction ${quote(key.key)}`, spec, { needs: aNeedsRecord, run: aFunction }, ["run"]);
@@ -119,7 +119,7 @@ export function transactionDefinition(key: AnyKey, spec: unknown): Definition {
     acquire(deps: DepValues, ctx: HookContext) {
       const instance = StepContext.instanceOf(ctx);
       const transaction = new Transaction(instance, (work) => run(deps, work, ctx));
-      transactions.set(instance, transaction);
+      instance.remember(transaction);
       return transaction.value;
     },
     commit: (_self: unknown, _deps: DepValues, ctx: HookContext) => transactionOf(ctx).commit(),

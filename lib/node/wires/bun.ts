@@ -3,10 +3,9 @@
 
 import type { ServerResponse } from "node:http";
 import type { Socket } from "node:net";
+import type { Method } from "../patch.ts";
 import { isBadEncoding, rawRefusal } from "./socket.ts";
 import { type Refusal, Wire } from "./wire.ts";
-
-type Method = (...args: unknown[]) => unknown;
 
 const FROZEN = Symbol("frozen");
 

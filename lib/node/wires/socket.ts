@@ -4,6 +4,7 @@ import { Buffer } from "node:buffer";
 import type { ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import process from "node:process";
+import { type Method, patch } from "../patch.ts";
 import { type Refusal, Wire } from "./wire.ts";
 
 /** A whole 500, which ends its connection. */
@@ -18,15 +19,14 @@ export const isBadEncoding = (encoding: unknown): boolean =>
   typeof encoding === "string" && encoding !== "" && encoding !== "buffer" && !Buffer.isEncoding(encoding);
 
 function corkAround(response: ServerResponse, socket: Socket): void {
-  const end = response.end as (...args: unknown[]) => ServerResponse;
-  response.end = (...args: unknown[]): ServerResponse => {
+  patch(response, "end", (end, args) => {
     socket.cork();
     try {
-      return end.apply(response, args);
+      return end(...args);
     } finally {
       socket.uncork();
     }
-  };
+  });
 }
 
 const wires = new WeakMap<Socket, SocketWire>();
@@ -34,7 +34,7 @@ const wires = new WeakMap<Socket, SocketWire>();
 /** One for each connection, whose responses take turns. */
 export class SocketWire extends Wire {
   readonly #socket: Socket;
-  readonly #write: (...args: unknown[]) => unknown;
+  readonly #write: Method;
   #response: ServerResponse | undefined;
   #heldBytes = 0;
 

@@ -2,9 +2,8 @@
 
 import type { OutgoingHttpHeaders, ServerHttp2Stream } from "node:http2";
 import process from "node:process";
+import type { Method } from "../patch.ts";
 import { type Refusal, Wire } from "./wire.ts";
-
-type Method = (...args: unknown[]) => unknown;
 
 const ALL_VALID = Symbol("all valid");
 

@@ -1,6 +1,5 @@
 import type { OutgoingHttpHeaders } from "node:http";
-
-type Method = (...args: unknown[]) => unknown;
+import { type Method, patch } from "../patch.ts";
 
 interface HeldCall {
   readonly args: readonly unknown[];
@@ -78,7 +77,8 @@ export abstract class Wire {
     result: (args: readonly unknown[]) => unknown,
     partOfResponse: (args: readonly unknown[]) => boolean = () => true,
   ): Method {
-    return this.#tap(target, name, (args, replay) => {
+    return patch(target, name, (own, args) => {
+      const replay = (): unknown => own(...args);
       if (!partOfResponse(args)) return replay();
       const onSend = this.#onSend;
       this.#onSend = undefined;
@@ -92,18 +92,12 @@ export abstract class Wire {
 
   /** Stands before a method that ends the connection, which must not overtake what is held. */
   protected tapHangUp(target: object, name: string): void {
-    this.#tap(target, name, (args, replay) => {
+    patch(target, name, (own, args) => {
+      const replay = (): unknown => own(...args);
       if (this.#state !== "holding") return replay();
       this.#held.push({ args, replay, hangsUp: true });
       return target;
     });
-  }
-
-  #tap(target: object, name: string, around: (args: unknown[], replay: () => unknown) => unknown): Method {
-    const methods = target as Record<string, Method>;
-    const own = methods[name].bind(target);
-    methods[name] = (...args) => around(args, () => own(...args));
-    return own;
   }
 
   #drop(): void {

@@ -2,7 +2,7 @@
 // init, so a factory returns a promise, and awaits those of its needs.
 
 import { asFunction, createContainer, DisposalMode } from "awilix";
-import type { Part, Peer } from "./peer.ts";
+import type { Peer } from "./peer.ts";
 
 type Cradle = Record<string, unknown>;
 const SERIAL = { mode: DisposalMode.SERIAL };
@@ -25,22 +25,5 @@ export default {
       ready: Promise.all(parts.map(({ name }) => container.resolve(name))),
       close: () => container.dispose(SERIAL),
     };
-  },
-  scopes(parts, scoped) {
-    const container = createContainer();
-    const resolver = (part: Part) =>
-      asFunction((cradle: Cradle) => part.acquire(part.needs.map((name) => cradle[name]))).disposer(
-        part.release,
-      );
-    for (const part of parts) container.register(part.name, resolver(part).singleton()).resolve(part.name);
-    for (const part of scoped) container.register(part.name, resolver(part).scoped());
-    return Promise.resolve({
-      async once() {
-        const scope = container.createScope();
-        for (const { name } of scoped) scope.resolve(name);
-        await scope.dispose(SERIAL);
-      },
-      close: () => container.dispose(SERIAL),
-    });
   },
 } satisfies Peer;

@@ -3,17 +3,16 @@ import type { Part, Peer } from "./peer.ts";
 
 type Defined = ReturnType<typeof Bean.define<string, object>>;
 
-function define(part: Part, beans: Map<string, Defined>, init?: Part["init"], lifetime?: "scoped") {
+function define(part: Part, beans: Map<string, Defined>) {
   const needs: Record<string, Defined> = {};
   part.needs.forEach((name, index) => {
     // Only the fault of a cycle names a bean that is yet to be defined.
     needs["abc"[index]] = beans.get(name) ?? Bean.key<object>()(name) as Defined;
   });
   const bean = Bean.define(part.name, {
-    lifetime,
     needs,
     acquire: part.acquire,
-    init,
+    init: part.init,
     release: part.release,
   });
   beans.set(part.name, bean as Defined);
@@ -25,24 +24,10 @@ export default {
     const beans = new Map<string, Defined>();
     // Only a fault closes during the boot.
     const abort = releaseTimeout ? new AbortController() : undefined;
-    const ready = App.start(parts.map((part) => define(part, beans, part.init)), {
+    const ready = App.start(parts.map((part) => define(part, beans)), {
       signal: abort?.signal,
       releaseTimeout,
     });
     return { ready, close: () => (abort?.abort(), ready.then((app) => app.close(), () => {})) };
-  },
-  async scopes(parts, scoped) {
-    const beans = new Map<string, Defined>();
-    const singletons = parts.map((part) => define(part, beans));
-    const wanted = scoped.map((part) => define(part, beans, undefined, "scoped"));
-    const app = await App.start([singletons, wanted]);
-    return {
-      async once() {
-        const scope = app.scope();
-        for (const bean of wanted) await scope.resolve(bean);
-        await scope.close();
-      },
-      close: app.close,
-    };
   },
 } satisfies Peer;

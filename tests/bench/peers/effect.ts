@@ -8,9 +8,9 @@ import type { Part, Peer } from "./peer.ts";
 
 const after = (result: Promise<unknown> | void) => result ? Effect.promise(() => result) : Effect.void;
 
-function define(parts: readonly Part[], keys: Map<string, Context.Service<object, object>>, init: boolean) {
+function define(parts: readonly Part[]) {
+  const keys = new Map<string, Context.Service<object, object>>();
   for (const { name } of parts) keys.set(name, Context.Service<object>(name));
-  const names = new Set(parts.map(({ name }) => name));
   const layers = new Map<string, Layer.Layer<object>>();
   for (const part of parts) {
     const acquire = Effect.flatMap(
@@ -20,15 +20,14 @@ function define(parts: readonly Part[], keys: Map<string, Context.Service<object
     );
     const own = Layer.effect(
       keys.get(part.name)!,
-      init ? Effect.tap(acquire, (self) => Effect.promise(() => part.init(self))) : acquire,
+      Effect.tap(acquire, (self) => Effect.promise(() => part.init(self))),
     );
-    const inScope = part.needs.filter((name) => names.has(name));
     // Suspending makes the whole composition one memoised layer, or it would be walked once for each path to it.
     layers.set(
       part.name,
       Layer.suspend(() =>
-        inScope.length
-          ? Layer.provide(own, inScope.map((name) => layers.get(name)!) as [Layer.Layer<object>])
+        part.needs.length
+          ? Layer.provide(own, part.needs.map((name) => layers.get(name)!) as [Layer.Layer<object>])
           : own
       ) as Layer.Layer<object>,
     );
@@ -38,15 +37,7 @@ function define(parts: readonly Part[], keys: Map<string, Context.Service<object
 
 export default {
   boot(parts) {
-    const runtime = ManagedRuntime.make(define(parts, new Map(), true));
+    const runtime = ManagedRuntime.make(define(parts));
     return { ready: runtime.context(), close: () => runtime.dispose() };
-  },
-  async scopes(parts, scoped) {
-    const keys = new Map<string, Context.Service<object, object>>();
-    const runtime = ManagedRuntime.make(define(parts, keys, false));
-    await runtime.context();
-    const layer = define(scoped, keys, false);
-    const request = Effect.provide(Effect.all(scoped.map(({ name }) => keys.get(name)!)), layer);
-    return { once: () => runtime.runPromise(request), close: () => runtime.dispose() };
   },
 } satisfies Peer;

@@ -16,9 +16,4 @@ export interface Booting {
 export interface Peer {
   /** Defines the parts, which come after their needs, and begins to boot them. Only Beanpole has a deadline. */
   boot(parts: readonly Part[], deadline?: number): Booting;
-  /** Boots `parts`, and gives a function that opens a scope, resolves the three `scoped` in turn, and closes it. */
-  scopes?(
-    parts: readonly Part[],
-    scoped: readonly Part[],
-  ): Promise<{ once(): Promise<unknown>; close(): Promise<unknown> }>;
 }

@@ -111,7 +111,7 @@ RUNNERS.Vitest = [[
   "node_modules/vitest/vitest.mjs",
   "run",
   "--reporter=json",
-  "--silent",
+  "--silent=true",
   "hosts/vitest.spec",
 ], fromJson];
 RUNNERS.Jest = [

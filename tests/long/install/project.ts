@@ -1,8 +1,8 @@
 // A user's npm project, with the tarball installed and each runtime that it is tried on.
 
+import assert from "node:assert/strict";
 import { cpSync } from "node:fs";
 import { fileURLToPath } from "node:url";
-import { assert } from "@std/assert";
 import config from "../../../deno.json" with { type: "json" };
 import { tempDir } from "../../support/process.ts";
 
