@@ -12,8 +12,8 @@ interface Alarm extends Linked<Alarm> {
   readonly ring: () => void;
 }
 
-/** A longer `setTimeout` fires at once. */
-const LONGEST = 2 ** 31 - 1;
+/** A `setTimeout` for twice as long fires at once. */
+const LONGEST = 2 ** 30;
 
 /** Any number of alarms on one timer, which is there only while one is set. Nearly all are cleared before they ring. */
 export class Timers {

@@ -9,7 +9,8 @@ import { runStep } from "../container/runner.ts";
 import { ClosedError } from "../errors/errors.ts";
 import { type BuildError, Failures, isRefusal } from "../errors/failures.ts";
 import { dependenciesFirst } from "../graph/order.ts";
-import { awaited, type Done, exitOf, spawn } from "../kernel/async.ts";
+import { after, awaited, type Done, exitOf, spawn } from "../kernel/async.ts";
+import { IS_WORKERD } from "../kernel/runtime.ts";
 import { construct } from "../steps/construct.ts";
 import { release } from "../steps/destroy.ts";
 import { Claim, isAbandoned } from "./claim.ts";
@@ -38,9 +39,10 @@ function buildFor(asker: Container, slots: readonly Slot[], attempt: Attempt, do
     attempt.refuse(error);
     return done([]);
   }
-  // Through a promise it goes on as part of the asker's request, and not of the one whose build it waited for.
   if (claim.isBlocked) {
-    return void exitOf(spawn(unblock(claim))).then(() => buildFor(asker, slots, attempt, done));
+    const askAgain = (): void => buildFor(asker, slots, attempt, done);
+    // In workerd only a promise leads back into the asker's request, from the one whose build it has waited for.
+    return IS_WORKERD ? void exitOf(spawn(unblock(claim))).then(askAgain) : after(unblock(claim), askAgain);
   }
 
   const { fresh, roots } = claim;

@@ -102,7 +102,7 @@ const fromJson = (stdout: string) =>
     .map(({ title, status }: Record<string, string>) => [title, status === "passed"]);
 for (const node of ["node-oldest", "node-newest"] as const) {
   RUNNERS[`node:test on ${node}`] = [
-    [bin(node), "--test", "--test-reporter=tap", "hosts/node_test.mjs"],
+    [bin(node), "--test", "--test-reporter=tap", "hosts/node.spec.mjs"],
     fromTap,
   ];
 }
