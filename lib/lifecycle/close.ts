@@ -33,9 +33,9 @@ const STAGES: readonly (Stage | AppStage)[] = [
   { inApp: closeChildren },
   stopAll,
   { inApp: endScopes },
-  { inApp: (app) => stopWhere(app, always, app) },
   { inApp: endJobs },
   seal,
+  { inApp: (app) => stopWhere(app, always, app) },
   (container, done) => releaseWhere(container, isListed, done),
   { inApp: (app) => app.env.endAddedTracer(outcomeOfClose(app)) },
   { inApp: (app) => awaited((done) => releaseWhere(app, always, done)) },
@@ -151,7 +151,9 @@ const STOPPED: StartTarget = { level: "none", covered: "auto" };
 
 function stopAll(container: Container, done: Done): void {
   container.aimAt(STOPPED);
-  after(stopWhere(container, (instance) => !instance.shouldRun, container), done);
+  // What is lent to scopes, or is being built for them, stops once they have ended.
+  const isDue = ({ shouldRun, slot, attempt }: Instance): boolean => !shouldRun && !(slot.loan && attempt);
+  after(stopWhere(container, isDue, container), done);
 }
 
 function endScopes(app: AppContainer): Effect.Effect<void> {

@@ -68,7 +68,7 @@ export function stopServers(app: AppContainer, ending: Ending): Effect.Effect<vo
   const isEarly = (each: Instance): boolean =>
     servers.includes(each) || (!!each.onStop && each.phase >= least);
   const early = reaching(app.instances.list(), localNeedsOf, isEarly);
-  return stopWhere(app, (instance) => early.has(instance), ending);
+  return stopWhere(app, (instance) => early.has(instance) && !instance.slot.loan, ending);
 }
 
 function stopByPhase(settings: Settings, active: ReadonlySet<Instance>, ending: Ending): Effect.Effect<void> {

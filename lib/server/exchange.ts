@@ -25,7 +25,7 @@ export class ExchangeHandle<E extends Exchange> extends ScopeHandle implements R
   }
 
   get draining(): AbortSignal {
-    return this.exchange.draining.signal;
+    return this.exchange.heed();
   }
 }
 
@@ -53,6 +53,7 @@ export abstract class Exchange {
   protected readonly work: UnitOfWork;
   #exit: Outcome = Exit.void;
   #succeeded = true;
+  #isHeeded = false;
   #draining: AbortController | undefined;
 
   constructor(protected readonly traffic: Traffic, input: string, request: object) {
@@ -66,7 +67,17 @@ export abstract class Exchange {
     return this.work.handle as RequestScope;
   }
 
-  get draining(): AbortController {
+  /** Whether the handler has taken `scope.draining`. */
+  protected get isHeeded(): boolean {
+    return this.#isHeeded;
+  }
+
+  heed(): AbortSignal {
+    this.#isHeeded = true;
+    return this.draining.signal;
+  }
+
+  protected get draining(): AbortController {
     return this.#draining ??= new AbortController();
   }
 

@@ -11,8 +11,19 @@ import { aFunction, check, refuse } from "../errors/validate.ts";
 
 const SAY_WHICH = "Write release: false if it is borrowed, or else a release of its own";
 
-/** The values of scoped and transient beans whose inferred release has run. */
-const freed = new WeakSet<object>();
+/** Its constructor gives the object that it is passed, so a subclass puts its private fields on that. */
+const Stamp = function (value: object): object {
+  return value;
+} as unknown as new (value: object) => object;
+
+/** Marks a value whose inferred release has run. A `WeakSet` would keep the room for every scope's value. */
+class Freed extends Stamp {
+  readonly #freed = true;
+
+  static has(value: object): boolean {
+    return #freed in value && value.#freed;
+  }
+}
 
 /** Whether `value` is known to be someone else's: another bean's, or the app or scope that the bean is in. */
 function isTaken(instance: Instance, value: object): boolean {
@@ -49,10 +60,12 @@ export function takeOwnership(instance: Instance, value: unknown, mayInfer: bool
     return;
   }
   if (doubt) env.warn(name, doubt);
-  if (freed.has(value)) env.warn(name, `its value was released before. ${SAY_WHICH}`);
+  if (Freed.has(value)) env.warn(name, `its value was released before. ${SAY_WHICH}`);
   instance.onRelease!.add((call) => {
     if (ownership.used?.has(value)) return;
-    if (definition.lifetime !== "singleton") freed.add(value);
+    if (definition.lifetime !== "singleton" && Object.isExtensible(value) && !Freed.has(value)) {
+      new Freed(value);
+    }
     return free(call);
   });
 }

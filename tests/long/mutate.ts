@@ -18,9 +18,9 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   "phases stop from lowest to highest": ["graph/phases.ts", "a - b : b - a", "a - b : a - b"],
   "a dependency does not beat a phase": ["graph/phases.ts", "pass(node, need, Math.min)", "void need"],
   "a close does not stop first": [
-    "lifecycle/close.ts",
-    "\n  stopAll,\n  { inApp: endScopes },\n  { inApp: (app) => stopWhere(app, always, app) },",
-    "{ inApp: endScopes },",
+    "lifecycle/running.ts",
+    "if (begun.length === 0) return;",
+    "if (container.exit) return;",
   ],
   "a second close tears down again": ["lifecycle/close.ts", "app.teardown ?? outsideScopes", "outsideScopes"],
   "a close forgets its children": ["lifecycle/close.ts", "[...app.children]", "[]"],

@@ -152,7 +152,9 @@ class Replacement extends Observable implements Lock {
       breakCycles(instances);
       for (const { slot, needs, lookups } of instances) {
         for (const need of needs) link(slot, need.slot);
+        // What scopes borrow and the bean through which they borrow it go together.
         if (slot.loan) link(slot, slot.loan.through);
+        if (slot.loan) link(slot.loan.through, slot);
         lookups?.forEach(({ how }, need) => how === "fetched" && link(slot, need.slot));
       }
     }

@@ -168,6 +168,20 @@ const CASES = {
     assert.equal(client.text, `${head}\x81\x04half`);
   },
 
+  async "a WebSocket whose owner knows nothing of the drain is ended once it is quiet, with no byte added"() {
+    const head = "HTTP/1.1 101 Switching Protocols\r\nupgrade: websocket\r\nconnection: upgrade\r\n\r\n";
+    const { app, port } = await start(() =>
+      http.createServer().on("upgrade", (_, socket) => socket.resume().write(head))
+    );
+    const client = raw(
+      port,
+      "GET / HTTP/1.1\r\nhost: x\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n",
+    );
+    await until(() => client.text === head);
+    await Promise.all([app.close(), client.closed]);
+    assert.equal(client.text, head);
+  },
+
   async "the manual's wiring runs Fastify's onClose hooks, after the drain"() {
     let closes = 0;
     const { app, port } = await start(async (_, { use }) => {
