@@ -65,7 +65,10 @@ export function checkWiring(
       }
       const target = local ?? outsider?.definition;
       if (bean.shared && target?.shared === false) problems.push(notShared(bean.name, name));
-      if (bean.lender) problems.push(...lenderProblem(bean, name, target?.lifetime ?? "singleton") ?? []);
+      // A test may put one value in the place of the key.
+      if (bean.lender && target?.kind !== "value") {
+        problems.push(...lenderProblem(bean, name, target?.lifetime ?? "singleton") ?? []);
+      }
       if (target?.when && !isOptional(need)) problems.push(mayBeAbsent(bean.name, name));
       const scoped = outsider ? outsider.scopedBy : scopedBy.get(name);
       if (scoped === undefined || need.kind === "provider") continue;

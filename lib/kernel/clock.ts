@@ -23,7 +23,8 @@ export function timersOn(clock: Clock): Timers {
     return new (IS_WORKERD ? RequestTimers : Timers)({
       now: () => performance.now(),
       after(millis, wake) {
-        const timer = setTimeout(wake, Math.ceil(millis));
+        // Sums of floats must not make an hour 1 ms longer, or a fake timer that is moved by an hour would miss it.
+        const timer = setTimeout(wake, Math.ceil(millis - 0.001));
         return () => clearTimeout(timer);
       },
     });

@@ -20,13 +20,13 @@ export class Timers {
   readonly #alarms = new LinkedSet<Alarm>();
   #wakeAt = Infinity;
   #disarm: (() => void) | undefined;
-  #skew = 0;
+  #reached = -Infinity;
 
   constructor(readonly clock: Clock) {}
 
   /** Never less than the time of a timer that has fired: a real one may be early, and a fake one may move no clock. */
   now(): number {
-    return this.clock.now() + this.#skew;
+    return Math.max(this.clock.now(), this.#reached);
   }
 
   /** Calls `action` in the present async context after `millis`, which may be infinite. Returns the undoing. */
@@ -56,8 +56,8 @@ export class Timers {
   }
 
   #wake(until: number): void {
-    this.#skew += Math.max(0, until - this.now());
-    const now = Math.max(until, this.now());
+    this.#reached = Math.max(this.#reached, until);
+    const now = this.now();
     for (const alarm of this.#alarms.list(({ at }) => at <= now).sort((a, b) => a.at - b.at)) {
       this.#alarms.delete(alarm);
       alarm.ring();

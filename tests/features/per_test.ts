@@ -211,3 +211,9 @@ Deno.test("a need that is neither the key nor a singleton, and other wrong input
   assertThrows(() => Bean.per(Tenant, others[1]), TypeError, "must be singleton");
   assertThrows(() => Bean.per(Tenant, Bean.shared(t.bean("Db"))), TypeError, "there can be only one");
 });
+
+Deno.test("a test may override the key with one value", async () => {
+  const { app } = await tenants({}, {}, { overrides: [Bean.value(Tenant, "acme")] });
+  assertEquals((await app.withScope((scope) => scope.resolve(key("Db")))).tenant, "acme");
+  await app.close();
+});
