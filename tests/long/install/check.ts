@@ -64,7 +64,7 @@ Deno.test("from a registry that speaks JSR's protocol, which holds only what use
   const files = [...stderr.matchAll(/(file:\S+) \(/g)].map(([, url]) =>
     fileURLToPath(url).slice(ROOT.length)
   );
-  assertEquals(files.filter((file) => !file.startsWith("lib/")).sort(), [
+  assertEquals(files.filter((file) => !/^(lib|docs)\//.test(file)).sort(), [
     "LICENSE",
     "README.md",
     "deno.json",

@@ -1,0 +1,221 @@
+// Every block of docs/recipes, type-checked and then run as its page says, on the tarball and on real servers.
+//   deno task test tests/long/install/recipes.ts
+
+import { execFileSync } from "node:child_process";
+import { globSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { assert, assertEquals, assertMatch } from "@std/assert";
+import { freePort, installed, postgres, redis } from "../../../examples/shop/dev/servers.ts";
+import { watch } from "../../support/process.ts";
+import { DENO, npmProject, ROOT, run } from "./project.ts";
+
+const PACKAGES = {
+  "@opentelemetry/api": "1.10.0",
+  "@opentelemetry/sdk-trace-node": "2.12.1",
+  "@types/express": "5",
+  "@types/node": "24",
+  "@types/pg": "8",
+  "@types/supertest": "6",
+  bullmq: "6",
+  "drizzle-orm": "0.45.4",
+  esbuild: "0.28.2",
+  express: "5.3.0",
+  fastify: "5.12.10",
+  hono: "4.13.27",
+  ioredis: "6",
+  kysely: "0",
+  miniflare: "4.20260426.0",
+  pg: "8.23.1",
+  pino: "10.4.0",
+  "socket.io": "4.8.4",
+  "socket.io-client": "4.8.4",
+  supertest: "7.3.2",
+  vite: "8.4.4",
+  vitest: "4.1.12",
+};
+
+const cleanup = new AsyncDisposableStack();
+Deno.test.afterAll(() => cleanup.disposeAsync());
+const { dir, bin } = cleanup.use(await npmProject(PACKAGES));
+const [database, cache] = [cleanup.use(await postgres()), cleanup.use(await redis())];
+await Promise.all([database.start(), cache.start()]);
+
+const port = freePort();
+const env = { NO_COLOR: "1", DATABASE_URL: database.url, REDIS_URL: cache.url, PORT: String(port) };
+const NODE = bin("node-newest");
+const ON_DENO = [DENO, "run", "-A", "--unstable-kv"];
+
+const files = globSync(`${ROOT}docs/recipes/*.md`).flatMap((page) =>
+  [...Deno.readTextFileSync(page).matchAll(/^```ts\n([^]*?)^```/gm)].map(([, code]) => {
+    const name = code.match(/^\/\/ (\S+\.ts)\n/)![1];
+    Deno.writeTextFileSync(`${dir}/${name}`, code.replace("port: 8000", `port: ${port}`));
+    return name;
+  })
+);
+
+const sql = (query: string) =>
+  execFileSync(installed("psql")!, [database.url, "-qAtc", query], { encoding: "utf8" }).trim();
+const stored = () => sql("SELECT string_agg(item, ' ' ORDER BY item) FROM orders");
+const output = async (...command: string[]) => (await run(dir, command, env)).stdout;
+const script = (code: string) => output(NODE, "--input-type=module", "-e", code);
+const send = (path: string, init: RequestInit = { method: "POST" }) =>
+  fetch(`http://127.0.0.1:${port}${path}`, init).then(async (response) =>
+    `${response.status}${await response.text()}`
+  );
+
+async function until(holds: () => unknown) {
+  for (let tries = 0; !await holds(); tries++, await sleep(20)) {
+    assert(tries < 1500, `gave up waiting for ${holds}`);
+  }
+}
+
+async function launch([command, ...args]: string[]) {
+  const service = watch(
+    new Deno.Command(command, { args, cwd: dir, env, stdout: "piped", stderr: "piped" }).spawn(),
+  );
+  await service.printed(/ready in/);
+  return service;
+}
+
+/** Uses a service, and then sees SIGTERM close it cleanly. */
+async function using(command: string[], use: (service: ReturnType<typeof watch>) => unknown) {
+  await using service = await launch(command);
+  await use(service);
+  service.kill("SIGTERM");
+  const { code, stdout, stderr } = await service.done;
+  assert(code === 0 && !/fail|warning/.test(stderr), stderr);
+  return stdout;
+}
+
+const takesOrders = (...command: string[]) =>
+  using(command, async () => {
+    await until(() => send("/readyz", {}).then((answer) => answer === "200ok", () => false));
+    const items = Array.from({ length: 30 }, (_, n) => String(n + 10));
+    for (const answer of await Promise.all(items.map((item) => send(`/orders/${item}`)))) {
+      assertMatch(answer, /^201/);
+    }
+    assertEquals(stored(), items.join(" "));
+    sql("TRUNCATE orders");
+  });
+
+/** A signal comes while the one message's insert is waiting. It must be stored, and not come again. */
+async function drains(command: string[], enqueue: (item: string) => Promise<unknown>) {
+  sql(
+    `CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(1); RETURN NEW; END';
+    CREATE TRIGGER slow BEFORE INSERT ON orders FOR EACH ROW EXECUTE FUNCTION slow()`,
+  );
+  await enqueue("first");
+  await using(command, () => until(() => sql("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'")));
+  assertEquals(stored(), "first");
+  sql("DROP FUNCTION slow CASCADE");
+  await enqueue("second");
+  await using(command, () => until(() => stored().includes("second")));
+  assertEquals(stored(), "first second");
+}
+
+const passes = (file: string) => output(NODE, "--test", file);
+
+/** Those that have no entry of their own are imported by others. */
+const IMPORTED = ["db.ts", "pool.ts", "sdk.ts"];
+const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
+  "with_kysely.ts": (file) => output(...ON_DENO, file).then(() => assertEquals(stored(), "twine")),
+  "with_pg.ts": (file) => output(NODE, file).then(() => assertEquals(stored(), "twine")),
+  "after_commit.ts": async (file) =>
+    assertEquals([await output(...ON_DENO, file), stored()], ["mailing a receipt for twine\n", "twine"]),
+  "tenants.ts": (file) =>
+    using([...ON_DENO, file], async () => {
+      const as = (name: string) => send("/", { headers: { "x-tenant": name } });
+      assertEquals([await as("acme"), await as("../x")], [`200[{"one":1}]`, "404"]);
+    }),
+  "hono.ts": (file) => takesOrders(...ON_DENO, file),
+  "express.ts": (file) => takesOrders(NODE, file).then(() => takesOrders(...ON_DENO, file)),
+  "fastify.ts": async (file) => assertEquals(await takesOrders(NODE, file), "Fastify has closed\n"),
+  async "socket_io.ts"(file) {
+    const client = `import { io } from "socket.io-client";
+      io("http://127.0.0.1:${port}", { transports: ["polling"], reconnection: false }).on("hello", () => console.log("ready in"))`;
+    await using clients = new AsyncDisposableStack();
+    await using(
+      [NODE, file],
+      async () => clients.use(await launch([NODE, "--input-type=module", "-e", client])),
+    );
+  },
+  async "hosted.ts"(file) {
+    await takesOrders(DENO, "serve", "-A", "--host=127.0.0.1", `--port=${port}`, file);
+    await takesOrders(bin("bun-newest"), file);
+  },
+  async "hooks.server.ts"(file) {
+    const pids = await script(`
+      import { createServer } from "vite";
+      const vite = await createServer({ logLevel: "silent", server: { middlewareMode: true, ws: false, watch: null } });
+      let site;
+      for (const _ of [1, 2, 3]) {
+        for (const module of vite.moduleGraph.getModulesByFile(process.cwd() + "/${file}") ?? []) vite.moduleGraph.invalidateModule(module);
+        const [before, { tx }] = [site, await vite.ssrLoadModule("/db.ts")];
+        site = await vite.ssrLoadModule("/${file}");
+        const page = async () => Response.json((await (await site.app.currentScope().resolve(tx)).execute("SELECT pg_backend_pid()")).rows);
+        console.log(await (await site.handle({ event: { request: new Request("http://site/") }, resolve: page })).text(), before?.app.state ?? "closed");
+      }
+      await site.app.close();
+      await vite.close();`);
+    assertMatch(pids, /^(\[\{"pg_backend_pid":\d+\}\] closed\n)\1\1$/);
+  },
+  "worker.ts": async (file) =>
+    assertMatch(
+      await script(`
+      import { inWorkerd } from "./hosts/miniflare.mjs";
+      await inWorkerd("${file}", { GREETING: "hello" }, async (get) => console.log(await (await get("/")).text()));`),
+      /hello/,
+    ),
+  "consumer.ts": (file) =>
+    drains([NODE, file], (item) =>
+      script(`import { Queue } from "bullmq";
+        const queue = new Queue("orders", { connection: { url: process.env.REDIS_URL } });
+        await queue.add("order", { item: "${item}" });
+        await queue.close();`)),
+  "kv_consumer.ts": (file) =>
+    drains(
+      [...ON_DENO, file],
+      (item) =>
+        output(
+          DENO,
+          "eval",
+          "--unstable-kv",
+          `using kv = await Deno.openKv("queue.db"); await kv.enqueue({ item: "${item}" })`,
+        ),
+    ),
+  "migrate.ts": (file) =>
+    output(NODE, file).then(() => assertEquals(sql("SELECT to_regclass('by_item')"), "by_item")),
+  async "leader.ts"(file) {
+    await using first = await launch([...ON_DENO, file]);
+    await first.printed(/sweeping/);
+    await using([...ON_DENO, file], async (second) => {
+      assertEquals(sql("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'"), "1");
+      first.kill("SIGTERM");
+      assertEquals((await first.done).code, 0);
+      await second.printed(/sweeping/);
+    });
+  },
+  "classes.ts": async (file) => assertMatch(await output(...ON_DENO, file), /today: "\d{4}-/),
+  "logged.ts": async (file) => assertMatch(await output(NODE, file), /"msg":"ready in[^]*"msg":"hello"/),
+  "traced.ts": async (file) =>
+    assertMatch(await output(NODE, "--import", "./sdk.ts", file), /'init db'[^]*'beanpole.boot'/),
+  "orders.test.ts": (file) => passes(file).then(() => assertEquals(stored(), "")),
+  "routes.test.ts": passes,
+  "timers.spec.ts": (file) => output(NODE, "node_modules/vitest/vitest.mjs", "run", file),
+  "timers.test.ts": passes,
+  "leaks.test.ts": passes,
+};
+
+Deno.test("every recipe is run here, and type-checks", async () => {
+  assertEquals(files.toSorted(), [...IMPORTED, ...Object.keys(RECIPES)].sort());
+  await output(DENO, "check", "--unstable-kv", ...files);
+});
+
+for (const [file, check] of Object.entries(RECIPES)) {
+  Deno.test(`the recipe ${file}`, async () => {
+    sql(
+      "SET client_min_messages = error; DROP TABLE IF EXISTS orders; CREATE TABLE orders (item text NOT NULL)",
+    );
+    await check(file);
+  });
+}
