@@ -1,5 +1,5 @@
 // Every `ts` block of the README, the docs and the JSDoc is a whole program. All are type-checked, and all are run
-// but those marked `ts no-run`, which wait for a signal.
+// but those marked `ts no-run`, which wait for a signal. The recipes need npm, and so have a check of their own.
 
 import { existsSync, globSync } from "node:fs";
 import { basename } from "node:path";
@@ -39,12 +39,28 @@ Deno.test("the code blocks", async (t) => {
   }
 });
 
-Deno.test("the docs link only to files that exist", () => {
-  for (const page of pages) {
-    for (const [, target] of read(page).matchAll(/\]\((?!https:)([^)#]+)/g)) {
-      assert(existsSync(new URL(target, project(page))), `${page} links to ${target}`);
+const links = (page: string) =>
+  [...read(page).matchAll(/\]\((?!https:)([^)]+)/g)].map(([, target]) => new URL(target, project(page)));
+
+Deno.test("the docs link only to files and headings that exist", () => {
+  for (const page of [...pages, ...globSync("docs/recipes/*.md", { cwd })]) {
+    for (const link of links(page)) {
+      assert(existsSync(link), `${page} links to ${link}`);
+      if (!link.hash) continue;
+      const anchors = [...Deno.readTextFileSync(link).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+        `#${heading.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-")}`
+      );
+      assert(anchors.includes(link.hash), `${page} links to ${link}`);
     }
   }
+});
+
+Deno.test("the README links only to what is published, so that its links work on JSR", () => {
+  const published = JSON.parse(read("deno.json")).publish.include.map(project);
+  const broken = links("README.md").filter(({ href }) =>
+    !published.some((path: string) => href.startsWith(path))
+  );
+  assertEquals(broken, []);
 });
 
 Deno.test("the API's pages include one for each method of an app, a bean and a processor", async () => {

@@ -1,5 +1,5 @@
-// What every server must do. The suite runs these on `serve` and on a plain `node:http` server, and the install
-// check on Express and Fastify under each runtime.
+// What every server must do. The suite runs these on `serve`, `serveFetch` and a plain `node:http` server, and the
+// install check on Express and Fastify under each runtime.
 
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";

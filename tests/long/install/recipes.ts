@@ -54,7 +54,8 @@ const files = globSync(`${ROOT}docs/recipes/*.md`).flatMap((page) =>
 );
 
 const sql = (query: string) =>
-  execFileSync(installed("psql")!, [database.url, "-qAtc", query], { encoding: "utf8" }).trim();
+  execFileSync(installed("psql")!, [database.url, "-qAtc", query], { encoding: "utf8", stdio: "pipe" })
+    .trim();
 const stored = () => sql("SELECT string_agg(item, ' ' ORDER BY item) FROM orders");
 const output = async (...command: string[]) => (await run(dir, command, env)).stdout;
 const script = (code: string) => output(NODE, "--input-type=module", "-e", code);
