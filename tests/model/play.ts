@@ -134,6 +134,16 @@ class Play implements World {
     );
   }
 
+  async #useInScope(app: LooseApp, name: string, work: number) {
+    const { life, releases } = await app.withScope(async (scope) => {
+      const life = this.model.unsealed(await scope.resolve(keyOf(name)));
+      await new Promise<void>((resolve) => this.after(work, resolve));
+      return { life, releases: life.releases };
+    });
+    this.model.expect(releases === 0, `${name} was released under work that then succeeded`);
+    this.model.checkCommitted(life);
+  }
+
   #act({ what, app: index, target, work, beans }: Action) {
     const { app, own, visible } = this.#members[index % this.#members.length];
     const [mine, any] = [own[target % own.length], visible[target % visible.length]];
@@ -143,15 +153,11 @@ class Play implements World {
       "start one": () => app.start(keyOf(mine.name)),
       "stop one": () => app.stop(keyOf(mine.name)),
       resolve: () => app.resolve(keyOf(any.name)),
-      withScope: () =>
-        app.withScope(async (scope) => {
-          const life = this.model.unsealed(await scope.resolve(keyOf(any.name)));
-          await new Promise<void>((resolve) => this.after(work, resolve));
-          return { life, releases: life.releases };
-        }).then(({ life, releases }) => {
-          this.model.expect(releases === 0, `${any.name} was released under work that then succeeded`);
-          this.model.checkCommitted(life);
-        }),
+      withScope: () => this.#useInScope(app, any.name, work),
+      "withScope, for each tenant": async () => {
+        const { name } = visible.findLast(({ plan }) => plan.kind === "per") ?? any;
+        for (let tenant = 0; tenant <= MAX; tenant++) await this.#useInScope(app, name, work);
+      },
       scope: () => this.#scopes[this.#scopes.push(app.scope()) - 1].resolve(keyOf(any.name)),
       "close scope": () => this.#scopes[target % this.#scopes.length]?.close(),
       child: async () => {

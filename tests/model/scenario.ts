@@ -86,6 +86,7 @@ const action = (calm: number, rich: boolean) =>
       [2, "stop one"],
       [4, "resolve"],
       [5, "withScope"],
+      [2, "withScope, for each tenant"],
       [2, "scope"],
       [2, "close scope"],
       [4, "child"],
