@@ -96,6 +96,10 @@ const takesOrders = (...command: string[]) =>
       assertMatch(answer, /^201/);
     }
     assertEquals(stored(), items.join(" "));
+    sql(
+      "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE client_port > 0 AND pid <> pg_backend_pid()",
+    );
+    assertMatch(await send("/orders/later"), /^201/, "it must outlive the loss of its connections");
     sql("TRUNCATE orders");
   });
 
@@ -196,7 +200,7 @@ const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
       await second.printed(/sweeping/);
     });
   },
-  "classes.ts": async (file) => assertMatch(await output(...ON_DENO, file), /today: "\d{4}-/),
+  "classes.ts": async (file) => assertMatch(await output(NODE, file), /today: '\d{4}-/),
   "logged.ts": async (file) => assertMatch(await output(NODE, file), /"msg":"ready in[^]*"msg":"hello"/),
   "traced.ts": async (file) =>
     assertMatch(await output(NODE, "--import", "./sdk.ts", file), /'init db'[^]*'beanpole.boot'/),
