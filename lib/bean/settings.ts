@@ -8,6 +8,7 @@ import {
   check,
   checkFields,
   fieldProblem,
+  isLimit,
   listOf,
   orFunction,
   type Rule,
@@ -60,8 +61,7 @@ export const OPTION_RULES: Readonly<Record<keyof AppOptions, Rule>> = {
   checkTimeout: aDuration,
   concurrency: rule(
     `a positive integer or "unbounded"`,
-    (value) =>
-      value === "unbounded" || value === Infinity || (Number.isInteger(value) && (value as number) > 0),
+    (value) => value === "unbounded" || isLimit(value),
   ),
   phaseOf: aFunction,
   overrides: nestedListOf(aBean),

@@ -65,9 +65,11 @@ function toJson(value: object): string {
   });
 }
 
-/** The folder of the library, unless it has been bundled. A bundle for CommonJS has no `import.meta` to ask. */
-const libraryFolder = (): string | undefined =>
-  new Error().stack?.match(/([^\s(]+)errors[\\/]describe\.[jt]s/)?.[1];
+let folder: string | undefined;
+
+/** The folder of the library, or "" if it has been bundled. A bundle for CommonJS has no `import.meta` to ask. */
+const libraryFolder = (): string =>
+  folder ??= new Error().stack?.match(/([^\s(]+)errors[\\/]describe\.[jt]s/)?.[1] ?? "";
 
 /** The innermost stack frame of `cause` that is not in this library, a package or the runtime. */
 export function userFrame(cause: unknown): string | undefined {

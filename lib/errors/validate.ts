@@ -11,6 +11,9 @@ export const rule = (expected: string, accepts: (value: unknown) => boolean): Ru
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   typeof value === "object" && value !== null && !Array.isArray(value);
 
+export const isLimit = (value: unknown): boolean =>
+  value === Infinity || (Number.isInteger(value) && (value as number) > 0);
+
 export const aFunction: Rule = rule("a function", (value) => typeof value === "function");
 export const aBoolean: Rule = rule("true or false", (value) => typeof value === "boolean");
 export const aString: Rule = rule("a string", (value) => typeof value === "string");

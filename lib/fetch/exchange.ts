@@ -17,8 +17,10 @@ export const serverError = (method?: string, instead?: Response): Response =>
     headers: [...instead?.headers ?? []].filter(isCorsHeader),
   });
 
-export const ownResponse = (status: OwnAnswer): Response =>
-  new Response(OWN_BODIES[status], { status, headers: status === 503 ? UNAVAILABLE_HEADERS : {} });
+export function ownResponse(status: OwnAnswer | Promise<OwnAnswer>): Response | Promise<Response> {
+  if (typeof status !== "number") return status.then(ownResponse);
+  return new Response(OWN_BODIES[status], { status, headers: status === 503 ? UNAVAILABLE_HEADERS : {} });
+}
 
 export abstract class FetchExchange extends Exchange {
   /** The handler's body, if that is a stream. */
@@ -55,8 +57,8 @@ export abstract class FetchExchange extends Exchange {
     const body = bodyOf(response);
     if (body === "used") return this.#fail(notAResponse("one whose body has been read"));
     try {
-      const commits = (): boolean => this.judge(response.status, succeeded);
       const succeeded = this.succeeded?.(response);
+      const commits = (): boolean => this.judge(response.status, succeeded);
       const length = body === "buffered" ? lengthIfAtRisk(response, this.request) : undefined;
       if (body === "buffered" && length === undefined) return this.#sendAfter(commits(), response);
       if (length) response.headers.set("content-length", String(length));

@@ -57,7 +57,7 @@ export class HostedListener extends Listener<undefined> {
 
   #answer(request: Request, extra: readonly unknown[]): Response | Promise<Response> {
     const own = this.ownAnswer(request);
-    if (own) return typeof own === "number" ? ownResponse(own) : own.then(ownResponse);
+    if (own) return ownResponse(own);
     const exchange = new HostedExchange(this, this.routes, request, extra);
     return exchange.answer(() => this.routes.handler(request, exchange.scope, extra));
   }

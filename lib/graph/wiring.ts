@@ -67,7 +67,7 @@ export function checkWiring(
       if (bean.shared && target?.shared === false) problems.push(notShared(bean.name, name));
       // A test may put one value in the place of the key.
       if (bean.lender && target?.kind !== "value") {
-        problems.push(...lenderProblem(bean, name, target?.lifetime ?? "singleton") ?? []);
+        problems.push(...lenderProblems(bean, name, target?.lifetime ?? "singleton"));
       }
       if (target?.when && !isOptional(need)) problems.push(mayBeAbsent(bean.name, name));
       const scoped = outsider ? outsider.scopedBy : scopedBy.get(name);
@@ -91,8 +91,8 @@ const outlivesScoped = (name: string, need: string, scoped: string): string =>
 const mayBeAbsent = (name: string, need: string): string =>
   `${quote(name)} needs ${quote(need)}, which has a "when" and so may be absent. Need Bean.optional(${need})`;
 
-function lenderProblem({ name, lender }: Definition, need: string, lifetime: string): [string] | undefined {
-  if (lifetime === (need === lender!.key ? "scoped" : "singleton")) return undefined;
+function lenderProblems({ name, lender }: Definition, need: string, lifetime: string): string[] {
+  if (lifetime === (need === lender!.key ? "scoped" : "singleton")) return [];
   const subject = `${quote(name)} has an instance for each ${quote(lender!.key)}`;
   if (need === lender!.key) return [`${subject}, which must be scoped or an input, but is ${lifetime}`];
   return [`${subject}, and may need only that and singletons, but needs ${lifetime} ${quote(need)}`];

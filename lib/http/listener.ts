@@ -18,7 +18,7 @@ export class DenoListener extends Listener<Deno.Addr> {
       { onListen() {}, ...options, signal: this.#controller.signal, onError },
       (request, info) => {
         const own = this.ownAnswer(request);
-        if (own) return typeof own === "number" ? ownResponse(own) : own.then(ownResponse);
+        if (own) return ownResponse(own);
         const exchange = new DenoExchange(this, routes, request, info);
         return exchange.answer(() => routes.handler(request, exchange.scope as RequestScope));
       },

@@ -3,12 +3,11 @@
 import type { EventEmitter } from "node:events";
 import { exchangeOf } from "../server/exchange.ts";
 import type { EventExchange } from "./event_exchange.ts";
-
-type Listener = (...args: unknown[]) => unknown;
+import type { Method } from "./patch.ts";
 
 const wrappers = new WeakSet<object>();
 
-function wrap(listener: Listener): Listener {
+function wrap(listener: Method): Method {
   function wrapper(this: unknown, ...args: unknown[]): unknown {
     const result = listener.apply(this, args);
     const exchange = exchangeOf(args[0]) as EventExchange | undefined;
@@ -21,7 +20,7 @@ function wrap(listener: Listener): Listener {
 
 /** Has the exchange of a request hear of its listeners' rejections. */
 export function hearRejections(server: EventEmitter, event: string): void {
-  const listeners = server.rawListeners(event) as Listener[];
+  const listeners = server.rawListeners(event) as Method[];
   if (listeners.every((listener) => wrappers.has(listener))) return;
   server.removeAllListeners(event);
   for (const listener of listeners) server.on(event, wrappers.has(listener) ? listener : wrap(listener));

@@ -42,9 +42,8 @@ const isClaimed = ({ state }: Instance): boolean => state === "claimed";
 function extend(instance: Instance, attempt: Attempt, index: number, done: BuildDone): void {
   const { extensions } = instance.slot;
   while (index < extensions.length && extensions[index].build === undefined) index++;
-  if (index === extensions.length) acquire(instance, attempt, done);
-  else {extensions[index].build!(instance, attempt, (done) =>
-      extend(instance, attempt, index + 1, done), done);}
+  if (index === extensions.length) return acquire(instance, attempt, done);
+  extensions[index].build!(instance, attempt, (done) => extend(instance, attempt, index + 1, done), done);
 }
 
 function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {

@@ -4,13 +4,21 @@ import { type Definition, definition } from "../../bean/definition.ts";
 import { needOf } from "../../bean/needs.ts";
 import type { Slot } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
-import { aDuration, type AnyKey, checkFields, refuse, rule, toMillis } from "../../errors/validate.ts";
+import {
+  aDuration,
+  type AnyKey,
+  checkFields,
+  isLimit,
+  refuse,
+  rule,
+  toMillis,
+} from "../../errors/validate.ts";
 import { StepContext } from "../../steps/context.ts";
 import { Pool } from "./pool.ts";
 
 const RULES = {
   idle: aDuration,
-  max: rule("a positive integer", (max) => max === Infinity || (Number.isInteger(max) && Number(max) > 0)),
+  max: rule("a positive integer", isLimit),
 };
 
 export function perDefinition(key: AnyKey, beans: readonly Definition[], options: object = {}): Definition {

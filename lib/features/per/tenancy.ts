@@ -26,7 +26,7 @@ export class Tenancy extends Observable implements Loan {
   #isTold = false;
   #cause: Failure | undefined;
 
-  constructor(readonly through: Slot, readonly key: unknown) {
+  constructor(readonly through: Slot, key: unknown) {
     super();
     this.given = serviceInstance(through.home, through.definition.lender!.key, key);
   }

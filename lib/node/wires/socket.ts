@@ -3,7 +3,7 @@
 import { Buffer } from "node:buffer";
 import type { ServerResponse } from "node:http";
 import type { Socket } from "node:net";
-import process from "node:process";
+import { IS_DENO } from "../../app/internal.ts";
 import { type Method, patch } from "../patch.ts";
 import { type Refusal, Wire } from "./wire.ts";
 
@@ -59,7 +59,7 @@ export class SocketWire extends Wire {
     const wire = wires.get(socket)!;
     wire.#response = response;
     // Deno's `end` goes around `write`, unless the socket is corked.
-    if (process.versions.deno) corkAround(response, socket);
+    if (IS_DENO) corkAround(response, socket);
     return wire;
   }
 
