@@ -5,7 +5,7 @@ import { setImmediate as turn } from "node:timers/promises";
 import * as Effect from "effect/Effect";
 import { App, Bean } from "@beanpole/core";
 import type { Loose, LooseApp } from "../support/beans.ts";
-import { median } from "./stats.ts";
+import { heap, median } from "./stats.ts";
 
 const key = (name: string): Loose => Bean.key()(name);
 const range = (size: number) => Array.from({ length: size }, (_, n) => n);
@@ -31,11 +31,6 @@ const scopes = (spec: (top: Loose) => object) => async (size: number) => {
 
 const closing = (spec: (before: Loose) => object) => async (size: number) =>
   time((await start(chain(size, spec))).close);
-
-function heap() {
-  (globalThis as Loose).gc();
-  return Deno.memoryUsage().heapUsed;
-}
 
 type Work = [label: string, size: number, unit: string, run: (size: number) => Promise<number>];
 

@@ -1,16 +1,16 @@
 // Servers under load from wrk, side by side.
 
 import { cpSync } from "node:fs";
-import { execFileSync } from "node:child_process";
-import { installed, postgres } from "../../examples/shop/dev/servers.ts";
+import { postgres } from "../../examples/shop/dev/servers.ts";
 import { npmProject } from "../long/install/project.ts";
-import { watch } from "../support/process.ts";
+import { spawn } from "../support/process.ts";
+import { psql } from "../support/psql.ts";
 import { median } from "./stats.ts";
 
 /** Turns of a second each. On two cores, the compiler takes several to catch up. */
 const [WARM_UPS, TURNS] = [8, 7];
 
-async function rateOf(server: ReturnType<typeof watch>) {
+async function rateOf(server: ReturnType<typeof spawn>) {
   const [, port] = await server.printed(/port (\d+)\n/);
   const args = ["-t1", "-c32", "-d1s", `http://127.0.0.1:${port}/`];
   const text = new TextDecoder().decode((await new Deno.Command("wrk", { args }).output()).stdout);
@@ -21,11 +21,7 @@ async function rateOf(server: ReturnType<typeof watch>) {
 /** Loads each server in turn, again and again. For each it gives its rate, the first's, and the ratio of the two. */
 export async function sideBySide(commands: string[][], options: Deno.CommandOptions = {}) {
   await using cleanup = new AsyncDisposableStack();
-  const servers = commands.map(([command, ...args]) =>
-    cleanup.use(
-      watch(new Deno.Command(command, { args, stdout: "piped", stderr: "piped", ...options }).spawn()),
-    )
-  );
+  const servers = commands.map((command) => cleanup.use(spawn(command, options)));
   const turns: number[][] = [];
   for (let turn = 0; turn < WARM_UPS + TURNS; turn++) {
     const rates: number[] = [];
@@ -52,7 +48,7 @@ export async function realRoute(cleanup: AsyncDisposableStack) {
   await database.start();
   const seed =
     "CREATE TABLE users (id int PRIMARY KEY, name text); INSERT INTO users VALUES (1, 'Ada'), (2, 'Grace')";
-  execFileSync(installed("psql")!, [database.url, "-c", seed]);
+  psql(database.url, seed);
   const { dir, bin } = cleanup.use(
     await npmProject({
       "@nestjs-cls/transactional": "3.3.0",

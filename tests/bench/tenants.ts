@@ -2,7 +2,7 @@
 
 import { setImmediate as turn } from "node:timers/promises";
 import { App, Bean } from "@beanpole/core";
-import { median } from "./stats.ts";
+import { heap, median } from "./stats.ts";
 
 const Tenant = Bean.key<number>()("Tenant");
 let [open, most] = [0, 0];
@@ -21,11 +21,6 @@ const plain = Bean.define("plain", {
   acquire: (): number[] => [],
 });
 await using app = await App.start([Bean.input(Tenant), db, plain]);
-
-function heap() {
-  (globalThis as unknown as { gc(): void }).gc();
-  return Deno.memoryUsage().heapUsed;
-}
 
 let next = 0;
 const until = (last: number) =>

@@ -32,15 +32,16 @@ export const WITHOUT_CONFIG = [
 
 /** Runs Deno as a child, and collects what it prints. Disposing of it kills it if it is still there. */
 export function deno(args: string[], env: Record<string, string> = {}) {
-  return watch(new Deno.Command(Deno.execPath(), {
-    args,
+  return spawn([Deno.execPath(), ...args], {
     cwd: new URL("../..", import.meta.url),
     env: { NO_COLOR: "1", RUST_BACKTRACE: "0", ...env },
     stdin: "null",
-    stdout: "piped",
-    stderr: "piped",
-  }).spawn());
+  });
 }
+
+/** The same for any command. */
+export const spawn = ([command, ...args]: string[], options: Deno.CommandOptions = {}) =>
+  watch(new Deno.Command(command, { args, stdout: "piped", stderr: "piped", ...options }).spawn());
 
 export function watch(child: Deno.ChildProcess) {
   const text = { stdout: "", stderr: "" };

@@ -2,19 +2,16 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { setTimeout as sleep } from "node:timers/promises";
 import { freePorts, installed, postgres, redis } from "../../../examples/shop/dev/servers.ts";
 import { deno, project, tempDir } from "../../support/process.ts";
+import { psql } from "../../support/psql.ts";
 import { Load, send } from "./load.ts";
+import { patience } from "./patience.ts";
 import { haproxy } from "./proxy.ts";
 import { TIMEOUT, transfer } from "./transfers.ts";
 
 const [LEAST, CLIENTS] = [20_000, 16];
-const deadline = Date.now() + 300_000;
-
-async function until(what: string, holds: () => boolean | Promise<boolean>) {
-  for (; !await holds(); await sleep(20)) assert(Date.now() < deadline, `gave up waiting for ${what}`);
-}
+const until = patience(300_000);
 
 assert(installed("haproxy"), "Cannot find haproxy. Install it (apt install haproxy)");
 await using cleanup = new AsyncDisposableStack();
@@ -24,7 +21,7 @@ await Promise.all([database.start(), cache.start()]);
 
 const lines = (command: string, ...args: string[]) =>
   execFileSync(command, args, { encoding: "utf8", maxBuffer: 1 << 26 }).split("\n").filter(Boolean);
-const sql = (query: string) => lines(installed("psql")!, database.url, "-Atc", query);
+const sql = (query: string) => psql(database.url, query);
 
 function launch(port: number, program = "examples/shop/main.ts", more = {}) {
   const env = {

@@ -3,7 +3,7 @@
 
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
-import { watch } from "../../support/process.ts";
+import { spawn } from "../../support/process.ts";
 import { askHost } from "./programs/hosts/ask.mjs";
 import { attempt, DENO, npmProject, run } from "./project.ts";
 
@@ -37,11 +37,8 @@ const HOSTS: Record<string, [apps: number, (port: number) => string[]]> = {
 for (const [name, [apps, commandFor]] of Object.entries(HOSTS)) {
   Deno.test(`${name}: SIGTERM drops no request, closes every app and ends the process`, async () => {
     const port = freePort();
-    const [command, ...args] = commandFor(port);
     const env = { NO_COLOR: "1", DENO_JOBS: String(apps), PORT: String(port) };
-    await using host = watch(
-      new Deno.Command(command, { args, cwd: dir, env, stdout: "piped", stderr: "piped" }).spawn(),
-    );
+    await using host = spawn(commandFor(port), { cwd: dir, env });
     await host.printed(new RegExp(`(ready in[^]*){${apps}}`));
     await host.printed(/Listening/);
     const get = (path: string) => fetch(`http://127.0.0.1:${port}${path}`);

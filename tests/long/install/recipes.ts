@@ -1,12 +1,12 @@
 // Every block of docs/recipes, type-checked and then run as its page says, on the tarball and on real servers.
 //   deno task test tests/long/install/recipes.ts
 
-import { execFileSync } from "node:child_process";
 import { globSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { freePort, installed, postgres, redis } from "../../../examples/shop/dev/servers.ts";
-import { watch } from "../../support/process.ts";
+import { freePort, postgres, redis } from "../../../examples/shop/dev/servers.ts";
+import { spawn } from "../../support/process.ts";
+import { psql } from "../../support/psql.ts";
 import { DENO, npmProject, ROOT, run } from "./project.ts";
 
 const PACKAGES = {
@@ -53,9 +53,7 @@ const files = globSync(`${ROOT}docs/recipes/*.md`).flatMap((page) =>
   })
 );
 
-const sql = (query: string) =>
-  execFileSync(installed("psql")!, [database.url, "-qAtc", query], { encoding: "utf8", stdio: "pipe" })
-    .trim();
+const sql = (query: string) => psql(database.url, query).join("\n");
 const stored = () => sql("SELECT string_agg(item, ' ' ORDER BY item) FROM orders");
 const output = async (...command: string[]) => (await run(dir, command, env)).stdout;
 const script = (code: string) => output(NODE, "--input-type=module", "-e", code);
@@ -70,16 +68,14 @@ async function until(holds: () => unknown) {
   }
 }
 
-async function launch([command, ...args]: string[]) {
-  const service = watch(
-    new Deno.Command(command, { args, cwd: dir, env, stdout: "piped", stderr: "piped" }).spawn(),
-  );
+async function launch(command: string[]) {
+  const service = spawn(command, { cwd: dir, env });
   await service.printed(/ready in/);
   return service;
 }
 
 /** Uses a service, and then sees SIGTERM close it cleanly. */
-async function using(command: string[], use: (service: ReturnType<typeof watch>) => unknown) {
+async function using(command: string[], use: (service: ReturnType<typeof spawn>) => unknown) {
   await using service = await launch(command);
   await use(service);
   service.kill("SIGTERM");

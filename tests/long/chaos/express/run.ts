@@ -1,28 +1,22 @@
 // Two copies of an Express app behind HAProxy, restarted in turn under load.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import http from "node:http";
 import { text } from "node:stream/consumers";
-import { setTimeout as sleep } from "node:timers/promises";
 import { createGunzip } from "node:zlib";
 import { io } from "socket.io-client";
-import { freePorts, installed, postgres } from "../../../../examples/shop/dev/servers.ts";
+import { freePorts, postgres } from "../../../../examples/shop/dev/servers.ts";
 import { deno, project, tempDir } from "../../../support/process.ts";
+import { psql } from "../../../support/psql.ts";
+import { patience } from "../patience.ts";
 import { haproxy } from "../proxy.ts";
 
-const deadline = Date.now() + 200_000;
-async function until(what: string, holds: () => boolean | Promise<boolean>) {
-  for (; !await holds(); await sleep(20)) assert(Date.now() < deadline, `gave up waiting for ${what}`);
-}
+const until = patience(200_000);
 
 await using cleanup = new AsyncDisposableStack();
 const database = cleanup.use(await postgres());
 await database.start();
-const sql = (query: string) =>
-  execFileSync(installed("psql")!, [database.url, "-Atc", query], { encoding: "utf8" }).split("\n").filter(
-    Boolean,
-  );
+const sql = (query: string) => psql(database.url, query);
 sql(
   "CREATE TABLE orders (reference text, size int); CREATE TABLE session (sid text PRIMARY KEY, sess json, expire timestamp)",
 );
