@@ -1,5 +1,6 @@
 import type { Environment } from "../container/environment.ts";
 import type { History } from "../container/history.ts";
+import type { AppContainer } from "../container/model.ts";
 import { describeMillis, describeWarning } from "../errors/describe.ts";
 import type { Report } from "../types/report.ts";
 
@@ -13,7 +14,8 @@ const GLYPHS: Partial<Record<Timed["step"], string>> = { acquire: "░", init: "
 
 const endOf = ({ at, duration }: Timed): number => at + duration;
 
-export function reportOf(env: Environment): Report {
+export function reportOf(app: AppContainer | Environment): Report {
+  const env = "env" in app ? app.env : app;
   const now = env.now();
   // A step that is still running counts up to now.
   const histories = env.histories.map((history) => ({
