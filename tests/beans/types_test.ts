@@ -1,6 +1,7 @@
-import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
+import { assert, assertEquals, assertStringIncludes } from "@std/assert";
+import { typeTests } from "../support/compiler.ts";
 import { modular } from "../support/modular.ts";
-import { deno, project } from "../support/process.ts";
+import { project } from "../support/process.ts";
 
 const PRELUDE = `
 import * as Context from "effect/Context";
@@ -17,35 +18,29 @@ const db = Bean.make(Db, { acquire: () => ({ query: () => 1 }) });
 const jobs = Bean.make(Jobs, { needs: { db: Db }, acquire: () => [] });
 `;
 
-async function compile(source: string) {
-  const file = await Deno.makeTempFile({ suffix: ".ts" });
-  try {
-    await Deno.writeTextFile(file, PRELUDE + source);
-    return await deno(["check", "--config", "deno.json", file]).done;
-  } finally {
-    await Deno.remove(file);
-  }
-}
+const typeTest = typeTests(PRELUDE);
 
-Deno.test("a missing bean is a compile error that names its key", async () => {
-  const { code, stderr } = await compile(`
+/** The first 200 characters of a message, which is about as much as an editor shows. */
+const beginning = (message: string) => message.replace(/^TS\d+ \[ERROR\]: /, "").slice(0, 200);
+
+typeTest(
+  "a missing bean is a compile error that names its key",
+  `
     await App.start([jobs]);
     App.plan([jobs]);
     App.run([jobs]);
     (await App.start([])).child([jobs]);
     Bean.fromLayer(jobs, { provides: [Jobs] });
-  `);
-  assertEquals(code, 1);
-  assertMatch(stderr, /Found 5 errors/);
-  assertEquals(
-    stderr.split(/^TS\d+/m).filter((error) => error.includes(`"missing bean": Db`)).length,
-    5,
-    stderr,
-  );
-});
+  `,
+  (errors) => {
+    assertEquals(errors.length, 5, errors.join(""));
+    for (const error of errors) assertStringIncludes(error, `"missing bean": Db`);
+  },
+);
 
-Deno.test("deps, self, errors and requirements are inferred, and wrong uses do not compile", async () => {
-  const { code, stderr } = await compile(`
+typeTest(
+  "deps, self, errors and requirements are inferred, and wrong uses do not compile",
+  `
     const inferred = Bean.make(Jobs, {
       needs: { db: Db },
       acquire: ({ db }) => (is<number>()(db.query()), Promise.resolve(["a"])),
@@ -89,63 +84,62 @@ Deno.test("deps, self, errors and requirements are inferred, and wrong uses do n
     Bean.fromLayer(db, { provides: [Jobs] });
     // @ts-expect-error: a plain layer in the list may require nothing
     await App.start([db, Layer.effect(Jobs, Effect.map(Db, () => []))]);
-  `);
-  assertEquals(code, 0, stderr);
-});
+  `,
+);
 
-Deno.test("an async acquire may give functions that return a literal, or nothing", async () => {
-  const { code, stderr } = await compile(`
+typeTest(
+  "an async acquire may give functions that return a literal, or nothing",
+  `
     const app = await App.start([
       Bean.define("log", { acquire: async () => (line: string) => void line, init: (log) => log("") }),
       Bean.define("id", { acquire: async () => ({ name: () => "x" }), init: (id) => is<string>()(id.name()) }),
     ]);
-  `);
-  assertEquals(code, 0, stderr);
-});
+  `,
+);
 
-Deno.test("a list of 200 beans checks, and the one that is missing from it is named", async () => {
-  const indexes = Array.from({ length: 200 }, (_, index) => index);
-  const beans = indexes.map((n) => `
+const indexes = Array.from({ length: 200 }, (_, index) => index);
+const beans = indexes.map((n) => `
     class K${n} extends Context.Service<K${n}, { n${n}: number }>()("K${n}") {}
     const b${n} = Bean.make(K${n}, {
       needs: { ${n > 0 ? `a: K${n - 1}, b: K${n >> 1}` : ""} },
       acquire: (deps) => ({ n${n}: ${n > 0 ? `deps.a.n${n - 1}` : "0"} }),
     });`);
-  const list = (names: number[]) => `(await App.start([${names.map((n) => `b${n}`)}]))`;
-  const { stderr } = await compile(`${beans.join("")}
+const list = (names: number[]) => `(await App.start([${names.map((n) => `b${n}`)}]))`;
+
+typeTest(
+  "a list of 200 beans checks, and the one that is missing from it is named",
+  `${beans.join("")}
     is<number>()(${list(indexes)}.get(K150).n150);
     ${list(indexes.filter((n) => n !== 77))};
-  `);
-  assertEquals(stderr.match(/^TS\d+/gm), ["TS2684"]);
-  assert(stderr.includes(`"missing bean": K77`), stderr);
-});
+  `,
+  (errors) => {
+    assertEquals(errors.map((error) => error.split(" ")[0]), ["TS2684"]);
+    assertStringIncludes(errors[0], `"missing bean": K77`);
+  },
+);
 
-/** The first 200 characters of each of the compiler's messages. */
-async function messages(source: string) {
-  const { stderr } = await compile(source);
-  return stderr.split(/^TS\d+ \[ERROR\]: /m).slice(1).map((message) => message.slice(0, 200));
-}
+const many = Array.from(
+  { length: 19 },
+  (_, n) => `Bean.define("filler${n}", { acquire: () => ({ n: ${n} }) })`,
+);
+const cases = {
+  "App.start([fillers, api])": `"missing bean": Named<"pool"`,
+  "App.start([...fillers, jobs])": `"missing bean": Db`,
+  "App.run([fillers, [false, [api]]])": `"missing bean": Named<"pool"`,
+  "App.plan([fillers, lazily])": `"missing bean": Named<"pool"`,
+  "app.child([api])": `Named<"pool"`,
+  "testLifecycle('', [fillers, api])": `"missing bean": Named<"pool"`,
+  "app.get(Jobs)": "typeof Jobs",
+  "app.get(pool)": `"pool"`,
+  "app.withScope((scope) => scope.resolve(pool))": `"pool"`,
+  "Bean.make(Jobs, { acquire: async () => 1 })": "Jobs",
+  "Bean.define('n', { joins: [Names], acquire: () => 1 })": `"does not fit a group of": string`,
+  "Bean.define('e', { init: () => Effect.map(Db, () => {}) })": "Db",
+};
 
-Deno.test("the compiler names the culprit in the first 200 characters", async () => {
-  const many = Array.from(
-    { length: 19 },
-    (_, n) => `Bean.define("filler${n}", { acquire: () => ({ n: ${n} }) })`,
-  );
-  const cases = {
-    "App.start([fillers, api])": `"missing bean": Named<"pool"`,
-    "App.start([...fillers, jobs])": `"missing bean": Db`,
-    "App.run([fillers, [false, [api]]])": `"missing bean": Named<"pool"`,
-    "App.plan([fillers, lazily])": `"missing bean": Named<"pool"`,
-    "app.child([api])": `Named<"pool"`,
-    "testLifecycle('', [fillers, api])": `"missing bean": Named<"pool"`,
-    "app.get(Jobs)": "typeof Jobs",
-    "app.get(pool)": `"pool"`,
-    "app.withScope((scope) => scope.resolve(pool))": `"pool"`,
-    "Bean.make(Jobs, { acquire: async () => 1 })": "Jobs",
-    "Bean.define('n', { joins: [Names], acquire: () => 1 })": `"does not fit a group of": string`,
-    "Bean.define('e', { init: () => Effect.map(Db, () => {}) })": "Db",
-  };
-  const found = await messages(`
+typeTest(
+  "the compiler names the culprit in the first 200 characters",
+  `
     import { testLifecycle } from "${project("lib/testing/mod.ts")}";
     const fillers = [${many}];
     const pool = Bean.define("pool", { acquire: () => ({ size: 1 }) });
@@ -154,24 +148,30 @@ Deno.test("the compiler names the culprit in the first 200 characters", async ()
     const Names = Bean.group<string>()("Names");
     const app = await App.start([fillers, db]);
     ${Object.keys(cases).join(";\n")};
-  `);
-  assertEquals(found.length, Object.keys(cases).length, found.join("\n\n"));
-  Object.values(cases).forEach((culprit, index) => assertStringIncludes(found[index], culprit));
-});
+  `,
+  (errors) => {
+    assertEquals(errors.length, Object.keys(cases).length, errors.join(""));
+    Object.values(cases).forEach((culprit, index) => assertStringIncludes(beginning(errors[index]), culprit));
+  },
+);
 
-Deno.test("an unlisted key blames no other bean, and an async acquire's wrong value says nothing of then", async () => {
-  const { stderr } = await compile(`
+typeTest(
+  "an unlisted key blames no other bean, and an async acquire's wrong value says nothing of then",
+  `
     (await App.start([db])).get(Jobs);
     Bean.make(Jobs, { acquire: async () => 1 });
-  `);
-  const [, unlisted, wrong] = stderr.split(/^TS\d+/m);
-  assertStringIncludes(unlisted, `Property '"is in the app's list"' is missing`);
-  assertStringIncludes(wrong, "Type 'number' is not assignable to type 'string[]'");
-  assert(!wrong.includes("then"), wrong);
-});
+  `,
+  (errors) => {
+    const [unlisted, wrong] = errors;
+    assertStringIncludes(unlisted, `Property '"is in the app's list"' is missing`);
+    assertStringIncludes(wrong, "Type 'number' is not assignable to type 'string[]'");
+    assert(!wrong.includes("then"), wrong);
+  },
+);
 
-Deno.test("Bean.define infers values, and each way to need has its type", async () => {
-  const { code, stderr } = await compile(`
+typeTest(
+  "Bean.define infers values, and each way to need has its type",
+  `
     import type { BeanList } from "${project("mod.ts")}";
     const Names = Bean.group<string>()("Names");
     const User = Bean.key<{ id: number }>()("User");
@@ -213,18 +213,21 @@ Deno.test("Bean.define infers values, and each way to need has its type", async 
     Bean.define("x", { acquire: (_, { use }) => use({}) });
     // @ts-expect-error: the same name with another type is another key
     App.start([Bean.define("config", { acquire: () => 1 }), module(true)]);
-  `);
-  assertEquals(code, 0, stderr);
-});
+  `,
+);
 
-Deno.test("1,000 beans in 50 modules check, and the one that is missing is named", async () => {
-  const [missing, ...others] = await messages(modular(1000, 50, 777));
-  assertStringIncludes(missing, `"missing bean": Named<"b777"`);
-  assertEquals(others, []);
-});
+typeTest(
+  "1,000 beans in 50 modules check, and the one that is missing is named",
+  modular(1000, 50, 777),
+  (errors) => {
+    assertStringIncludes(beginning(errors[0]), `"missing bean": Named<"b777"`);
+    assertEquals(errors.slice(1), []);
+  },
+);
 
-Deno.test("an override or a replacement whose value cannot stand in does not compile", async () => {
-  const { code, stderr } = await compile(`
+typeTest(
+  "an override or a replacement whose value cannot stand in does not compile",
+  `
     const config = Bean.define("config", { acquire: () => ({ port: 1 }) });
     const wrong = Bean.define("config", { acquire: () => 42 });
     const wider = Bean.define("config", { acquire: () => ({ port: 2, host: "here" }) });
@@ -243,6 +246,5 @@ Deno.test("an override or a replacement whose value cannot stand in does not com
     await app.child([config], { overrides: [wrong] });
     // @ts-expect-error
     await app.replace(wrong);
-  `);
-  assertEquals(code, 0, stderr);
-});
+  `,
+);
