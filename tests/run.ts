@@ -1,5 +1,5 @@
 // `deno task test`: the suite on the real @std if Deno has it cached, and on stand-ins if not. Arguments go to
-// `deno test`.
+// `deno test`. With no argument, the test files run side by side.
 
 import config from "../deno.json" with { type: "json" };
 import { STAND_INS } from "./support/process.ts";
@@ -16,6 +16,7 @@ await ReadableStream.from([new TextEncoder().encode(`import "${assert}"; import 
 );
 
 const flags = ["test", "-A"];
+if (Deno.args.length === 0) flags.push("--parallel");
 if (!(await probe.status).success) {
   console.error("@std is not in Deno's cache, so the tests use the stand-ins in tests/std.");
   flags.push(STAND_INS);

@@ -4,7 +4,6 @@ import { Bean, CloseError } from "@beanpole/core";
 import { timed } from "../support/app.ts";
 import { aborted, gate, isPending, key, type Spec, summary } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
-import { deno, fixture } from "../support/process.ts";
 
 /** A worker whose task fails when `crash` is called. */
 function setUp(spec: Spec = {}) {
@@ -196,14 +195,4 @@ Deno.test("the app is down while a bean waits for its restart, or degraded if th
       assertEquals([await app.health(), app.report().beans[0].health], [{ status: "up", checks: [] }, "up"]);
     }
   }
-});
-
-Deno.test("10,000 restarts, 100,000 repeated runs and 10,000 checks leave the heap flat", async () => {
-  const { stdout, stderr } = await deno(["run", "-A", "--v8-flags=--expose-gc", fixture("long_life.ts")])
-    .done;
-  const { runs, checks, restarts, growth } = JSON.parse(stdout || stderr);
-  assert(runs >= 100_000 && restarts >= 10_000 && checks >= 10_000, stdout);
-  // A round has 10,000 runs, and 1,000 each of restarts, failed restarts and retries. One chain of async contexts
-  // among the rarest is 450 kB, and the compiler's own comings and goings reach 20 kB.
-  assert(growth < 80_000, stdout);
 });

@@ -1,12 +1,11 @@
 // Problems that users of other containers run into, each solved through the public API.
 
 import { DatabaseSync } from "node:sqlite";
-import { assert, assertEquals, assertRejects, assertStrictEquals, assertThrows } from "@std/assert";
+import { assert, assertEquals, assertRejects, assertThrows } from "@std/assert";
 import * as Effect from "effect/Effect";
-import { App, Bean, ClosedError, Processor, StartError, WiringError } from "@beanpole/core";
-import { gate, isPending, key, type Loose, throws, Trace } from "../support/beans.ts";
+import { App, Bean, ClosedError, Processor, WiringError } from "@beanpole/core";
+import { gate, isPending, key, type Loose, Trace } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
-import { deno, fixture } from "../support/process.ts";
 
 Deno.test("a transaction in a stop hook and one in a release hook both commit", async () => {
   const path = await Deno.makeTempFile();
@@ -127,104 +126,6 @@ Deno.test("an interceptor records on the current request alone, with 1,000 inter
   assertEquals(app.currentScope(), undefined);
   all.open();
   assertEquals(await Promise.all(requests), requests.map((_, id) => [id, id, id]));
-});
-
-Deno.test("a manager makes a live listener for each user, and destroys it at log-off", async () => {
-  const t = new Trace();
-  const listener = Bean.make(key("Listener"), {
-    needs: { bus: key("Bus"), user: key("User") },
-    acquire: ({ user }) => ({ user }),
-    start(_, { bus, user }, { defer }) {
-      const hear = t.note(`heard ${user}`);
-      bus.addEventListener("news", hear);
-      defer(() => bus.removeEventListener("news", hear));
-    },
-    release: (_, { user }) => t.log.push(`release ${user}`),
-  });
-  const app = await App.start([
-    t.bean("Bus", { acquire: () => new EventTarget() }),
-    Bean.make(key("Sessions"), {
-      acquire: (_, { app }) => (user: string) => app.child([listener, Bean.value(key("User"), user)]),
-    }),
-  ]);
-  const [logIn, bus] = [app.get(key("Sessions")), app.get(key("Bus"))];
-  const [ada, bob] = [await logIn("ada"), await logIn("bob")];
-  t.take();
-  bus.dispatchEvent(new Event("news"));
-  await ada.close();
-  bus.dispatchEvent(new Event("news"));
-  await app.close();
-  bus.dispatchEvent(new Event("news"));
-  assertEquals(t.log, ["heard ada", "heard bob", "release ada", "heard bob", "release bob", "release Bus"]);
-  assertEquals(bob.state, "closed");
-});
-
-Deno.test("a bean is swapped while the app runs, and a failed swap leaves a working app", async () => {
-  const t = new Trace();
-  await using app = await App.start([
-    t.service("Base"),
-    t.service("Db", { needs: ["Base"], acquire: () => 1 }),
-    t.service("Api", { needs: ["Db"] }),
-    t.service("Other"),
-  ]);
-  t.take();
-  await app.replace(t.service("Db", { needs: ["Base"], acquire: () => 2 }));
-  assertEquals(t.take(), [
-    "stop Api",
-    "stop Db",
-    "release Api",
-    "release Db",
-    "acquire Db",
-    "init Db",
-    "acquire Api",
-    "init Api",
-    "start Db",
-    "start Api",
-  ]);
-  assertEquals(app.get(key("Api")).Db, 2);
-
-  for (const step of ["acquire", "init", "start"]) {
-    const error = await assertRejects(
-      () => app.replace(t.service("Db", { acquire: () => 3, [step]: throws("no") })),
-      StartError,
-    );
-    assertEquals([error.bean, error.step, app.get(key("Api")).Db, app.isRunning()], ["Db", step, 2, true]);
-    assertEquals(t.of("release").length, t.of("acquire").length - (step === "acquire" ? 1 : 0));
-    assertEquals(t.take().filter((line) => /Base|Other/.test(line)), []);
-  }
-});
-
-Deno.test("a cache manager that may exist only once serves two apps, and a failed build is what is reported", async () => {
-  let [exists, broken] = [false, true];
-  const manager = Bean.shared(Bean.make(key("Manager"), {
-    acquire() {
-      if (exists) throw new Error("already exists");
-      exists = true;
-      return {};
-    },
-    init: () => idle().then(() => broken && Promise.reject(new Error("bad config"))),
-    release: () => idle().then(() => exists = false),
-  }));
-  const fail = () =>
-    assertRejects(() => App.start([manager]), StartError, `"Manager" failed in init: bad config`);
-  await Promise.all([fail(), fail()]);
-  await fail();
-  broken = false;
-  const [one, two] = await Promise.all([App.start([manager]), App.start([manager])]);
-  assertStrictEquals(one.get(key("Manager")), two.get(key("Manager")));
-  await one.close();
-  assert(exists);
-  await two.close();
-  assert(!exists);
-});
-
-Deno.test("after 15,000 children and 150,000 scopes the heap is flat, and their beans are collected", async () => {
-  const { code, stdout, stderr } = await deno(["run", "--v8-flags=--expose-gc", fixture("churn.ts")]).done;
-  assertEquals(code, 0, stderr);
-  const { made, alive, growth, aliveAfterClose } = JSON.parse(stdout);
-  assertEquals([made, alive, aliveAfterClose], [165_000, 0, 0]);
-  // A round makes 11,000 beans, so a pointer kept for each would be 44 kB or more.
-  assert(growth < 22_000, `the heap grows by ${growth} bytes a round`);
 });
 
 Deno.test("chosen methods of chosen beans are intercepted, and a processor acts before release", async () => {

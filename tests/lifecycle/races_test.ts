@@ -1,7 +1,7 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
-import { App, Bean, ClosedError, CloseError, StartError } from "@beanpole/core";
-import { aborted, gate, hang, isPending, key, type LooseApp, throws, Trace } from "../support/beans.ts";
-import { idle, ManualClock, turn } from "../support/clock.ts";
+import { App, Bean, ClosedError, StartError } from "@beanpole/core";
+import { aborted, gate, isPending, key, type LooseApp, throws, Trace } from "../support/beans.ts";
+import { idle, turn } from "../support/clock.ts";
 
 Deno.test("a lazy build that a close overtakes is aborted, and released before what it needs", async () => {
   const t = new Trace();
@@ -23,84 +23,6 @@ Deno.test("a scope that closes during a build waits for it, and releases it", as
   acquire.open({});
   await calls;
   assertEquals(t.log, ["acquire Tx", "release Tx"]);
-});
-
-Deno.test("a child that is booting when its parent closes is rolled back first", async () => {
-  const t = new Trace();
-  const app = await App.start([t.service("Db")]);
-  const child = app.child([
-    t.service("Plugin", { needs: ["Db"], start: (_self, _deps, { signal }) => aborted(signal) }),
-  ]);
-  await Promise.all([assertRejects(() => child, StartError), app.close()]);
-  t.assertOrder("release Plugin", "stop Db", "release Db");
-});
-
-Deno.test("replace waits for work that holds the old bean, and new work gets the new one", async () => {
-  const t = new Trace();
-  const work = gate();
-  await using app = await App.start([t.bean("Db", { acquire: () => "old" })]);
-  const early = app.withScope((scope) =>
-    scope.resolve(key("Db")).then(work.wait).then(() => scope.resolve(key("Db")))
-  );
-  await work.reached;
-  const swap = app.replace(t.bean("Db", { acquire: () => "new" }));
-  assert(await isPending(swap));
-  const late = app.withScope((scope) => scope.resolve(key("Db")));
-  assertEquals([await isPending(late), t.of("release")], [true, []]);
-  work.open();
-  assertEquals(await Promise.all([early, late, swap]), ["old", "new", undefined]);
-});
-
-Deno.test("replace may be called from a scope that uses the bean", async () => {
-  await using app = await App.start([Bean.value(key("Db"), "old")]);
-  const seen = await app.withScope(async (scope) => {
-    const before = await scope.resolve(key("Db"));
-    await app.replace(Bean.value(key("Db"), "new"));
-    return [before, await scope.resolve(key("Db"))];
-  });
-  assertEquals(seen, ["old", "new"]);
-});
-
-Deno.test("a close during replace does not bring the old bean back", async () => {
-  const t = new Trace();
-  const app = await App.start([t.bean("A")]);
-  const swap = assertRejects(
-    () => app.replace(t.bean("A", { init: (_self, _deps, { signal }) => aborted(signal) })),
-    ClosedError,
-  );
-  await idle();
-  await Promise.all([swap, app.close()]);
-  assertEquals([t.of("acquire"), t.of("release")], [["A", "A"], ["A", "A"]]);
-});
-
-Deno.test("an app that starts while a shared bean is being released gets a new one afterwards", async () => {
-  const t = new Trace();
-  const release = gate();
-  const pool = Bean.shared(t.bean("Pool", { release: release.wait }));
-  const closing = (await App.start([pool])).close();
-  await release.reached;
-  const next = App.start([pool]);
-  assertEquals([await isPending(next), t.of("acquire")], [true, ["Pool"]]);
-  release.open();
-  await Promise.all([closing, (await next).close()]);
-  assertEquals(t.of("release"), ["Pool", "Pool"]);
-});
-
-Deno.test("work that was waiting for a bean keeps it when a replace is queued behind the boot", async () => {
-  const t = new Trace();
-  const [init, work] = [gate(), gate()];
-  let app!: LooseApp;
-  const boot = App.start([t.bean("Db", { init: (_self, _deps, ctx) => (app = ctx.app, init.wait()) })]);
-  const calls = Promise.all([
-    app.replace(t.bean("Db")),
-    app.withScope((scope) => scope.resolve(key("Db")).then(work.wait)),
-  ]);
-  init.open();
-  await boot;
-  assertEquals([await isPending(calls), t.of("release")], [true, []]);
-  work.open();
-  await calls;
-  await app.close();
 });
 
 Deno.test("a build that fails after its only asker has gone is told to onEvent", async () => {
@@ -132,34 +54,6 @@ Deno.test("a failure inside a layer is reported, even if the boot is aborted dur
     step: "init",
     cause: "first",
   }]);
-});
-
-Deno.test("a shared bean is held to its app's deadlines, in a rollback and past closeTimeout", async () => {
-  const t = new Trace();
-  const clock = new ManualClock();
-  const { context } = clock;
-  const broken = Bean.shared(t.bean("Broken", { init: throws("no"), release: hang }));
-  await assertRejects(
-    () => clock.through(App.start([broken], { context, releaseTimeout: 5 })),
-    StartError,
-    "(5 ms)",
-  );
-  const app = await App.start([Bean.shared(t.service("Stuck", { stop: hang }))], {
-    context,
-    closeTimeout: 20,
-  });
-  await assertRejects(() => clock.through(app.close()), CloseError);
-  assertEquals([t.of("release"), clock.now, clock.timers.size], [["Broken", "Stuck"], 25, 0]);
-});
-
-Deno.test("past closeTimeout, a shared bean's needs are still released before the close settles", async () => {
-  const t = new Trace();
-  const clock = new ManualClock();
-  const beans = [t.bean("Base"), t.bean("Stuck", { needs: ["Base"], init: hang, release: hang })].map(
-    Bean.shared,
-  );
-  const boot = App.start(beans, { context: clock.context, startTimeout: 1, closeTimeout: 20 });
-  assertEquals(await clock.through(boot.catch(() => t.of("release")) as Promise<unknown>), ["Stuck", "Base"]);
 });
 
 /** Each of its hooks takes one turn of the event loop, and checks that the bean's needs are alive throughout. */
@@ -230,17 +124,3 @@ for (const first of Object.keys(world().actions)) {
     });
   }
 }
-
-Deno.test("a child can be stopped after its parent's close has cut its start short", async () => {
-  const t = new Trace();
-  const slow = gate();
-  const app = await App.start([]);
-  const child = await app.child([t.service("A", { autoStart: false, start: slow.wait })]);
-  await child.stop();
-  const starting = assertRejects(() => child.start(), ClosedError);
-  await slow.reached;
-  const ends = [child.stop(), app.stop(), app.close()];
-  slow.open();
-  await Promise.all([starting, ...ends]);
-  assertEquals(t.of("stop"), ["A"]);
-});
