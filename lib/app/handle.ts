@@ -175,7 +175,7 @@ function handleOf(app: AppContainer): App<unknown> {
       return { [Symbol.dispose]: () => app.listeners.delete(listener) };
     },
     health: () => healthOf(app, (instance) => restartCause(behindLease(instance))),
-    report: () => reportOf(app.env),
+    report: () => reportOf(app),
     scope: (values) => openScope(app, values),
     withScope: (work, values) => withScope(app, work, values),
     currentScope: () => currentScope(app)?.handle,

@@ -6,13 +6,17 @@ import * as Fiber from "effect/Fiber";
 import * as Layer from "effect/Layer";
 import * as Scope from "effect/Scope";
 import { type Definition, DEFINITIONS, definitionsOf } from "../bean/definition.ts";
+import type { Warning } from "../container/history.ts";
 import type { AppContainer } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
 import { CloseError, WiringError } from "../errors/errors.ts";
 import { type BuildError, Failures } from "../errors/failures.ts";
 import type { AnyKey } from "../errors/validate.ts";
 import { buildNested, hostOf, layerCause } from "../features/layers/nested.ts";
+import { interruptOnClose, logOnClose } from "../features/layers/program.ts";
+import { explainIfMissing } from "../features/layers/scoped_key.ts";
 import { bridge } from "../kernel/async.ts";
+import type { Outcome } from "../kernel/call.ts";
 import { closeApp } from "../lifecycle/close.ts";
 import type { AppOptions } from "../types/app.ts";
 import { prepare, type Prepared, START } from "./handle.ts";
@@ -33,43 +37,76 @@ function ownServices(app: AppContainer, outer: Context.Context<never>): Services
   return Context.makeUnsafe(services);
 }
 
-/** Boots an app that closes with `scope`. */
-function bootInto(
-  scope: Scope.Scope,
-  beans: unknown,
-  options?: AppOptions,
-): Effect.Effect<Services, BuildError> {
+/** Prepares an app that uses the services of the running Effect, and writes its warnings to that Effect's logger. */
+function prepareInEffect(beans: unknown, options?: AppOptions): Effect.Effect<Prepared, WiringError> {
+  return Effect.withFiber(({ context }) => {
+    let prepared: Prepared | undefined;
+    const warning = ({ bean, message }: Warning): unknown =>
+      Effect.runForkWith(prepared?.app.env.context ?? context)(
+        Effect.logWarning(`${quote(bean)}: ${message}`),
+      );
+    try {
+      prepared = prepare(beans, options, { context, monitor: { warning } });
+      return Effect.succeed(prepared);
+    } catch (error) {
+      return error instanceof WiringError ? Effect.fail(error) : Effect.die(error);
+    }
+  });
+}
+
+/** Boots an app that closes with `scope`. A finalizer cannot have a typed error, so a failed close is a defect. */
+function bootInto(scope: Scope.Scope, { app, launch }: Prepared): Effect.Effect<void, BuildError> {
+  let bootFailed = false;
+  let cancelLog: (() => void) | undefined;
+  const close = Effect.fnUntraced(function* (exit: Outcome) {
+    cancelLog?.();
+    yield* Fiber.join(closeApp(app, exit));
+    // The error of a failed boot already has the failures of its rollback.
+    if (bootFailed) return;
+    if (app.failures.length > 0) return yield* Effect.die(new CloseError("close the layer", app.failures));
+    if (app.request.cause !== undefined) return yield* Effect.die(app.request.cause);
+  });
   return Effect.uninterruptibleMask((restore) =>
     Effect.gen(function* () {
-      const context = yield* Effect.context<never>();
-      let prepared: Prepared;
-      try {
-        prepared = prepare(beans, options, { context });
-      } catch (error) {
-        return yield* error instanceof WiringError ? Effect.fail(error) : Effect.die(error);
-      }
-      const { app, launch } = prepared;
-      let reported = false;
-      const checkClose = (): Effect.Effect<void> =>
-        reported || app.failures.length === 0
-          ? Effect.void
-          : Effect.die(new CloseError("close the layer", app.failures));
-      yield* Scope.addFinalizerExit(scope, (exit) =>
-        Effect.flatMap(Fiber.join(closeApp(app, exit)), checkClose));
-      yield* Effect.tapError(
-        restore(bridge(launch, () =>
-          closeApp(app))),
-        () => Effect.sync(() => reported = true),
-      );
-      return ownServices(app, context);
+      yield* Scope.addFinalizerExit(scope, close);
+      const booting = restore(bridge(launch, () => closeApp(app)));
+      yield* Effect.tapError(booting, () => Effect.sync(() => bootFailed = true));
+      cancelLog = logOnClose(app);
     })
   );
 }
 
+/** The app behind the services that a layer gave. A memoized layer gives the same services to each of its users. */
+const appOfServices = new WeakMap<Services, AppContainer>();
+
+/** Boots an app that closes with `scope`, and gives its singletons as services. */
+const bootServices = Effect.fnUntraced(function* (scope: Scope.Scope, beans: unknown, options?: AppOptions) {
+  const prepared = yield* prepareInEffect(beans, options);
+  yield* bootInto(scope, prepared);
+  const services = ownServices(prepared.app, yield* Effect.context<never>());
+  appOfServices.set(services, prepared.app);
+  return services;
+});
+
+/** A memoized layer. If `build` boots an app which later closes by itself, the layer's users are interrupted. */
+function interruptingLayer<E>(
+  build: (scope: Scope.Scope) => Effect.Effect<Services, E>,
+): Layer.Layer<unknown, E> {
+  const layer: Layer.Layer<unknown, E> = Layer.fromBuild((memoMap, scope) => {
+    // `Layer.mergeAll` calls this function in the program's fiber, but runs its result in a short-lived fiber.
+    const program = Fiber.getCurrent();
+    return Effect.tap(memoMap.getOrElseMemoize(layer, scope, (_, scope) => build(scope)), (services) => {
+      const app = appOfServices.get(services);
+      return app && program ? interruptOnClose(app, program, scope) : Effect.void;
+    });
+  });
+  return layer;
+}
+
 export function appLayer(beans: unknown, options?: AppOptions): Layer.Layer<unknown, Error> {
-  return Layer.fromBuildMemo((_, scope) =>
+  return interruptingLayer((scope) =>
     Effect.mapError(
-      bootInto(scope, beans, options),
+      bootServices(scope, beans, options),
       (error) => error instanceof Failures ? error.toError(START) : error,
     )
   );
@@ -77,7 +114,7 @@ export function appLayer(beans: unknown, options?: AppOptions): Layer.Layer<unkn
 
 /** Inside an app's layer the bean joins that app. Anywhere else it is an app of its own, with one instance. */
 function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> {
-  return Layer.fromBuildMemo((_, scope) =>
+  return interruptingLayer((scope) =>
     Effect.withFiber(({ context }) => {
       const [bean, ...companions] = beans;
       if (bean.kind === "input") return Effect.succeed(Context.empty() as Services);
@@ -87,7 +124,7 @@ function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> 
         return buildNested(host, beans, context, scope);
       }
       const alone = toBean([{ ...bean, lifetime: "singleton", joins: [] }, ...companions]);
-      return Effect.catch(bootInto(scope, [alone]), (error) =>
+      return Effect.catch(bootServices(scope, [alone]), (error) =>
         Effect.failCause(layerCause(error, `build ${quote(bean.name)}`)));
     })
   );
@@ -118,5 +155,6 @@ export function toBean(beans: readonly Definition[], layer: object = Object.crea
 
 /** One object that is both the key and the layer. */
 export function toKeyedBean(key: AnyKey, beans: readonly Definition[]): never {
+  if (beans[0].lifetime === "scoped") explainIfMissing(key);
   return toBean(beans, Object.assign(key, AS_LAYER));
 }

@@ -1,4 +1,4 @@
-// Effect layers as beans: the plain ones of a list, and those given to `Bean.fromLayer`.
+// Effect layers as beans: the plain layers in an app's list, and the layers that are given to `Bean.fromLayer`.
 
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
@@ -13,9 +13,12 @@ import { aKey, type AnyKey, check, checkFields, listOf, refuse, rule } from "../
 import type { Blueprint } from "../../graph/blueprint.ts";
 import { checkWiring, twoBeans } from "../../graph/wiring.ts";
 import { build } from "../../lifecycle/build.ts";
+import { StepContext } from "../../steps/context.ts";
+import type { HookContext } from "../../types/bean.ts";
 import { buildLayer, LayerMemo } from "./nested.ts";
+import { warnOfLostSettings } from "./warnings.ts";
 
-/** Builds the plain layers, makes what they provide visible, and finishes the checks that waited for them. */
+/** Builds the plain layers and adds their services to the app. Only then can the wiring check be finished. */
 export const buildPlainLayers = Effect.fnUntraced(
   function* (app: AppContainer, blueprint: Blueprint, attempt: Attempt) {
     const memo = new LayerMemo(blueprint.overrides);
@@ -67,19 +70,23 @@ export function layerDefinitions(
       key,
       () => refuse(`build ${quote(key.key)}`, `its layer does not provide it. Correct "provides"`),
     );
+  const buildWhole = (ctx: HookContext): Effect.Effect<unknown, unknown, unknown> =>
+    Effect.tap(
+      buildLayer(layer, ctx),
+      (services) => Effect.sync(() => warnOfLostSettings(StepContext.instanceOf(ctx), services, provides)),
+    );
   if (provides.length === 1) {
     const [key] = provides;
-    const acquire: Definition["acquire"] = (_, ctx) =>
-      Effect.map(buildLayer(layer, ctx), (all) => pick(all, key));
+    const acquire: Definition["acquire"] = (_, ctx) => Effect.map(buildWhole(ctx), (all) => pick(all, key));
     return [definition(key.key, { key, needs, acquire })];
   }
-  // The layer is one bean and each key another, so that each can be needed, processed and overridden alone.
+  // The whole layer is one bean, and each key is another, so that one key can be needed, processed or overridden.
   const name = provides.map(({ key }) => key).join(" + ") || `layer ${++anonymousLayers}`;
   const whole = definition(name, {
     kind: "part",
     needs,
     lazy: provides.length > 0,
-    acquire: (_, ctx) => buildLayer(layer, ctx),
+    acquire: (_, ctx) => buildWhole(ctx),
   });
   const all = needOf(Context.Service(name), "all");
   const each = provides.map((key) =>

@@ -21,6 +21,7 @@ import { construct } from "../../steps/construct.ts";
 import { StepContext } from "../../steps/context.ts";
 import { release } from "../../steps/destroy.ts";
 import type { HookContext } from "../../types/bean.ts";
+import { warnIfServer } from "./warnings.ts";
 
 const NESTED_MEMBER =
   `it is inside a layer, where its "joins" has no effect. Let a bean in the app's list join instead`;
@@ -113,6 +114,7 @@ function recordingMemoMap({ instance, memo }: Host): Layer.MemoMap {
       const service = serviceInstance(instance.container.app, name, value);
       for (const need of needs) service.needs.push(need);
       memo.add(service);
+      warnIfServer(instance, name);
     }
   };
   const getOrElseMemoize: Layer.MemoMap["getOrElseMemoize"] = (layer, scope, build) =>
