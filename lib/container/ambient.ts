@@ -35,6 +35,9 @@ export function isInside(scope: ScopeContainer): boolean {
   return ambient !== undefined;
 }
 
+/** Whether the running code is part of a scope of any app, even one that has closed. */
+export const isInAnyScope = (): boolean => storage.getStore()?.scope !== undefined;
+
 export const currentLock = (): Lock | undefined => storage.getStore()?.lock;
 
 /** The bean's hook or task that the running code is part of, if that has not ended. */

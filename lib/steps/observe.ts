@@ -1,3 +1,4 @@
+import * as Context from "effect/Context";
 import type { BeanHook } from "../bean/definition.ts";
 import type { TimedStep } from "../container/history.ts";
 import { historyOf } from "../container/instance.ts";
@@ -8,7 +9,17 @@ import type { Done } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
 import type { HookContext } from "../types/bean.ts";
 
-/** Begins a step that reports, events and spans can see, and returns its end. It is free when there are none. */
+/** Marks the span of a step that builds or starts one of an app's own beans, which outlive the step. */
+export const IsStartupStep: Context.Reference<boolean> = Context.Reference("beanpole/IsStartupStep", {
+  defaultValue: () => false,
+});
+
+const STARTUP_STEPS: readonly Step[] = ["acquire", "init", "start"];
+
+/**
+ * Tells the report, `onEvent` and the tracer that a step begins, and returns the callback that ends the step.
+ * If nothing observes the step, that callback is `done` itself, so a request pays nothing.
+ */
 export function observed(instance: Instance, step: Step, done: Done<Outcome>): Done<Outcome> {
   const { env } = instance.container.app;
   return historyOf(instance) || env.settings.onEvent || env.traced ? observe(instance, step, done) : done;
@@ -22,6 +33,7 @@ function observe(instance: Instance, step: Step, done: Done<Outcome>): Done<Outc
   if (env.traced) {
     instance.setSpan(env.openSpan(`${step} ${bean}`, {
       parent: container.kind === "app" ? env.span : undefined,
+      annotations: Context.make(IsStartupStep, container.kind === "app" && STARTUP_STEPS.includes(step)),
       attributes: { "beanpole.bean": bean, "beanpole.step": step },
     }));
   }
@@ -58,7 +70,7 @@ export const contextFor = (instance: Instance, call: StepCall): HookContext =>
 export const callHook = (hook: BeanHook, instance: Instance, call: StepCall): unknown =>
   hook(instance.raw, instance.deps, contextFor(instance, call));
 
-/** Calls that hook of whichever instance makes the call. */
+/** A step that runs the hook of this name, on the instance that makes the call. */
 export const ownHook = (name: "init" | "start" | "stop" | "commit" | "release"): StepHook => (call) => {
   const instance = call.caller as Instance;
   return callHook(instance.definition[name] as BeanHook, instance, call);
