@@ -65,22 +65,6 @@ function toJson(value: object): string {
   });
 }
 
-let folder: string | undefined;
-
-/** The folder of the library, or "" if it has been bundled. A bundle for CommonJS has no `import.meta` to ask. */
-const libraryFolder = (): string =>
-  folder ??= new Error().stack?.match(/([^\s(]+)errors[\\/]describe\.[jt]s/)?.[1] ?? "";
-
-/** The innermost stack frame of `cause` that is not in this library, a package or the runtime. */
-export function userFrame(cause: unknown): string | undefined {
-  if (!isError(cause) || typeof cause.stack !== "string") return undefined;
-  const library = libraryFolder();
-  return cause.stack.split("\n").find((line) =>
-    /^\s+at .*:\d+:\d+\)?$/.test(line) && !(library && line.includes(library)) &&
-    !/[ (](ext|node):|\/node_modules\/|\/effect\/[\d.]+\//.test(line)
-  )?.trim();
-}
-
 export const describeWarning = ({ bean, message }: { bean: string; message: string }): string =>
   `warning: ${quote(bean)}: ${message}`;
 

@@ -1,4 +1,5 @@
-import { describeCause, quote, userFrame } from "./describe.ts";
+import { describeCause, quote } from "./describe.ts";
+import { userFrame } from "./frames.ts";
 
 /**
  * Where something happened: one of a bean's hooks, a task from `ctx.fork`, a run of `ctx.every`, an `app.on`

@@ -1,10 +1,12 @@
-// On Node and Bun a pipe is written in the background, and what is still queued at the exit would be lost.
+// Output that is still queued when the process exits is lost. Node and Bun write a pipe in the background, and
+// many loggers write their files so.
 
 export const FLUSH_PATIENCE = 30_000;
+const LOGGER_PATIENCE = 1000;
 
 type Stream = typeof process.stdout | typeof process.stderr;
 
-/** Bun's streams say that nothing is queued. What is, is in a sink that they keep under a symbol. */
+/** Bun's streams always say that nothing is queued. The real queue is a sink that they keep under a symbol. */
 function bunSink(stream: Stream): { flush?(): unknown } | undefined {
   const field = Object.getOwnPropertySymbols(stream).find(({ description }) =>
     description === "kWriteStreamFastPath"
@@ -30,4 +32,14 @@ function flush(stream: Stream): Promise<boolean> | boolean {
 /** Whether all that was written to standard output and standard error has been delivered. */
 export async function flushOutput(): Promise<boolean> {
   return (await Promise.all([flush(process.stdout), flush(process.stderr)])).every(Boolean);
+}
+
+/** Gives a logger time to write. Loggers share no way to flush, so this waits until the process has nothing to do. */
+export function awaitIdle(): Promise<unknown> {
+  return new Promise((resolve) => {
+    // An error from work that was left behind ends the wait, and must not change the exit status.
+    for (const event of ["beforeExit", "uncaughtException", "unhandledRejection"]) process.on(event, resolve);
+    const timer: unknown = setTimeout(resolve, LOGGER_PATIENCE);
+    (timer as { unref?(): void }).unref?.();
+  });
 }

@@ -4,7 +4,8 @@ import type * as Logger from "effect/Logger";
 import * as References from "effect/References";
 import { IS_DENO } from "../app/internal.ts";
 import { has } from "../bean/disposal.ts";
-import { describeCause, isError, quote } from "../errors/describe.ts";
+import { describeCause, quote } from "../errors/describe.ts";
+import { framesOf } from "../errors/frames.ts";
 import { type Rule, rule } from "../errors/validate.ts";
 import type { AttachOptions } from "../types/app.ts";
 import type { PlainLogger } from "../types/host.ts";
@@ -12,9 +13,16 @@ import type { PlainLogger } from "../types/host.ts";
 export interface Log {
   info(message: string): void;
   warn(message: string): void;
-  /** A failure, which is told even when the rest is silenced. */
+  /** Logs a failure, even if the option `logger` is `false`. */
   error(message: string, cause?: unknown): void;
+  /** Logs the reason for a failing exit. If the logger may lose it, standard error gets it too. */
+  fatal(message: string, cause?: unknown): void;
+  /** Whether the logger may still be holding lines that it was given. */
+  readonly mayBuffer: boolean;
 }
+
+const LEVELS = ["info", "warn", "error"] as const;
+type Level = typeof LEVELS[number];
 
 const COLORS = { info: 36, warn: 33, error: 31 };
 
@@ -27,13 +35,10 @@ function wantsColor(): boolean {
 function withCauses(error: unknown): string {
   const parts: string[] = [];
   for (let cause = error; cause !== undefined && parts.length < 5; cause = (cause as Error | null)?.cause) {
-    const stack = isError(cause) && cause.stack?.match(/(\n\s+at .*)+$/)?.[0];
-    parts.push(describeCause(cause) + (stack || ""));
+    parts.push([describeCause(cause), ...framesOf(cause)].join("\n"));
   }
   return parts.join("\nCaused by: ");
 }
-
-const LEVELS = ["info", "warn", "error"] as const;
 
 const isPlain = (logger: unknown): logger is PlainLogger => LEVELS.some((level) => has(logger, level));
 
@@ -46,7 +51,7 @@ export const aLogger: Rule = (logger) => {
   return missing && `must have the functions info, warn and error, but has no ${quote(missing)}`;
 };
 
-function toStandardError(level: keyof Log, message: string): void {
+function toStandardError(level: Level, message: string): void {
   const line = `${wantsColor() ? `\x1b[${COLORS[level]}mbeanpole\x1b[0m` : "beanpole"} ${message}`;
   // Deno's telemetry gives what `console` prints the severity of its method, and `console.info` is standard output.
   if (level === "info" && IS_DENO) process.stderr.write(`${line}\n`);
@@ -55,7 +60,7 @@ function toStandardError(level: keyof Log, message: string): void {
 
 function toEffectLogger(
   logger: Logger.Logger<unknown, unknown>,
-  level: keyof Log,
+  level: Level,
   message: string,
   cause: unknown,
 ): void {
@@ -64,11 +69,28 @@ function toEffectLogger(
   Effect.runSync(Effect.provideService(effect, References.CurrentLoggers, new Set([logger])));
 }
 
+/** Whether every line is known to go to standard output or standard error, which the exit waits for. */
+function onlyPrints(logger: object): boolean {
+  if (logger === console) return true;
+  const { transports, silent, level } = logger as Record<string, unknown>;
+  if (silent === true || level === "silent" || level === "fatal") return false;
+  // winston lists its transports, and pino keeps its stream under a symbol.
+  if (Array.isArray(transports)) {
+    return transports.length > 0 && transports.every((each) => each?.name === "console" && !each.silent);
+  }
+  const stream = Object.getOwnPropertySymbols(logger).find(({ description }) =>
+    description === "pino.stream"
+  );
+  return stream !== undefined && [1, 2].includes(Reflect.get(logger, stream)?.fd);
+}
+
 export function logTo(logger: AttachOptions["logger"]): Log {
-  const at = (level: keyof Log) => (message: string, cause?: unknown): void => {
+  const mayBuffer = !!logger && !onlyPrints(logger);
+  const at = (level: Level, alsoPrint = false) => (message: string, cause?: unknown): void => {
     const text = cause === undefined ? message : `${message}: ${withCauses(cause)}`;
-    // A logger that fails breaks nothing, and a failure that it was to tell of is not lost.
-    const instead = (): unknown => level === "error" && toStandardError(level, text);
+    if (alsoPrint) toStandardError(level, text);
+    // A logger that fails breaks nothing, and standard error gets the failure that it should have logged.
+    const instead = (): unknown => level === "error" && !alsoPrint && toStandardError(level, text);
     try {
       if (isPlain(logger)) {
         const result = logger[level](text);
@@ -79,5 +101,5 @@ export function logTo(logger: AttachOptions["logger"]): Log {
       instead();
     }
   };
-  return { info: at("info"), warn: at("warn"), error: at("error") };
+  return { info: at("info"), warn: at("warn"), error: at("error"), fatal: at("error", mayBuffer), mayBuffer };
 }

@@ -25,7 +25,7 @@ export async function run(beans: unknown, options: RunOptions<unknown> = {}): Pr
     log = logTo(options.logger);
     status = await new Run(new Session(beans, others, log), main, mustFinish).toEnd();
   } catch (error) {
-    log.error("failed", error);
+    log.fatal("failed", error);
     status = 1;
   }
   return exit(status, log);

@@ -70,7 +70,7 @@ export class Session {
   }
 
   fail(message: string, cause: unknown): void {
-    if (!this.#told.has(cause)) this.log.error(message, cause ?? String(cause));
+    if (!this.#told.has(cause)) this.log.fatal(message, cause ?? String(cause));
     this.#told.add(cause);
   }
 
@@ -86,7 +86,7 @@ export class Session {
       this.close(signal);
     }, (signal) => {
       const pending = describePending(this.managed.pending()) || "the rest of the close";
-      this.log.error(`second ${signal}: exiting now, without ${pending}`);
+      this.log.fatal(`second ${signal}: exiting now, without ${pending}`);
     });
   }
 

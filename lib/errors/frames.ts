@@ -1,0 +1,33 @@
+// Tells the user's stack frames from those of this library, of Effect and of the runtime.
+
+import { isError } from "./describe.ts";
+
+let folder: string | undefined;
+
+/** The folder of the library, or "" if it has been bundled. A bundle for CommonJS has no `import.meta` to ask. */
+const libraryFolder = (): string =>
+  folder ??= new Error().stack?.match(/([^\s(]+)errors[\\/]frames\.[jt]s/)?.[1] ?? "";
+
+const isEngine = (frame: string): boolean =>
+  (libraryFolder() !== "" && frame.includes(libraryFolder())) ||
+  /[\\/](node_modules[\\/]effect|effect[\\/][\d.]+)[\\/]/.test(frame);
+
+const isRuntime = (frame: string): boolean =>
+  /[ (](ext|node|native):|\((<anonymous>|index \d+)\)$/.test(frame);
+
+/** The lines of an error's stack, innermost first, without those of the engine that called the user's code. */
+export function framesOf(cause: unknown): string[] {
+  if (!isError(cause) || typeof cause.stack !== "string") return [];
+  const frames = cause.stack.match(/(\n\s+at .*)+$/)?.[0].split("\n").slice(1) ?? [];
+  // The runtime's frames are kept only at the top, where they say which call threw.
+  const firstOther = frames.findIndex((frame) => !isRuntime(frame));
+  return frames.filter((frame, index) =>
+    isRuntime(frame) ? firstOther === -1 || index < firstOther : !isEngine(frame)
+  );
+}
+
+/** The innermost stack frame of `cause` that is not in this library, a package or the runtime. */
+export const userFrame = (cause: unknown): string | undefined =>
+  framesOf(cause).find((frame) =>
+    /:\d+:\d+\)?$/.test(frame) && !isRuntime(frame) && !frame.includes("/node_modules/")
+  )?.trim();
