@@ -52,6 +52,9 @@ const KINDS: Readonly<Record<string, string>> = {
   PIPESERVERWRAP: "a server",
   PROCESSWRAP: "a child process",
   FSEVENTWRAP: "a file watcher",
+  STATWATCHER: "a file watcher",
+  WORKER: "a worker",
+  MESSAGEPORT: "a message port",
 };
 
 interface Handle {
