@@ -24,7 +24,7 @@ export interface Blueprint {
   /** Plain layers, by their place in the list. */
   readonly layers: ReadonlyMap<AnyLayer, number>;
   readonly overrides: Graph;
-  /** Names from `overrides` and `only` that no listed bean has, with the problem if no plain layer has either. */
+  /** Names in `overrides` and `only` that match no listed bean, each with the error to give unless a plain layer provides it. */
   readonly unmatched: ReadonlyMap<string, string>;
 }
 
@@ -34,6 +34,17 @@ function collect(graph: Map<string, Definition>, beans: readonly Definition[], c
     if (known === undefined) graph.set(bean.name, bean);
     else if (known !== bean && !(known.kind === "input" && bean.kind === "input")) clashes.add(bean.name);
   }
+}
+
+/** The place of each different bean called `name` in a nested list, written as in `list[2][0]`. */
+function placesOf(name: string, item: unknown, place: string, seen = new Set<Definition>()): string[] {
+  if (Array.isArray(item)) {
+    return item.flatMap((each, index) => placesOf(name, each, `${place}[${index}]`, seen));
+  }
+  const bean = definitionsOf(item)?.find((each) => each.name === name && !seen.has(each));
+  if (bean === undefined) return [];
+  seen.add(bean);
+  return [place];
 }
 
 const aList = nestedListOf(aBeanOrLayer);
@@ -48,7 +59,7 @@ function keepOnly(
   for (const group of groupsOf(beans.values(), outside)) {
     if (!graph.has(group.name)) graph.set(group.name, group);
   }
-  // Inputs run nothing, and whoever opens a scope may still supply them.
+  // Inputs are always kept: they run nothing, and the code that opens a scope may still supply them.
   const roots = [...graph.values()].filter((bean) => bean.kind === "input");
   for (const key of keys) {
     const name = key.key;
@@ -87,11 +98,12 @@ export function draft(
   for (const [name, bean] of inParent ? graph : []) graph.set(name, overParent(bean, inParent!));
 
   const overrides = new Map<string, Definition>();
+  const overriddenTwice = new Set<string>();
   const unmatched = new Map<string, string>();
   for (const bean of new Set(flatten(options.overrides ?? []).flatMap((item) => definitionsOf(item)!))) {
     const { name, kind } = bean;
     if (!graph.has(name) && kind !== "part" && kind !== "input") unmatched.set(name, strayOverride(name));
-    if (overrides.has(name) && kind !== "input" && !decorates(bean)) clashes.add(name);
+    if (overrides.has(name) && kind !== "input" && !decorates(bean)) overriddenTwice.add(name);
     overrides.set(name, bean);
     for (const each of overriding(graph, bean)) graph.set(each.name, each);
   }
@@ -99,9 +111,12 @@ export function draft(
   if (options.only) graph = keepOnly(graph, options.only, outside, unmatched);
   collect(graph, groupsOf(graph.values(), outside, inParent !== undefined), clashes);
 
-  const problems = [...clashes].map(twoBeans);
+  const problems = [
+    ...[...clashes].map((name) => twoBeans(name, placesOf(name, list, "list"))),
+    ...[...overriddenTwice].map((name) => twoBeans(name, placesOf(name, options.overrides, "overrides"))),
+  ];
   if (layers.size === 0) problems.push(...unmatched.values());
-  // A plain layer may turn out to provide anything.
+  // What a plain layer provides is unknown until it is built, so no bean counts as missing yet.
   checkWiring(
     graph,
     layers.size === 0 ? outside : (name) => outside(name) ?? SERVICE,

@@ -102,8 +102,12 @@ export const notShared = (name: string, need: string): string =>
   `shared ${quote(name)} needs ${quote(need)}, which is not shared and would close with its app. ` +
   `Wrap that one in Bean.shared too`;
 
-export const twoBeans = (name: string): string =>
-  `there are two different beans for ${quote(name)}. Keep one, give each its own key, or use "overrides"`;
+/** `places` say where each bean is listed, such as `list[2][0]`. */
+export const twoBeans = (name: string, places: readonly string[] = []): string =>
+  `there are two different beans for ${quote(name)}${
+    places.length > 0 ? `, at ${places.join(" and ")}` : ""
+  }. ` +
+  `Keep one, give each its own key, or use "overrides"`;
 
 export const strayOverride = (name: string): string =>
   `the override for ${quote(name)} matches no bean. Check its key, or add it to the list instead`;

@@ -1,10 +1,17 @@
-import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
+import {
+  assert,
+  assertEquals,
+  assertMatch,
+  assertRejects,
+  assertStringIncludes,
+  assertThrows,
+} from "@std/assert";
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Layer from "effect/Layer";
 import * as Option from "effect/Option";
 import * as Tracer from "effect/Tracer";
-import { App, Phase } from "@beanpole/core";
+import { App, Phase, WiringError } from "@beanpole/core";
 import { key, throws, Trace } from "../support/beans.ts";
 import { ManualClock } from "../support/clock.ts";
 
@@ -149,4 +156,26 @@ Deno.test("without a tracer no span is made", async () => {
     new Trace().bean("A", { acquire: () => Effect.option(Effect.currentSpan) }),
   ]);
   assert(Option.isNone(app.get(key("A"))));
+});
+
+Deno.test("two different beans of one name are each given their place in the list", () => {
+  const t = new Trace();
+  const [db, other] = [t.bean("Db"), t.bean("Db")];
+  const problem = (...args: Parameters<typeof App.plan>) =>
+    assertThrows(() => App.plan(...args), WiringError).message;
+  assertStringIncludes(
+    problem([false, db, [t.bean("Web"), db, [other]]]),
+    `two different beans for "Db", at list[1] and list[2][2][0]. Keep one`,
+  );
+  assertStringIncludes(
+    problem([db], { overrides: [other, [t.bean("Db")]] }),
+    `"Db", at overrides[0] and overrides[1][0]. `,
+  );
+});
+
+Deno.test("a plan with `only` draws one bean and what it needs", () => {
+  const t = new Trace();
+  const others = Array.from({ length: 600 }, (_, n) => t.bean(`B${n}`, { needs: ["Db"] }));
+  const plan = App.plan([t.bean("Db"), others], { only: [key("B7")] });
+  assertEquals(plan.toMermaid().split("\n"), ["flowchart TB", `  n0["Db"]`, `  n1["B7"]`, "  n1 --> n0"]);
 });
