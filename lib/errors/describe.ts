@@ -2,9 +2,25 @@ import * as Context from "effect/Context";
 import * as Layer from "effect/Layer";
 import { isEffect3 } from "../kernel/async.ts";
 
+/** Control characters, line separators, and the marks that change the direction of text. */
+const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+
+/** Escapes the characters that would start a new line, or that a terminal would act on. */
+export const printable = (text: string): string =>
+  text.replace(UNPRINTABLE, (char) => {
+    const code = char.charCodeAt(0).toString(16);
+    return code.length > 2 ? `\\u${code}` : `\\x${code.padStart(2, "0")}`;
+  });
+
+/** For text from outside, such as a path or a tenant's key: printable, and at most `limit` characters long. */
+export function userText(text: string, limit = 80): string {
+  const safe = printable(text.slice(0, limit + 1));
+  return safe.length <= limit ? safe : `${safe.slice(0, limit - 1).replace(/[\ud800-\udbff]$/, "")}…`;
+}
+
 export const quote = (text: string): string => JSON.stringify(text);
 
-/** Under Jest, the runtime's own errors come from another realm. */
+/** `instanceof` is not enough: under Jest, the runtime's own errors come from another realm. */
 export const isError = (value: unknown): value is Error =>
   value instanceof Error || /^\[object (Error|DOMException)\]$/.test(Object.prototype.toString.call(value));
 
@@ -22,7 +38,7 @@ export function describeValue(value: unknown): string {
 
 const MAX_NESTING = 4;
 
-/** Words for anything that can be thrown. It never throws itself, however odd the value. */
+/** Describes any thrown value. This function never throws, however odd the value is. */
 export function describeCause(cause: unknown, depth = 0): string {
   try {
     if (typeof cause !== "object" || cause === null) return String(cause);
@@ -33,7 +49,7 @@ export function describeCause(cause: unknown, depth = 0): string {
   }
 }
 
-/** The errors that one only wraps: those of `Promise.any`, and those of a `using` block that failed twice. */
+/** The errors inside a wrapper, such as `Promise.any` throws, or a `using` block that failed twice. */
 function innerErrors(cause: object): unknown[] {
   if (cause instanceof AggregateError) return cause.errors;
   const { name, error, suppressed } = cause as Record<string, unknown>;
@@ -70,7 +86,7 @@ export const describeWarning = ({ bean, message }: { bean: string; message: stri
 
 export const describeMillis = (time: number): string => `${time.toFixed(time < 10 ? 1 : 0)} ms`;
 
-/** Passes each warning on once, however many apps or tests it arises in. */
+/** Returns a function that prints each warning once, however many apps or tests give that warning. */
 export function onceEach(
   print: (line: string) => void,
 ): (warning: { bean: string; message: string }) => void {

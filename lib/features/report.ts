@@ -1,7 +1,6 @@
-import type { Environment } from "../container/environment.ts";
 import type { History } from "../container/history.ts";
 import type { AppContainer } from "../container/model.ts";
-import { describeMillis, describeWarning } from "../errors/describe.ts";
+import { describeMillis, describeWarning, printable } from "../errors/describe.ts";
 import type { Report } from "../types/report.ts";
 
 type Data = ReturnType<Report["toJSON"]>;
@@ -14,8 +13,7 @@ const GLYPHS: Partial<Record<Timed["step"], string>> = { acquire: "░", init: "
 
 const endOf = ({ at, duration }: Timed): number => at + duration;
 
-export function reportOf(app: AppContainer | Environment): Report {
-  const env = "env" in app ? app.env : app;
+export function reportOf({ env }: AppContainer): Report {
   const now = env.now();
   // A step that is still running counts up to now.
   const histories = env.histories.map((history) => ({
@@ -78,10 +76,6 @@ function criticalPath(histories: readonly Snapshot[]): string[] {
   }
   return [...new Set(path.reverse())];
 }
-
-/** Keeps a name on its line, and keeps terminal escapes in it from acting. */
-const printable = (text: string): string =>
-  text.replace(/\p{Cc}/gu, (char) => `\\x${char.charCodeAt(0).toString(16).padStart(2, "0")}`);
 
 function describeState({ state, notes: { tries = 0, restarts = 0, health } = {} }: Snapshot): string {
   const words: string[] = [state];

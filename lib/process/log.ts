@@ -4,7 +4,7 @@ import type * as Logger from "effect/Logger";
 import * as References from "effect/References";
 import { IS_DENO } from "../app/internal.ts";
 import { has } from "../bean/disposal.ts";
-import { describeCause, quote } from "../errors/describe.ts";
+import { describeCause, printable, quote } from "../errors/describe.ts";
 import { framesOf } from "../errors/frames.ts";
 import { type Rule, rule } from "../errors/validate.ts";
 import type { AttachOptions } from "../types/app.ts";
@@ -87,7 +87,9 @@ function onlyPrints(logger: object): boolean {
 export function logTo(logger: AttachOptions["logger"]): Log {
   const mayBuffer = !!logger && !onlyPrints(logger);
   const at = (level: Level, alsoPrint = false) => (message: string, cause?: unknown): void => {
-    const text = cause === undefined ? message : `${message}: ${withCauses(cause)}`;
+    const whole = cause === undefined ? message : `${message}: ${withCauses(cause)}`;
+    // An error's message may repeat a client's text, so only line breaks and tabs are left as they are.
+    const text = whole.replace(/[^\n\t]+/g, printable);
     if (alsoPrint) toStandardError(level, text);
     // A logger that fails breaks nothing, and standard error gets the failure that it should have logged.
     const instead = (): unknown => level === "error" && !alsoPrint && toStandardError(level, text);
