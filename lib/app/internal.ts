@@ -1,4 +1,4 @@
-// The front door: all that the edges may use of the engine, beside the handles that users have too.
+// The engine's internal API. The servers, the process and the test tools use only this file and the public handles.
 
 export { appLayer, toBean, toKeyedBean } from "./layers.ts";
 export { startBeans } from "./handle.ts";
@@ -40,9 +40,9 @@ export interface ServerHost {
   readonly app: App<unknown>;
   /** Opens a scope that a close of the app waits for. */
   beginWork(handleFor: (work: UnitOfWork) => AppScope<unknown>): UnitOfWork;
-  /** Calls `action` once `releaseTimeout` has passed. Returns the undoing. */
+  /** Calls `action` once `releaseTimeout` has passed. Returns a function that cancels the timer. */
   afterGrace(action: () => void): () => void;
-  /** Tells of a request that failed. */
+  /** Reports a request that failed. */
   report(cause: unknown): void;
 }
 
@@ -64,18 +64,18 @@ export function serverHost(ctx: HookContext): ServerHost {
 /** An app as the process that runs it sees it, from before its boot. */
 export interface ManagedApp {
   readonly app: App<unknown>;
-  /** Settles, with how the app ends, when it begins to close. */
+  /** Resolves when the app begins to close, with the outcome that its beans will see. */
   readonly closing: Promise<Outcome>;
   /** The time that a "closing" listener can count on. */
   readonly listenerMillis: number;
   request(): ShutdownRequest;
-  /** Resolves with the time that it took. */
+  /** Boots the app, and resolves with the milliseconds that the boot took. */
   boot(): Promise<number>;
   /** Whether the boot's error only says that a close was asked for. */
   wasCutShort(error: unknown): boolean;
   /** The steps in progress. Each has the same `id` for as long as it lasts. */
   pending(): { readonly id: object; readonly bean: string; readonly step: Step }[];
-  /** Runs a function that may return a promise or an Effect, which `signal` interrupts. It settles as a list of failures. */
+  /** Runs `work`, which may return a promise or an Effect, and resolves with its failures. `signal` interrupts an Effect. */
   run(name: string, work: () => unknown, signal: AbortSignal): Promise<readonly Failure[]>;
 }
 
@@ -106,7 +106,7 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
 /** Checks a list's wiring, and runs nothing. */
 export function inspect(action: string, beans: unknown, options: AppOptions): {
   readonly beans: readonly Definition[];
-  /** The chosen beans, and all that cannot be built without one. */
+  /** The chosen beans, and every bean that needs one of them, directly or not. */
   reaching(chosen: (bean: Definition) => boolean): ReadonlySet<Definition>;
   plan(): Plan;
 } {

@@ -24,9 +24,9 @@ export type Step =
 export interface Failure {
   /** The bean's name. For a listener it is the event's name, and `"app"` where no bean is concerned. */
   readonly bean: string;
-  /** What it was doing. */
+  /** What the bean was doing. */
   readonly step: Step;
-  /** The very value that was thrown, or a `DOMException` named `TimeoutError` if it was given up on. */
+  /** The very value that was thrown, or a `DOMException` named `TimeoutError` if the step timed out. */
   readonly cause: unknown;
 }
 
@@ -41,7 +41,7 @@ export function subjectOf({ bean, step }: Pick<Failure, "bean" | "step">): strin
 export const describeFailure = (failure: Failure): string =>
   `${subjectOf(failure)}: ${describeCause(failure.cause)}`;
 
-// Deno prints the stack of one cause only, so each entry of a list brings its own frame.
+// Deno prints the stack of only one cause, so each failure in the list shows one frame of its own.
 function listFailures(failures: readonly Failure[]): string {
   return failures.map((failure) => {
     const frame = userFrame(failure.cause);
@@ -100,7 +100,7 @@ export class StartError extends Error {
   readonly _tag: "StartError" = "StartError";
   /** The bean that failed first, or one that was running when the boot was cancelled. */
   readonly bean: string;
-  /** The step that it was in. */
+  /** The step that the bean was in. */
   readonly step: Step;
   /** The very value that was thrown first, or the reason for the cancellation. */
   declare readonly cause: unknown;
@@ -123,7 +123,7 @@ export class StartError extends Error {
 }
 
 /**
- * A close or stop ran to its end, but some cleanups threw or were given up on, or a forked task had failed.
+ * A close or stop ran to its end, but some cleanups threw or timed out, or a forked task had failed.
  *
  * @example
  * ```ts

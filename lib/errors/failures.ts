@@ -4,8 +4,8 @@ import { isError, quote } from "./describe.ts";
 import { ClosedError, describeFailure, type Failure, StartError, type Step, WiringError } from "./errors.ts";
 
 /**
- * Failures on their way to a caller: the first, then those of the rollback. When one is the cause of a step's
- * failure it stands for its contents, so the bean that really failed is the one reported.
+ * Failures on their way to a caller: the first failure, then those of the rollback. If a step fails with a
+ * `Failures`, the list inside is reported instead of that step, so the error names the bean that really failed.
  */
 export class Failures {
   constructor(readonly list: readonly Failure[], readonly neededBy: readonly string[] = []) {}
@@ -28,7 +28,7 @@ export type BuildError = Failures | Refusal;
 export const isRefusal = (value: unknown): value is Refusal =>
   value instanceof ClosedError || value instanceof WiringError;
 
-/** To be called after an await, where the error's stack leads to the user's call and not into a fiber. */
+/** Call this after an await, so that the error's stack leads to the user's call and not into a fiber. */
 export function toError(cause: unknown, action: string): unknown {
   if (cause instanceof Failures) return cause.toError(action);
   if (isRefusal(cause)) Error.captureStackTrace(cause);
@@ -40,7 +40,7 @@ export const closedFor = (action: string): ClosedError =>
 
 const typed = new WeakSet<Failure>();
 
-/** Whether the failure came from an Effect's error channel, and so belongs in a layer's. */
+/** Whether the failure came from an Effect's error channel, and so belongs in a layer's error channel too. */
 export const isTyped = (failure: Failure): boolean => typed.has(failure);
 
 export function failuresOf(bean: string, step: Step, cause: Cause.Cause<unknown>): Failure[] {
@@ -54,7 +54,7 @@ export function failuresOf(bean: string, step: Step, cause: Cause.Cause<unknown>
   return failures.length > 0 ? failures : [{ bean, step, cause: abortError("the Effect was interrupted") }];
 }
 
-/** Whether `cause` only repeats an abort with `reason`, in one of the shapes that APIs give it. */
+/** Whether `cause` only reports the abort with `reason`. APIs throw the reason itself, an `AbortError` or a wrapper. */
 export function isAbort(cause: unknown, reason: unknown): boolean {
   if (cause === reason) return true;
   return isError(cause) &&

@@ -2,7 +2,7 @@ import * as Context from "effect/Context";
 import * as Duration from "effect/Duration";
 import { describeValue, quote } from "./describe.ts";
 
-/** Says what is wrong with a value, as the end of a sentence about its field, or nothing if it is fine. */
+/** Says what is wrong with a value, as the end of a sentence about its field, or returns `undefined` if the value is fine. */
 export type Rule = (value: unknown) => string | undefined;
 
 export const rule = (expected: string, accepts: (value: unknown) => boolean): Rule => (value) =>
@@ -62,7 +62,7 @@ export const aDuration: Rule = rule(
   (value) => toMillis(value) >= 0,
 );
 
-/** What other containers call our fields. */
+/** Other containers' names for our fields, for the "Did you mean" advice. */
 const SYNONYMS: Readonly<Record<string, string>> = {
   destroy: "release",
   dispose: "release",

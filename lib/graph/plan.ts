@@ -20,7 +20,7 @@ export function planOf(graph: Graph, settings: Settings): Plan {
   return { beans: order.map((bean) => bean.name), phases, toMermaid: () => toMermaid(order, phases) };
 }
 
-// Mermaid reads markup, Markdown, icons and maths inside a label, so all but plain words become entity codes.
+// Mermaid reads markup, Markdown, icons and maths inside a label, so every character but letters, digits and spaces is escaped.
 function label(text: string): string {
   const safe = text.replace(/[\p{Cc}]/gu, " ").replace(
     /[^\p{L}\p{N} ]/gu,

@@ -9,9 +9,9 @@ export type Graph = ReadonlyMap<string, Definition>;
 
 /** What the check must know of a bean that is not in the graph. */
 export interface Outsider {
-  /** Absent for an Effect service. Whether that comes from a shared bean shows only once there is a value. */
+  /** Absent for an Effect service. Whether a service comes from a shared bean is known only when it has a value. */
   readonly definition?: Definition;
-  /** The scoped bean that it is, or that it reaches through transients. */
+  /** Its own name if it is scoped, or else the scoped bean that it needs through transient beans. */
   readonly scopedBy?: string;
 }
 
@@ -31,7 +31,7 @@ export function edgesOf(graph: Graph): Edges<Definition> {
   };
 }
 
-/** The same without providers, which build nothing until they are called, and move no phase. */
+/** Like `edgesOf`, but without providers, which build nothing until they are called, and move no phase. */
 export const buildEdgesOf = (graph: Graph): Edges<Definition> => (bean) =>
   bean.needs.flatMap(({ name, kind }) => kind === "provider" ? [] : graph.get(name) ?? []);
 
@@ -112,11 +112,11 @@ export const twoBeans = (name: string, places: readonly string[] = []): string =
 export const strayOverride = (name: string): string =>
   `the override for ${quote(name)} matches no bean. Check its key, or add it to the list instead`;
 
-/** A class that extends a key inherits its string, where a key that is made in place has its own. */
+/** A class that extends a key inherits the property `key`. Any other key has that property as its own. */
 const isKeyClass = (key: AnyKey | undefined): key is AnyKey =>
   key !== undefined && !Object.hasOwn(key, "key");
 
-/** The names that `beans` know by two different classes, which the compiler takes for two keys. */
+/** The names that two different key classes share. The compiler sees two keys, but at run time they are one. */
 export function sharedNames(
   beans: Iterable<Definition>,
   outside: (name: string) => AnyKey | undefined,

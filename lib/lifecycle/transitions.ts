@@ -1,4 +1,4 @@
-// What every change of an app's state has around it: its turn, its span, its listeners and its wait for work.
+// What all changes of an app's state share: they run one at a time, have a span, call listeners and wait for work.
 
 import * as Effect from "effect/Effect";
 import { deadlineOf } from "../bean/deadlines.ts";
@@ -8,7 +8,7 @@ import type { Failure } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { inOrder } from "../kernel/async.ts";
 
-/** Runs `operation` in its turn, under a span. */
+/** Runs `operation` under a span, after the transitions that were asked for earlier. */
 export function inTransition<A, E>(
   app: AppContainer,
   name: string,
@@ -46,7 +46,7 @@ export function announce(app: AppContainer, name: string, failures: Failure[]): 
   });
 }
 
-/** A "started" listener that fails, fails the start. */
+/** If a "started" listener fails, the start fails. */
 export function announceStarted(app: AppContainer, attempt: Attempt): Effect.Effect<void> {
   const failures: Failure[] = [];
   return Effect.map(announce(app, "started", failures), () => {

@@ -1,7 +1,7 @@
 import { awaitIdle, FLUSH_PATIENCE, flushOutput } from "./flush.ts";
 import type { Log } from "./log.ts";
 
-/** The status that the program has set for itself. Deno keeps one of its own, beside that of Node's API. */
+/** The exit status that the program has set. Deno keeps `Deno.exitCode` apart from `process.exitCode`. */
 export const ownStatus = (): number =>
   Number(process.exitCode ?? 0) || ((globalThis as { Deno?: { exitCode: number } }).Deno?.exitCode ?? 0);
 

@@ -1,4 +1,4 @@
-// The end of a process that something else runs.
+// How the process ends after a signal, when a host runs it and the app is only attached.
 
 import { exit, ownStatus } from "./exit.ts";
 import type { Log } from "./log.ts";
@@ -16,8 +16,8 @@ const registry = globalThis as unknown as Record<symbol, Promise<unknown>[] | un
 export const isLeaving = (): boolean => registry[Symbol.for(LOCK)] !== undefined;
 
 /**
- * Ends the process once `closed` has given a status, and every other attached app has closed too: those of other copies
- * of the library, and those in the other threads of `deno serve --parallel`, which only a Web Lock reaches.
+ * Ends the process when `closed` has given a status and every other attached app has closed too. Those apps may belong
+ * to other copies of the library, or to other threads of `deno serve --parallel`, which only a Web Lock can reach.
  */
 export async function leaveAfter(closed: Promise<number | undefined>, log: Log): Promise<void> {
   const { navigator } = globalThis as { navigator?: { locks?: Locks } };
@@ -30,6 +30,6 @@ export async function leaveAfter(closed: Promise<number | undefined>, log: Log):
     () => navigator?.locks?.request(LOCK, { mode: "exclusive" }, leave) ?? leave(),
     HOST_GRACE,
   );
-  // If nothing else keeps the process, nor does this. An older Deno's timer is a number, and has it wait.
+  // This timer must not keep the process alive. In an older Deno a timer is a number, so there the process waits.
   (timer as { unref?(): void }).unref?.();
 }

@@ -27,7 +27,7 @@ type Level = typeof LEVELS[number];
 const COLORS = { info: 36, warn: 33, error: 31 };
 
 function wantsColor(): boolean {
-  // Deno asks for a permission before it shows the environment, but has read NO_COLOR already.
+  // Reading the environment needs a permission in Deno, but `Deno.noColor` needs none.
   const deno = (globalThis as { Deno?: { noColor: boolean } }).Deno;
   return process.stderr?.isTTY === true && !(deno ? deno.noColor : process.env.NO_COLOR);
 }
@@ -53,7 +53,7 @@ export const aLogger: Rule = (logger) => {
 
 function toStandardError(level: Level, message: string): void {
   const line = `${wantsColor() ? `\x1b[${COLORS[level]}mbeanpole\x1b[0m` : "beanpole"} ${message}`;
-  // Deno's telemetry gives what `console` prints the severity of its method, and `console.info` is standard output.
+  // Deno's telemetry would export a `console.error` line as an error, and `console.info` writes to standard output.
   if (level === "info" && IS_DENO) process.stderr.write(`${line}\n`);
   else console[level === "warn" ? "warn" : "error"]("%s", line);
 }

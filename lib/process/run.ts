@@ -34,7 +34,7 @@ export async function run(beans: unknown, options: RunOptions<unknown> = {}): Pr
 /** One app that owns the process, from its boot to the status that the process should end with. */
 class Run {
   #mainReturned = false;
-  /** The status for a signal that came before then. */
+  /** The exit status for a signal that came before `main` returned. */
   #interrupted: number | undefined;
 
   constructor(readonly session: Session, readonly main: Main | undefined, readonly mustFinish: boolean) {}
@@ -80,10 +80,10 @@ class Run {
     const { signal } = controller;
     let over = false;
     closing.then(() => over || controller.abort(abortError("the app is closing")));
-    // The wait is kept well inside a listener's deadline, so a main that ignores its signal fails nothing.
+    // This wait is well within the listener's deadline, so a `main` that ignores its signal does not fail the close.
     const leave = Effect.map(
       Effect.sleep(Math.min(MAIN_GRACE, listenerMillis / 2)),
-      () => session.log.warn("main has not heeded its signal, and is left behind"),
+      () => session.log.warn("main has not responded to its signal, and is left behind"),
     );
     app.on("closing", () => Effect.raceFirst(Effect.promise(() => finished), leave));
     const finished: Promise<void> = run("main", () => main(app, signal), signal).then(([failure]) => {

@@ -1,4 +1,4 @@
-// What `App.run` and `App.attach` have in common: an app whose life is told to a log.
+// What `App.run` and `App.attach` have in common: an app whose boot, failures and close are logged.
 
 import { manage, type ManagedApp, type Outcome } from "../app/internal.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
@@ -15,8 +15,8 @@ export const SESSION_RULES = { ...OPTION_RULES, signals: listOf(aSignal), logger
 export class Session {
   readonly managed: ManagedApp;
   readonly #signals: readonly Signal[];
-  /** The failures so far. One that arrives by two routes is told once. */
-  readonly #told = new Set<unknown>();
+  /** The failures that have been logged, so that one which arrives by two routes is logged only once. */
+  readonly #logged = new Set<unknown>();
   #why: string | undefined;
   #closing: Promise<number> | undefined;
   #bootError: Error | undefined;
@@ -41,7 +41,7 @@ export class Session {
   }
 
   get hasFailed(): boolean {
-    return this.#told.size > 0;
+    return this.#logged.size > 0;
   }
 
   /** Resolves with the boot's error, if it has one. */
@@ -56,7 +56,7 @@ export class Session {
     );
   }
 
-  /** After the boot: waits until the app has closed, whoever closes it, and tells how that went. */
+  /** After the boot: waits until the app has closed, whoever closes it, and logs the result. */
   async end(): Promise<void> {
     const { managed } = this;
     const since = await this.#closing!;
@@ -70,8 +70,8 @@ export class Session {
   }
 
   fail(message: string, cause: unknown): void {
-    if (!this.#told.has(cause)) this.log.fatal(message, cause ?? String(cause));
-    this.#told.add(cause);
+    if (!this.#logged.has(cause)) this.log.fatal(message, cause ?? String(cause));
+    this.#logged.add(cause);
   }
 
   close(why: string, cause?: unknown): void {
@@ -79,7 +79,7 @@ export class Session {
     this.managed.app.shutdown({ cause });
   }
 
-  /** Has the first signal close it, and a second end the process. Returns the undoing. */
+  /** The first signal closes the app, and a second ends the process. Returns a function that stops listening. */
   listen(onSignal: (signal: Signal) => void): () => void {
     return listenForSignals(this.#signals, (signal) => {
       onSignal(signal);

@@ -14,10 +14,10 @@ export const aSignal: Rule = rule(
   (name) => Object.hasOwn(NUMBERS, name as string),
 );
 
-/** A launcher passes on a signal that its process group has already had, sometimes as another kind. */
+/** A launcher forwards a signal that its whole process group has already received, sometimes as a different signal. */
 const SAME_SIGNAL_MILLIS = 1000;
 
-/** Calls `onFirst` for the first signal. For a second it calls `onSecond`, and exits. Returns the undoing. */
+/** Calls `onFirst` for the first signal. For a second signal, calls `onSecond` and exits. Returns a function that stops listening. */
 export function listenForSignals(
   signals: readonly Signal[],
   onFirst: (signal: Signal) => void,
@@ -27,7 +27,7 @@ export function listenForSignals(
   const receive = (signal: Signal): void => {
     if (firstAt === undefined) {
       onFirst(signal);
-      // A copy that has already been sent is delivered only once the hooks that the close sets off have returned.
+      // The close's hooks may block the event loop and so delay a forwarded copy. The clock starts after they return.
       firstAt = Infinity;
       setTimeout(() => firstAt = performance.now());
     } else if (performance.now() - firstAt > SAME_SIGNAL_MILLIS) {
@@ -44,7 +44,7 @@ export function listenForSignals(
     }
   }
   return () => {
-    // A copy may still be on its way, and with no listener it would kill the process.
+    // A forwarded copy of the signal may still arrive, and with no listener it would kill the process.
     if (firstAt !== undefined) return;
     for (const [signal, listener] of listeners) process.off(signal, listener);
   };

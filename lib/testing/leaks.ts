@@ -1,15 +1,15 @@
-// What a test has left open, where Deno's sanitizers do not say.
+// Finds what a test has left open, on each runtime and test runner.
 
 import { AsyncLocalStorage, createHook } from "node:async_hooks";
 import process from "node:process";
 
-/** The real one, should a test go on to install fake timers. */
+/** The real `setTimeout`, saved before a test can install fake timers. */
 const { setTimeout } = globalThis;
 
 const SETTLE_TICK = 10;
 const SETTLE_TICKS = 50;
 
-/** Many clients close their socket a moment after they say so. What is still open after that is a leak. */
+/** Many clients close their socket a moment after they report it closed, so a leak counts only after this wait. */
 async function settle(isOpen: () => boolean): Promise<void> {
   let ticks = 0;
   do await new Promise((resolve) => setTimeout(resolve, SETTLE_TICK)); while (
@@ -22,7 +22,7 @@ export type LeakFinder = (run: () => Promise<void>) => Promise<string[]>;
 
 const active = (): string[] => process.getActiveResourcesInfo?.() ?? [];
 
-/** Only waits, and leaves the finding to the sanitizers. */
+/** Under `Deno.test`: only waits for sockets to close. Deno's sanitizers then find the leaks. */
 export const bySanitizers: LeakFinder = async (run) => {
   const sockets = (): number => active().filter((kind) => kind !== "Timeout").length;
   const before = sockets();
@@ -31,7 +31,7 @@ export const bySanitizers: LeakFinder = async (run) => {
   return [];
 };
 
-/** For a runtime with no async hooks. It cannot tell whose a resource is, so the tests must not run side by side. */
+/** For a runtime with no async hooks. It cannot tell which test opened a resource, so tests must not run concurrently. */
 export const byCounting: LeakFinder = async (run) => {
   const before = active();
   const added = (): string[] => {
@@ -74,13 +74,13 @@ export const byAsyncHooks: LeakFinder = async (run) => {
   });
   const open = (): { kind: string; handle: Handle }[] =>
     [...opened.values()].filter(({ handle }) => !handle._destroyed && handle.hasRef?.());
-  // These are made on first use, which may be a bean's.
+  // Node opens these streams on first use. If a bean were the first to use one, it would look like a leak.
   void [process.stdout, process.stderr];
   hook.enable();
   try {
     await inTest.run(true, run);
     await settle(() => open().length > 0);
-    // The runner must be able to end.
+    // Each leaked handle is unreferenced, so that the test runner can exit.
     return open().map(({ kind, handle }) => (handle.unref?.(), kind));
   } finally {
     hook.disable();
