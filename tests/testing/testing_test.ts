@@ -1,4 +1,6 @@
 import { assertEquals } from "@std/assert";
+// The fixture is type-checked together with the tests, so that the child processes need not start the compiler.
+import type {} from "../fixtures/planted.ts";
 import { deno, fixture, WITHOUT_CONFIG } from "../support/process.ts";
 
 // Without the project's configuration, the sanitizers are on only if testLifecycle asks for them.
@@ -6,6 +8,7 @@ async function outcomes(suite: string) {
   const { code, stdout, stderr } = await deno([
     "test",
     "-A",
+    "--no-check",
     ...WITHOUT_CONFIG,
     "--filter",
     `${suite}: `,
