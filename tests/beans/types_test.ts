@@ -248,3 +248,17 @@ typeTest(
     await app.replace(wrong);
   `,
 );
+
+typeTest(
+  "a hook above acquire gives the message that docs/errors.md explains, and below acquire it compiles",
+  `
+    Bean.define("above", { release: (db) => db.end(), acquire: (_, { signal }) => ({ end() {}, signal }) });
+    Bean.define("below", { acquire: (_, { signal }) => ({ end() {}, signal }), release: (db) => db.end() });
+  `,
+  (errors) => {
+    const message = "does not exist on type 'never'";
+    assertStringIncludes(errors[0], message);
+    assertStringIncludes(Deno.readTextFileSync(new URL(project("docs/errors.md"))), message);
+    assertEquals(errors.filter((error) => error.includes(`"below"`)), []);
+  },
+);
