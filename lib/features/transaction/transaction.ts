@@ -1,5 +1,6 @@
-// `Bean.transaction`: a driver's callback, held open for as long as a scope's work goes on.
+// `Bean.transaction`: keeps a driver's transaction callback open until the scope commits or fails.
 
+import { isObjectKeyword } from "effect/Predicate";
 import type { Definition, DepValues } from "../../bean/definition.ts";
 import { aNeedsRecord } from "../../bean/needs.ts";
 import { fromSpec } from "../../bean/spec.ts";
@@ -11,27 +12,41 @@ import { withoutFrames } from "../../kernel/call.ts";
 import { StepContext } from "../../steps/context.ts";
 import { escalate } from "../../steps/tasks.ts";
 import type { HookContext } from "../../types/bean.ts";
-import { Seal } from "./seal.ts";
+import { Callbacks } from "./callbacks.ts";
+import { type Guard, type Method, Seal } from "./seal.ts";
 
-type Run = (deps: DepValues, work: (value: unknown) => Promise<unknown>, ctx: HookContext) => unknown;
+type Work = (value: unknown) => Promise<unknown>;
+type Run = (deps: DepValues, work: Work, ctx: HookContext) => unknown;
 
 const ignore = (): void => {};
 
+const DID_NOT_WAIT =
+  `its "run" returned the promise of work itself, so the driver did not wait for the work. ` +
+  "A synchronous driver has already committed, and cannot roll back. " +
+  `Write the steps in an async "run": BEGIN, await work(db), COMMIT, and ROLLBACK if that throws`;
+
 /** One call of `run`. */
-class Transaction {
+class Transaction implements Guard {
   /** The sealed value, once `run` has called `work`. */
   readonly value: Promise<unknown>;
+  /** It is `lost` when `run` has ended before the scope asked for a commit or a rollback. */
   #state: "beginning" | "open" | "committing" | "rolling back" | "lost" = "beginning";
+  /** The result of `run`. */
   #running!: Promise<unknown>;
-  /** Settles what `work` returned, with a value or with a promise that has been rejected. */
+  /** Settles the promise that `work` returned. Pass it a promise that rejects to roll back. */
   #endWork!: (outcome: unknown) => void;
-  #wasRetried: Error | undefined;
+  /** The error for a `run` that called `work` twice. */
+  #retryError: Error | undefined;
+  #callbacks: Callbacks | undefined;
+  /** Whether the user has ended the transaction with the driver's own `rollback`. */
+  #wasRolledBack = false;
 
-  constructor(readonly instance: Instance, run: (work: (value: unknown) => Promise<unknown>) => unknown) {
+  constructor(readonly instance: Instance, run: (work: Work) => unknown) {
     this.value = new Promise((resolve, reject) => {
-      const work = (value: unknown): Promise<unknown> => {
-        const ended = this.#state === "beginning" ? this.#begin() : this.#refuseRetry();
-        resolve(new Seal(value, () => this.#refusal()).value);
+      let ended: Promise<unknown> | undefined;
+      const work: Work = (value) => {
+        ended = this.#state === "beginning" ? this.#begin() : this.#refuseRetry();
+        resolve(isObjectKeyword(value) ? new Seal(value, this, true).proxy : value);
         ended.catch(ignore);
         return ended;
       };
@@ -41,29 +56,55 @@ class Transaction {
         this.#state = "lost";
         reject(cause);
       };
-      this.#running = new Promise((ended) => ended(run(work)));
+      this.#running = new Promise((settle) => {
+        const result = run(work);
+        if (ended && result === ended) instance.container.app.env.warn(instance.name, DID_NOT_WAIT);
+        settle(result);
+      });
       this.#running.then(() => this.#isEnding || onEnd(this.#endedEarly()), onEnd);
     });
   }
 
+  /** If this throws, the transaction is still open, and the release rolls it back. */
   commit(): Promise<unknown> {
-    if (this.#wasRetried) throw this.#wasRetried;
+    if (this.#retryError) throw this.#retryError;
+    const pending = this.#callbacks?.pendingMethod;
+    if (pending !== undefined) throw this.#notAwaited(pending);
     this.#state = "committing";
     this.#endWork(undefined);
-    return this.#running.then(() => this.#wasRetried && Promise.reject(this.#wasRetried));
+    return this.#running.then(() => this.#retryError && Promise.reject(this.#retryError));
   }
 
   rollBack(): Promise<unknown> | undefined {
     if (this.#state !== "open") return undefined;
     this.#state = "rolling back";
     const reason = withoutFrames(new Error(`the scope of ${quote(this.instance.name)} did not commit`));
-    this.#endWork(Promise.reject(reason));
+    this.#rejectWork(reason);
     // A driver may wrap the rejection that it passes on.
     return this.#running.catch((cause) => {
-      if (cause !== reason && (cause as Error | null)?.cause !== reason && cause !== this.#wasRetried) {
+      if (cause !== reason && (cause as Error | null)?.cause !== reason && cause !== this.#retryError) {
         throw cause;
       }
     });
+  }
+
+  refusal(): Error | undefined {
+    if (this.#state === "open" && !this.#wasRolledBack) return undefined;
+    const { name } = this.instance;
+    const advice = "Await all that uses it before the work ends, and open a new scope for what comes after";
+    return new ClosedError(`Cannot use ${quote(name)}: its transaction has ended. ${advice}`, name);
+  }
+
+  callWithCallbacks(name: string, args: unknown[], call: Method): unknown {
+    return (this.#callbacks ??= new Callbacks(this)).call(name, args, call);
+  }
+
+  callRollback(call: () => unknown): unknown {
+    // Drizzle's `rollback` only throws, and leaves the transaction open. After a `rollback` that returns, a
+    // statement would run outside any transaction and be stored, so the seal must refuse it.
+    const result = call();
+    this.#wasRolledBack = true;
+    return result;
   }
 
   get #isEnding(): boolean {
@@ -75,11 +116,27 @@ class Transaction {
     return new Promise((resolve) => this.#endWork = resolve);
   }
 
+  /** Pending savepoints end first, or their last statements would reach the connection's next user. */
+  #rejectWork(reason: unknown): void {
+    const reject = (): Promise<never> => Promise.reject(reason);
+    this.#endWork(this.#callbacks?.abort(this.refusal()).then(reject) ?? reject());
+  }
+
   #refuseRetry(): Promise<never> {
     const problem =
       `its "run" called work again, and the work of a scope cannot be run twice. Retry the whole scope`;
     return Promise.reject(
-      this.#wasRetried ??= new Error(`Cannot commit ${quote(this.instance.name)}: ${problem}`),
+      this.#retryError ??= new Error(`Cannot commit ${quote(this.instance.name)}: ${problem}`),
+    );
+  }
+
+  #notAwaited(method: string): Error {
+    const { name } = this.instance;
+    const call = method === "" ? `${name}(…)` : `${method}(…)`;
+    return new Error(
+      `Cannot commit ${
+        quote(name)
+      }: a call of ${call} with a callback was not awaited. Await it before the work ends`,
     );
   }
 
@@ -90,25 +147,35 @@ class Transaction {
     );
   }
 
-  /** `run` has ended under the work, as it may when the connection is lost. */
+  /** Handles a `run` that ends while the work goes on, as it may when the connection is lost. */
   #lose(cause: unknown): void {
+    this.#state = "lost";
+    this.#rejectWork(cause);
     const { instance } = this;
     const failures = [{ bean: instance.name, step: "fork" as const, cause }];
-    this.#state = "lost";
-    this.#endWork(Promise.reject(cause));
     instance.container.app.env.report(failures);
     escalate(instance, failures);
   }
-
-  #refusal(): Error | undefined {
-    if (this.#state === "open") return undefined;
-    const { name } = this.instance;
-    const advice = "Await all that uses it before the work ends, and open a new scope for what comes after";
-    return new ClosedError(`Cannot use ${quote(name)}: its transaction has ended. ${advice}`, name);
-  }
 }
 
-const transactionOf = (ctx: HookContext): Transaction => StepContext.instanceOf(ctx).memo as Transaction;
+/**
+ * Keeps the transaction in a private field of `deps`, the one object that all hooks of an instance are given. The
+ * base constructor returns `deps`, so the field is added to that object. A `WeakMap` would slow the garbage collector.
+ */
+class Holder extends (function (deps: object): object {
+  return deps;
+} as unknown as new (deps: object) => object) {
+  readonly #transaction: Transaction;
+
+  constructor(deps: DepValues, transaction: Transaction) {
+    super(deps);
+    this.#transaction = transaction;
+  }
+
+  static transactionOf(deps: object): Transaction {
+    return (deps as Holder).#transaction;
+  }
+}
 
 export function transactionDefinition(key: AnyKey, spec: unknown): Definition {
   checkFields(`define transaction ${quote(key.key)}`, spec, { needs: aNeedsRecord, run: aFunction }, ["run"]);
@@ -117,12 +184,11 @@ export function transactionDefinition(key: AnyKey, spec: unknown): Definition {
     lifetime: "scoped",
     needs,
     acquire(deps: DepValues, ctx: HookContext) {
-      const instance = StepContext.instanceOf(ctx);
-      const transaction = new Transaction(instance, (work) => run(deps, work, ctx));
-      instance.remember(transaction);
+      const transaction = new Transaction(StepContext.instanceOf(ctx), (work) => run(deps, work, ctx));
+      new Holder(deps, transaction);
       return transaction.value;
     },
-    commit: (_self: unknown, _deps: DepValues, ctx: HookContext) => transactionOf(ctx).commit(),
-    release: (_self: unknown, _deps: DepValues, ctx: HookContext) => transactionOf(ctx).rollBack(),
+    commit: (_self: unknown, deps: DepValues) => Holder.transactionOf(deps).commit(),
+    release: (_self: unknown, deps: DepValues) => Holder.transactionOf(deps).rollBack(),
   });
 }
