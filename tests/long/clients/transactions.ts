@@ -1,118 +1,202 @@
-// Bean.transaction on each driver, against a real PostgreSQL. This file is type-checked, for the inferred types.
+// Every misbehaviour, against the manual's own recipe for each driver, on a real database. The rule is the same for
+// all: a scope is told of a commit exactly when its row is stored, no other row appears, and the connection comes back.
+//   deno task clients                  To run some of the drivers, set DRIVERS=knex,TypeORM
+// deno-lint-ignore-file no-explicit-any
 
 import assert from "node:assert/strict";
-import { drizzle } from "drizzle-orm/node-postgres";
-import { integer, pgTable } from "drizzle-orm/pg-core";
-import knex, { type Knex } from "knex";
-import { Kysely, PostgresDialect, type Transaction } from "kysely";
-// @ts-types="@types/pg"
-import { Pool, type PoolClient } from "pg";
+import { AsyncLocalStorage } from "node:async_hooks";
+import { DatabaseSync } from "node:sqlite";
+import { setTimeout as sleep } from "node:timers/promises";
 import postgres from "postgres";
-import { App, Bean, ClosedError, type KeyedBean } from "@beanpole/core";
+import { Sequelize } from "sequelize";
+import { App, Bean, ClosedError } from "@beanpole/core";
 import * as servers from "../../../examples/shop/dev/servers.ts";
+import { deno, tempDir } from "../../support/process.ts";
+import { psql } from "../../support/psql.ts";
+import { recipeBlocks } from "../../support/recipes.ts";
+import { relay } from "../../support/relay.ts";
+import { type Driver, DRIVERS } from "./support/drivers.ts";
+import { MISBEHAVIOURS, type Stage } from "./support/misbehaviours.ts";
+import { prismaClient } from "./support/prisma.ts";
 
-const server = await servers.postgres();
+const cleanup = new AsyncDisposableStack();
+Deno.test.afterAll(() => cleanup.disposeAsync());
+const { dir } = cleanup.use(await tempDir());
+const server = cleanup.use(await servers.postgres());
 await server.start();
-Deno.test.afterAll(async () => await server[Symbol.asyncDispose]());
+// The drivers run side by side, so that their timeouts pass together.
+psql(server.url, "ALTER SYSTEM SET max_connections = 200");
+await server.kill();
+await server.start();
 
-/** With one connection, whatever a finished scope still sends would land in the next one's transaction. */
-const onePool = () => new Pool({ connectionString: server.url, max: 1 }).on("error", () => {});
+for (const { name, code } of recipeBlocks()) if (name) await Deno.writeTextFile(`${dir}/${name}`, code);
+await prismaClient(dir, server.url);
 
-type IsAny<T> = 0 extends 1 & T ? true : unknown extends T ? true : false;
+const chosen = Deno.env.get("DRIVERS")?.split(",") ?? Object.keys(DRIVERS);
+const modules = new Map<Driver, any>();
+for (const name of chosen) modules.set(DRIVERS[name], await import(`${dir}/${DRIVERS[name].file}`));
 
-function testDriver<Db, Tx, Needs>(
-  name: string,
-  db: KeyedBean<"db", Db, never, never>,
-  tx: KeyedBean<"tx", Tx, never, Needs>,
-  insert: (tx: NoInfer<Tx>, n: number) => PromiseLike<unknown>,
-  ..._isInferred: IsAny<Tx> extends true ? [never] : []
-) {
-  Deno.test(`${name}: commits, rolls back, fails at COMMIT, and is sealed against the next transaction`, async () => {
-    const admin = postgres(server.url, { onnotice() {} });
-    await admin`DROP TABLE IF EXISTS books`;
-    await admin`CREATE TABLE books (n int UNIQUE INITIALLY DEFERRED)`;
-    // deno-lint-ignore no-explicit-any
-    const app: App<any> = await App.start([db, tx] as any[]);
-    const inScope = (work: (tx: Tx) => unknown) =>
-      app.withScope(async (scope) => void await work(await scope.resolve(tx)));
+// With this, Sequelize finds the transaction by itself, but only inside its own callback.
+const context = new AsyncLocalStorage<Map<string, unknown>>();
+Sequelize.useCLS({
+  run: (work: (store: unknown) => unknown) => context.run(new Map(), () => work(context.getStore())),
+  bind: AsyncLocalStorage.bind,
+  get: (name: string) => context.getStore()?.get(name),
+  set: (name: string, value: unknown) => context.getStore()?.set(name, value),
+});
 
-    await inScope((tx) => insert(tx, 1));
-    await assert.rejects(
-      inScope((tx) => insert(tx, 1)),
-      ({ code, cause }) => (code ?? cause?.code) === "23505",
-    );
-    let stale!: () => Tx;
-    const timedOut = inScope(async (tx) => {
-      stale = () => tx;
-      await insert(tx, -100);
-      throw new RangeError("timed out");
-    });
-    await assert.rejects(timedOut, RangeError);
-    await inScope(async (tx) => {
-      await assert.rejects(async () => await insert(stale(), 100), ClosedError);
-      await insert(tx, 2);
-    });
-    await insert(await app.scope().resolve(tx), 3);
-    await app.close();
+/** An insert of "no such product" succeeds, and then fails the COMMIT. */
+const SQLITE_SCHEMA = `
+  CREATE TABLE products (name text PRIMARY KEY);
+  CREATE TABLE orders (item text NOT NULL UNIQUE, product text
+    GENERATED ALWAYS AS (CASE item WHEN 'no such product' THEN item END) STORED
+    REFERENCES products DEFERRABLE INITIALLY DEFERRED)`;
+const POSTGRES_SCHEMA =
+  `SET client_min_messages = error; DROP TABLE IF EXISTS orders, products; ${SQLITE_SCHEMA}`;
 
-    assert.deepEqual([...await admin`SELECT n FROM books ORDER BY n`.values()].flat(), [1, 2]);
-    assert.deepEqual(app.report().warnings, []);
-    await admin.end();
+/** A database of the driver's own with empty tables, as seen from another connection. */
+async function emptyDatabase(driver: Driver) {
+  const name = driver.file.replace(".ts", "");
+  if (driver.isSqlite) {
+    const file = await Deno.makeTempFile({ dir });
+    const db = new DatabaseSync(file);
+    db.exec(SQLITE_SCHEMA);
+    return {
+      file,
+      url: server.url,
+      items: () => db.prepare("SELECT item FROM orders").all().map(({ item }) => item),
+      isIdle: () => (db.exec("BEGIN EXCLUSIVE; ROLLBACK"), true),
+      [Symbol.asyncDispose]: () => Promise.resolve(db.close()),
+    };
+  }
+  const url = server.url.replace(/postgres$/, name);
+  const sql = postgres(url, { max: 1 });
+  const others = () =>
+    sql`FROM pg_stat_activity WHERE datname = ${name} AND pid <> pg_backend_pid()
+    AND backend_type = 'client backend'`;
+  await sql`SELECT pg_terminate_backend(pid) ${others()}`;
+  await sql.unsafe(POSTGRES_SCHEMA);
+  return {
+    file: "",
+    url,
+    items: async () => (await sql`SELECT item FROM orders`).map(({ item }) => item),
+    isIdle: async () => (await sql`SELECT ${others()} AND state <> 'idle'`).length === 0,
+    [Symbol.asyncDispose]: () => sql.end(),
+  };
+}
+for (const { file } of modules.keys()) psql(server.url, `CREATE DATABASE ${file.replace(".ts", "")}`);
+
+/** The recipes read the environment, so they start one at a time. */
+let starting: Promise<unknown> = Promise.resolve();
+function start(beans: any[], url: string, file: string): Promise<any> {
+  return starting = starting.catch(() => {}).then(() => {
+    Deno.env.set("DATABASE_URL", url);
+    Deno.env.set("DATABASE_FILE", file);
+    return App.start(beans);
   });
 }
 
-{
-  const books = pgTable("books", { n: integer() });
-  const db = Bean.define("db", { acquire: () => drizzle(onePool()), release: (db) => db.$client.end() });
-  const tx = Bean.transaction("tx", { needs: { db }, run: ({ db }, work) => db.transaction(work) });
-  testDriver("Drizzle", db, tx, (tx, n) => tx.insert(books).values({ n }));
-}
-{
-  type Tables = { books: { n: number } };
-  const db = Bean.define("db", {
-    acquire: () => new Kysely<Tables>({ dialect: new PostgresDialect({ pool: onePool() }) }),
+async function play(driver: Driver, misbehave: (stage: Stage) => Promise<unknown>) {
+  const { db, tx, ...exported } = modules.get(driver);
+  await using database = await emptyDatabase(driver);
+  await using network = await relay(database.url);
+  const afterwards = Bean.define("afterwards", {
+    lifetime: "scoped",
+    needs: { tx },
+    acquire: (): ((committed: boolean) => unknown)[] => [],
+    release: (tasks, _, { exit }) => tasks.forEach((task) => task(exit._tag === "Success")),
   });
-  const tx = Bean.transaction("tx", { needs: { db }, run: ({ db }, work) => db.transaction().execute(work) });
-  testDriver(
-    "Kysely",
-    db,
-    tx,
-    (tx: Transaction<Tables>, n) => tx.insertInto("books").values({ n }).execute(),
-  );
+  await using app = await start([db, tx, afterwards], network.url, database.file);
+  const recipe = { ...exported, db: app.get(db) };
+  const promised: string[] = [];
+
+  const stage: Stage = {
+    driver,
+    recipe,
+    network,
+    insert: async (tx, item) => await driver.prepare(tx, item, recipe)(),
+    savepoint: (tx, work) => Promise.resolve(driver.savepoint!(tx, work, recipe)),
+    defer: async (scope, cleanup) => void (await scope.resolve(afterwards)).push(cleanup),
+    async scope(item, work) {
+      let ranAfterCommit = false;
+      const resolved = await app.withScope(async (scope: any) => {
+        (await scope.resolve(afterwards)).push((committed: boolean) => ranAfterCommit = committed);
+        const value = await scope.resolve(tx);
+        await stage.insert(value, item);
+        await work?.(value, scope);
+      }).then(() => true, (error: unknown) => {
+        // These are mistakes of the test, and must not pass for the failure that it expects.
+        if (error instanceof assert.AssertionError || error instanceof TypeError) throw error;
+        return false;
+      });
+      assert(resolved || !ranAfterCommit, "the caller was told of a failure, and the beans of a commit");
+      if (ranAfterCommit) promised.push(item);
+      return ranAfterCommit ? "committed" : resolved ? "rolled back" : "failed";
+    },
+    async fillPool(work) {
+      const tag = promised.length;
+      const hold = async (left: number): Promise<unknown> => {
+        if (left === 0) return await work();
+        const told = await stage.scope(`holder ${tag}.${left}`, () => hold(left - 1));
+        assert.equal(told, "committed", "a connection did not come back");
+      };
+      await hold(driver.poolSize);
+    },
+  };
+
+  await misbehave(stage);
+  await stage.fillPool(() => {});
+  assert.deepEqual((await database.items()).sort(), promised.sort());
+  for (let tries = 0; !await database.isIdle(); tries++, await sleep(20)) {
+    assert(tries < 500, "a transaction is still open");
+  }
+  assert.deepEqual(app.report().warnings, []);
 }
-{
-  const db = Bean.define("db", {
-    acquire: () => postgres(server.url, { max: 1 }),
-    release: (sql) => sql.end(),
+
+/** Fails a play that hangs, so that the others are still reported. */
+async function within(millis: number, work: Promise<unknown>) {
+  const { promise, reject } = Promise.withResolvers();
+  const timer = setTimeout(() => reject(new Error("it hangs")), millis);
+  await Promise.race([work, promise]).finally(() => clearTimeout(timer));
+}
+
+for (const [title, { appliesTo = () => true, run }] of Object.entries(MISBEHAVIOURS)) {
+  Deno.test(title, async (t) => {
+    const names = chosen.filter((name) => appliesTo(DRIVERS[name]));
+    const plays = names.map((name) => within(90_000, play(DRIVERS[name], run)));
+    await Promise.allSettled(plays);
+    for (const [index, name] of names.entries()) await t.step(name, () => plays[index]);
   });
-  const tx = Bean.transaction("tx", { needs: { db }, run: ({ db }, work) => db.begin(work) });
-  testDriver("postgres.js", db, tx, (sql, n) => sql`INSERT INTO books VALUES (${n})`);
 }
-{
-  const db = Bean.define("db", {
-    acquire: () => knex({ client: "pg", connection: server.url, pool: { min: 0, max: 1 } }),
-    release: (db) => db.destroy(),
-  });
-  const tx = Bean.transaction("tx", { needs: { db }, run: ({ db }, work) => db.transaction(work) });
-  testDriver("knex", db, tx, (trx: Knex.Transaction, n) => trx("books").insert({ n }));
-}
-{
-  const db = Bean.define("db", { acquire: onePool, release: (pool) => pool.end() });
+
+Deno.test("postgres.js inside a record is sealed, with its own methods", async () => {
+  const db = Bean.define("db", { acquire: () => postgres(server.url), release: (sql) => sql.end() });
   const tx = Bean.transaction("tx", {
     needs: { db },
-    async run({ db }, work) {
-      const client = await db.connect();
-      try {
-        await client.query("BEGIN");
-        const done = await work(client);
-        await client.query("COMMIT");
-        client.release();
-        return done;
-      } catch (error) {
-        client.release(true);
-        throw error;
-      }
-    },
+    run: ({ db }, work) => db.begin((sql) => work({ sql })),
   });
-  testDriver("pg", db, tx, (client: PoolClient, n) => client.query("INSERT INTO books VALUES ($1)", [n]));
-}
+  await using app = await App.start([db, tx]);
+  const value = await app.withScope(async (scope) => {
+    const value = await scope.resolve(tx);
+    assert.deepEqual([...await value.sql.unsafe("SELECT 1 AS one")], [{ one: 1 }]);
+    return value;
+  });
+  assert.throws(() => value.sql.unsafe("SELECT 1"), ClosedError);
+});
+
+Deno.test("the recipes type-check, and each gives tx the driver's own type", async () => {
+  const lines = Object.values(DRIVERS).flatMap(({ file }, n) => [
+    `import { tx as tx${n} } from "./${file}";`,
+    `// @ts-expect-error: this would pass if the type were any\nvalueOf(tx${n}).noSuchMethod;`,
+    `valueOf(tx${n}) satisfies object;`,
+  ]);
+  const prelude = `import type { KeyedBean } from "@beanpole/core";
+    declare function valueOf<Value, Needs>(tx: KeyedBean<"tx", Value, never, Needs>): Value;`;
+  await Deno.writeTextFile(`${dir}/types.ts`, [prelude, ...lines].join("\n"));
+  const { code, stderr } = await deno([
+    "check",
+    `--config=${import.meta.dirname}/deno.json`,
+    `${dir}/types.ts`,
+  ]).done;
+  assert.equal(code, 0, stderr);
+});

@@ -1,12 +1,15 @@
-// Every block of docs/recipes, type-checked and then run as its page says, on the tarball and on real servers.
+// The blocks of docs/recipes, type-checked and then run as their pages say, on the tarball and on real servers.
+// A block that has no entry here must be named by another check.
 //   deno task test tests/long/install/recipes.ts
 
 import { globSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { freePort, postgres, redis } from "../../../examples/shop/dev/servers.ts";
+import { freePort, installed, postgres, redis } from "../../../examples/shop/dev/servers.ts";
 import { spawn } from "../../support/process.ts";
 import { psql } from "../../support/psql.ts";
+import { recipeBlocks } from "../../support/recipes.ts";
+import { relay } from "../../support/relay.ts";
 import { DENO, npmProject, ROOT, run } from "./project.ts";
 
 const PACKAGES = {
@@ -23,7 +26,6 @@ const PACKAGES = {
   fastify: "5.12.10",
   hono: "4.13.27",
   ioredis: "6",
-  kysely: "0",
   miniflare: "4.20260426.0",
   pg: "8.23.1",
   pino: "10.4.0",
@@ -45,13 +47,10 @@ const env = { NO_COLOR: "1", DATABASE_URL: database.url, REDIS_URL: cache.url, P
 const NODE = bin("node-newest");
 const ON_DENO = [DENO, "run", "-A", "--unstable-kv"];
 
-const files = globSync(`${ROOT}docs/recipes/*.md`).flatMap((page) =>
-  [...Deno.readTextFileSync(page).matchAll(/^```ts\n([^]*?)^```/gm)].map(([, code]) => {
-    const name = code.match(/^\/\/ (\S+\.ts)\n/)![1];
-    Deno.writeTextFileSync(`${dir}/${name}`, code.replace("port: 8000", `port: ${port}`));
-    return name;
-  })
-);
+const blocks = recipeBlocks();
+for (const { name, code } of blocks) {
+  if (name) Deno.writeTextFileSync(`${dir}/${name}`, code.replace("port: 8000", `port: ${port}`));
+}
 
 const sql = (query: string) => psql(database.url, query).join("\n");
 const stored = () => sql("SELECT string_agg(item, ' ' ORDER BY item) FROM orders");
@@ -68,8 +67,8 @@ async function until(holds: () => unknown) {
   }
 }
 
-async function launch(command: string[]) {
-  const service = spawn(command, { cwd: dir, env });
+async function launch(command: string[], databaseUrl = database.url) {
+  const service = spawn(command, { cwd: dir, env: { ...env, DATABASE_URL: databaseUrl } });
   await service.printed(/ready in/);
   return service;
 }
@@ -117,12 +116,31 @@ async function drains(command: string[], enqueue: (item: string) => Promise<unkn
 const passes = (file: string) => output(NODE, "--test", file);
 
 /** Those that have no entry of their own are imported by others. */
-const IMPORTED = ["db.ts", "pool.ts", "sdk.ts"];
+const IMPORTED = ["db.ts", "pg_pool.ts", "pool.ts", "sdk.ts"];
 const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
-  "with_kysely.ts": (file) => output(...ON_DENO, file).then(() => assertEquals(stored(), "twine")),
-  "with_pg.ts": (file) => output(NODE, file).then(() => assertEquals(stored(), "twine")),
   "after_commit.ts": async (file) =>
     assertEquals([await output(...ON_DENO, file), stored()], ["mailing a receipt for twine\n", "twine"]),
+  "existing_code.ts": (file) => output(NODE, file).then(() => assertEquals(stored(), "twine")),
+  async "audit.ts"(file) {
+    await output(NODE, file);
+    assertEquals([sql("SELECT count(DISTINCT event) FROM audit"), stored()], ["30", ""]);
+  },
+  "retry.ts": (file) =>
+    using([...ON_DENO, file], async () => {
+      // Each request counts the rows and then waits at its insert, so all four have read the same count.
+      await using locker = spawn([
+        installed("psql")!,
+        database.url,
+        "-c",
+        "BEGIN; LOCK orders IN SHARE MODE; SELECT pg_sleep(60)",
+      ]);
+      await until(() => sql("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'"));
+      const answers = Promise.all([1, 2, 3, 4].map(() => send("/")));
+      await until(() => sql("SELECT count(*) FROM pg_locks WHERE NOT granted") === "4");
+      locker.kill("SIGINT");
+      const items = [1, 2, 3, 4].map((n) => `number ${n}`);
+      assertEquals([(await answers).sort(), stored()], [items.map((item) => `201${item}`), items.join(" ")]);
+    }),
   "tenants.ts": (file) =>
     using([...ON_DENO, file], async () => {
       const as = (name: string) => send("/", { headers: { "x-tenant": name } });
@@ -207,8 +225,16 @@ const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
   "leaks.test.ts": passes,
 };
 
-Deno.test("every recipe is run here, and type-checks", async () => {
-  assertEquals(files.toSorted(), [...IMPORTED, ...Object.keys(RECIPES)].sort());
+/** Pages whose own checks run all of their blocks. */
+const PAGES_CHECKED_ELSEWHERE = ["effect.md", "frameworks.md"];
+
+Deno.test("every block has a check, and the blocks that run here type-check", async () => {
+  const files = [...IMPORTED, ...Object.keys(RECIPES)];
+  const checks = globSync(`${ROOT}tests/**/*.ts`).map((path) => Deno.readTextFileSync(path)).join();
+  const own = blocks.filter(({ page }) => !PAGES_CHECKED_ELSEWHERE.includes(page));
+  assertEquals(own.filter(({ name }) => !name || !checks.includes(`"${name}"`)), []);
+  const names = blocks.flatMap(({ name }) => name ?? []);
+  assertEquals(names.filter((name, index) => names.indexOf(name) !== index), [], "two blocks have one name");
   await output(DENO, "check", "--unstable-kv", ...files);
 });
 
@@ -220,3 +246,45 @@ for (const [file, check] of Object.entries(RECIPES)) {
     await check(file);
   });
 }
+
+for (const isNoticedByServer of [false, true]) {
+  const how = isNoticedByServer ? "the server has dropped it" : "the server still keeps it";
+  Deno.test(`the recipe leader.ts gives way when its connection goes silent, and ${how}`, async () => {
+    await using network = await relay(database.url);
+    await using first = await launch([...ON_DENO, "leader.ts"], network.url);
+    await first.printed(/sweeping/);
+    await using second = await launch([...ON_DENO, "leader.ts"]);
+    const events: string[] = [];
+    first.printed(/no longer the leader/).then(() => events.push("first stops"), () => {});
+    second.printed(/sweeping/).then(() => events.push("second leads"), () => {});
+    // The first process cannot win again: each new election of its own goes silent too.
+    const silenceElections = () => network.trap(/advisory/, () => (silenceElections(), "silence"));
+    silenceElections();
+    network.silence();
+    if (isNoticedByServer) sql("SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory'");
+    await until(() => events.length === 2);
+    if (!isNoticedByServer) assertEquals(events, ["first stops", "second leads"]);
+  });
+}
+
+Deno.test("Drizzle on bun:sqlite: db.transaction(work) is warned of, and the recipe for SQLite rolls back", async () => {
+  const recipe = blocks.find(({ name }) => name === "with_sqlite.ts")!.code
+    .replace(`{ DatabaseSync } from "node:sqlite"`, `{ Database as DatabaseSync } from "bun:sqlite"`)
+    .replace("work(connection)", "work(drizzle(connection))");
+  const program = `${recipe}
+    import { drizzle } from "drizzle-orm/bun-sqlite";
+    import { App } from "@beanpole/core";
+    const direct = drizzle("app.db");
+    direct.run("CREATE TABLE notes (text)");
+    const wrong = Bean.transaction("wrong", { run: (_, work) => direct.transaction(work) });
+    await using app = await App.start([db, tx, wrong]);
+    for (const [bean, text] of [[tx, "undone"], [tx, "kept"], [wrong, "wrong"]]) {
+      await app.withScope(async (scope) => {
+        (await scope.resolve(bean)).run("INSERT INTO notes VALUES ('" + text + "')");
+        if (text !== "kept") throw new RangeError();
+      }).catch((error) => error instanceof RangeError || Promise.reject(error));
+    }
+    console.log(direct.values("SELECT * FROM notes").join(), app.report().warnings.map(({ bean }) => bean).join());`;
+  Deno.writeTextFileSync(`${dir}/bun_sqlite.ts`, program);
+  assertEquals(await output(bin("bun-newest"), "bun_sqlite.ts"), "kept,wrong wrong\n");
+});

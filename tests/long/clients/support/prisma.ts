@@ -11,6 +11,9 @@ datasource db {
 }
 model Note {
   id Int @id
+}
+model orders {
+  item String @id
 }`;
 
 /** Generates a client in `dir`, and gives a function that makes one. */

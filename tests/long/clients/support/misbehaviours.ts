@@ -1,0 +1,224 @@
+// What a handler or a network can do wrong. After each, ../transactions.ts checks the same rule for every driver.
+// deno-lint-ignore-file no-explicit-any
+
+import assert from "node:assert/strict";
+import type { Relay } from "../../../support/relay.ts";
+import type { Driver } from "./drivers.ts";
+
+/** What a scope is told. One that asked for its rollback resolves, and only its beans see a failure. */
+export type Told = "committed" | "rolled back" | "failed";
+
+/** One driver's app, on an empty table. */
+export interface Stage {
+  driver: Driver;
+  recipe: any;
+  network: Relay;
+  /** Runs a scope that inserts `item` and then does `work`. */
+  scope(item: string, work?: (tx: any, scope: any) => unknown): Promise<Told>;
+  insert(tx: any, item: string): Promise<unknown>;
+  savepoint(tx: any, work: (savepoint: any) => Promise<unknown>): Promise<unknown>;
+  /** Runs `cleanup` when the scope releases a bean that needs the transaction. */
+  defer(scope: any, cleanup: () => unknown): Promise<void>;
+  /** Opens a scope for each connection of the pool, and runs `work` while all are open. */
+  fillPool(work: () => unknown): Promise<void>;
+}
+
+interface Misbehaviour {
+  appliesTo?(driver: Driver): unknown;
+  run(stage: Stage): Promise<unknown>;
+}
+
+const gate = () => Promise.withResolvers<void>();
+const ignore = () => {};
+const timeOut = () => Promise.reject(new Error("timed out"));
+const refused = (late: () => unknown) => assert.rejects(async () => await late());
+const expects = (expected: Told) => async (told: Promise<Told>) => assert.equal(await told, expected);
+const [commits, fails] = [expects("committed"), expects("failed")];
+const hasSavepoints = ({ savepoint }: Driver) => savepoint;
+const hasNetwork = ({ isSqlite }: Driver) => !isSqlite;
+
+/** Request A times out `depth` savepoints deep. Its callback goes on with `resume` while request B is open. */
+const timesOutInSavepoint = (
+  depth: number,
+  resume: (stage: Stage, savepoint: any) => unknown,
+): Misbehaviour => ({
+  appliesTo: hasSavepoints,
+  async run(stage) {
+    const [inside, resumed, finished] = [gate(), gate(), gate()];
+    const descend = (tx: any, left: number): Promise<unknown> =>
+      stage.savepoint(tx, async (savepoint) => {
+        if (left > 1) return await descend(savepoint, left - 1);
+        await stage.insert(savepoint, "a in its savepoint");
+        inside.resolve();
+        await resumed.promise;
+        try {
+          await resume(stage, savepoint);
+        } finally {
+          finished.resolve();
+        }
+      });
+    let abandoned!: Promise<unknown>;
+    await fails(stage.scope("a", (tx) => {
+      abandoned = descend(tx, depth).catch(ignore);
+      return inside.promise.then(timeOut);
+    }));
+    await commits(stage.scope("b", () => (resumed.resolve(), Promise.all([finished.promise, abandoned]))));
+  },
+});
+
+const awaitsBuilderLate = (end: () => unknown): Misbehaviour => ({
+  async run({ scope, driver, recipe }) {
+    let late!: () => unknown;
+    await scope("a", (tx) => (late = driver.prepare(tx, "late", recipe), end()));
+    await commits(scope("b", () => refused(late)));
+  },
+});
+
+export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
+  "the handler throws": {
+    run: async ({ scope }) => (await fails(scope("a", timeOut)), await commits(scope("b"))),
+  },
+
+  "a deferred constraint fails the COMMIT": {
+    run: ({ scope, insert }) => fails(scope("a", (tx) => insert(tx, "no such product"))),
+  },
+
+  // SQLite undoes only the failed statement, and so may commit.
+  "the handler catches a duplicate key": {
+    run: ({ scope, insert }) => scope("a", (tx) => refused(() => insert(tx, "a"))),
+  },
+
+  "the handler catches a duplicate key around a savepoint": {
+    appliesTo: hasSavepoints,
+    run: ({ scope, insert, savepoint }) =>
+      commits(scope("a", (tx) => refused(() => savepoint(tx, (savepoint) => insert(savepoint, "a"))))),
+  },
+
+  "the handler times out in a savepoint, which then returns": timesOutInSavepoint(1, ignore),
+  "the handler times out in a savepoint, which then throws": timesOutInSavepoint(1, timeOut),
+  "the handler times out in a savepoint, which then writes": timesOutInSavepoint(
+    1,
+    ({ insert }, savepoint) => insert(savepoint, "late"),
+  ),
+  "the handler times out two savepoints deep": timesOutInSavepoint(2, ignore),
+
+  "the handler times out while a savepoint is opening": {
+    appliesTo: hasSavepoints,
+    async run({ scope, insert, savepoint }) {
+      let abandoned!: Promise<unknown>;
+      await fails(scope("a", (tx) => {
+        abandoned = savepoint(tx, (savepoint) => insert(savepoint, "late")).catch(ignore);
+        return timeOut();
+      }));
+      await commits(scope("b", () => abandoned));
+    },
+  },
+
+  "the handler returns while a savepoint is opening": {
+    appliesTo: hasSavepoints,
+    async run({ scope, insert, savepoint }) {
+      let abandoned!: Promise<unknown>;
+      await fails(scope("a", (tx) => {
+        abandoned = savepoint(tx, (savepoint) => insert(savepoint, "late")).catch(ignore);
+      }));
+      await commits(scope("b", () => abandoned));
+    },
+  },
+
+  "the handler returns while a savepoint is half done": {
+    appliesTo: hasSavepoints,
+    async run({ scope, insert, savepoint }) {
+      const [inside, resumed] = [gate(), gate()];
+      let abandoned!: Promise<unknown>;
+      await fails(scope("a", (tx) => {
+        abandoned = savepoint(tx, async (savepoint) => {
+          await insert(savepoint, "first half");
+          inside.resolve();
+          await resumed.promise;
+          await insert(savepoint, "second half");
+        }).catch(ignore);
+        return inside.promise;
+      }));
+      await commits(scope("b", () => (resumed.resolve(), abandoned)));
+    },
+  },
+
+  "the handler rolls back only a savepoint": {
+    appliesTo: ({ hasRollback, savepoint }) => hasRollback && savepoint,
+    run: ({ scope, insert, savepoint }) =>
+      commits(scope("a", (tx) =>
+        savepoint(tx, async (savepoint) => {
+          await insert(savepoint, "undone");
+          await savepoint.rollback();
+        }).catch(ignore))),
+  },
+
+  "the handler leaves a cursor open": {
+    appliesTo: ({ openCursor }) => openCursor,
+    run: ({ scope, driver }) => scope("a", (tx) => driver.openCursor!(tx)),
+  },
+
+  "a cleanup removes a listener after the commit": {
+    appliesTo: ({ hasListeners }) => hasListeners,
+    run: ({ scope, defer }) =>
+      commits(scope("a", (tx, scope) => {
+        tx.on("notice", ignore);
+        return defer(scope, () => tx.off("notice", ignore));
+      })),
+  },
+
+  "the handler relies on the driver to find the transaction": {
+    appliesTo: ({ insertImplicitly }) => insertImplicitly,
+    run: ({ scope, driver, recipe }) =>
+      fails(scope("a", () => driver.insertImplicitly!("implicit", recipe).then(timeOut))),
+  },
+
+  "a builder is awaited after the commit": awaitsBuilderLate(ignore),
+  "a builder is awaited after the rollback": awaitsBuilderLate(timeOut),
+
+  "a builder is awaited while the ROLLBACK is on its way": {
+    appliesTo: hasNetwork,
+    async run({ scope, driver, recipe, network }) {
+      let outcome: Promise<unknown> | undefined;
+      await fails(scope("a", (tx) => {
+        const late = driver.prepare(tx, "late", recipe);
+        network.trap(/rollback/i, async () => {
+          outcome = (async () => await late())().catch(ignore);
+          await new Promise((resolve) => setTimeout(resolve)); // lets the driver queue the insert
+          return "forward" as const;
+        });
+        return timeOut();
+      }));
+      assert(outcome, "no ROLLBACK was sent");
+      await outcome;
+    },
+  },
+
+  "the connection is lost at BEGIN": {
+    appliesTo: hasNetwork,
+    run({ scope, network }) {
+      network.trap(/begin|start transaction/i, () => "disconnect");
+      return fails(scope("a"));
+    },
+  },
+
+  "the connection is lost during the work": {
+    appliesTo: hasNetwork,
+    run: ({ scope, insert, network }) =>
+      fails(scope("a", (tx) => (network.disconnect(), insert(tx, "after the loss").catch(ignore)))),
+  },
+
+  "the connection is lost at COMMIT": {
+    appliesTo: hasNetwork,
+    run: ({ scope, network }) => fails(scope("a", () => network.trap(/commit/i, () => "disconnect"))),
+  },
+
+  "the connection goes silent at COMMIT": {
+    appliesTo: hasNetwork,
+    run: ({ scope, network }) => fails(scope("a", () => network.trap(/commit/i, () => "silence"))),
+  },
+
+  "the pool is empty": {
+    run: ({ scope, fillPool }) => fillPool(() => fails(scope("a"))),
+  },
+};
