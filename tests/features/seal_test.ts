@@ -185,7 +185,11 @@ Deno.test("the sealed value has the keys, the prototype and the constructors of 
   const real = Object.assign(new Client([]), { Model, spare: 1 });
   await using t = await start(() => real);
   await t.use((tx) => {
-    assert(tx instanceof Client && "query" in tx && new tx.Model() instanceof tx.Model);
+    assertEquals([tx instanceof Client, "query" in tx, new tx.Model() instanceof tx.Model], [
+      true,
+      true,
+      true,
+    ]);
     delete tx.spare;
     tx.added = 2;
     assertEquals(Object.keys({ ...tx }), ["log", "roundTrip", "Model", "added"]);
