@@ -27,7 +27,7 @@ import {
   rule,
   toMillis,
 } from "../errors/validate.ts";
-import { enlistment } from "../features/commit.ts";
+import { useAfterCommit } from "../features/commit.ts";
 import { conditions } from "../features/conditions.ts";
 import { healthOf } from "../features/health/health.ts";
 import { buildPlainLayers } from "../features/layers/definitions.ts";
@@ -55,7 +55,7 @@ export const START = "start the app";
 
 const FEATURES: Features = {
   // The first goes around the others, so `when` is asked once however many tries there are.
-  extensions: [conditions, retry, processors, providers, restart, enlistment],
+  extensions: [conditions, retry, processors, providers, restart, useAfterCommit],
   providerOf,
   handleOf,
   contextOf: (instance, call) => new FullContext(instance, call),

@@ -37,19 +37,22 @@ import { UnitOfWork } from "./unit_of_work.ts";
 
 /** What a server's bean may do. */
 export interface ServerHost {
+  /** The name of the server's bean. */
+  readonly name: string;
   readonly app: App<unknown>;
   /** Opens a scope that a close of the app waits for. */
   beginWork(handleFor: (work: UnitOfWork) => AppScope<unknown>): UnitOfWork;
   /** Calls `action` once `releaseTimeout` has passed. Returns a function that cancels the timer. */
   afterGrace(action: () => void): () => void;
   /** Reports a request that failed. */
-  report(cause: unknown): void;
+  report(cause: unknown, label?: string): void;
 }
 
 export function serverHost(ctx: HookContext): ServerHost {
   checkRuntime();
   const { name, container: { app } } = StepContext.instanceOf(ctx);
   return {
+    name,
     app: app.handle,
     beginWork(handleFor) {
       const work = new UnitOfWork(app, handleFor);
@@ -57,7 +60,7 @@ export function serverHost(ctx: HookContext): ServerHost {
       return work;
     },
     afterGrace: (action) => app.env.timers.after(app.env.settings.releaseTimeout, action),
-    report: (cause) => app.env.report([{ bean: name, step: "request", cause }]),
+    report: (cause, label) => app.env.report([{ bean: name, step: "request", cause }], undefined, label),
   };
 }
 

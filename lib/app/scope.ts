@@ -25,13 +25,16 @@ export class ScopeHandle implements AppScope<unknown> {
     };
   }
 
+  get setRollbackOnly(): AppScope<unknown>["setRollbackOnly"] {
+    return () => this.#work.setRollbackOnly();
+  }
+
   get close(): AppScope<unknown>["close"] {
-    return (exit = Exit.void) => this.#work.close(exit, true);
+    return (exit = Exit.void) => this.#work.close(exit);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
-    // It cannot tell a throw from a return, so it never commits.
-    return this.#work.close(Exit.void, false);
+    return this.#work.dispose();
   }
 }
 

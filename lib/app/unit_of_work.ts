@@ -2,17 +2,18 @@ import type * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import { definitionsOf } from "../bean/definition.ts";
-import { currentScope, inScope } from "../container/ambient.ts";
+import { currentScope, inScope, isInside } from "../container/ambient.ts";
 import { givenInstance } from "../container/instance.ts";
-import type { AppContainer, ScopeContainer, Slot } from "../container/model.ts";
+import type { AppContainer, ScopeContainer, ScopeOrigin, Slot } from "../container/model.ts";
+import type { ScopeOutcome } from "../container/outcome.ts";
 import { ScopeMachine } from "../container/scope.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, type Failure, WiringError } from "../errors/errors.ts";
 import { anArray, type AnyKey, check, refuse } from "../errors/validate.ts";
-import { Commits } from "../features/commit.ts";
+import { commit, warnOfDisposal } from "../features/commit.ts";
 import { type Done, isThenable } from "../kernel/async.ts";
 import { type Outcome, succeed } from "../kernel/call.ts";
-import { closeScope, cutScope } from "../lifecycle/close.ts";
+import { abortScope, closeScope } from "../lifecycle/close.ts";
 import { jobError, runJob } from "../lifecycle/jobs.ts";
 import { resolve } from "../lifecycle/resolve.ts";
 import type { AppScope } from "../types/app.ts";
@@ -23,9 +24,9 @@ export const OPEN = "open a scope";
 /** A scope as the library's own code drives it, for `withScope` or for a request. */
 export class UnitOfWork {
   readonly #scope: ScopeContainer;
-  #commits: Commits | undefined;
-  #commitReported = false;
-  #ending = false;
+  #isEnding = false;
+  #isCommitReported = false;
+  #areCleanupsReported = false;
 
   constructor(
     app: AppContainer,
@@ -33,9 +34,8 @@ export class UnitOfWork {
     values?: readonly unknown[],
   ) {
     if (app.admits === "nothing" || (app.admits === "nested" && !currentScope(app))) {
-      throw new ClosedError(
-        `Cannot ${OPEN}: the app has ended its scopes. Do the work in "stop", or before the close`,
-      );
+      const usual = `the app has ended its scopes. Do the work in "stop", or before the close`;
+      throw new ClosedError(`Cannot ${OPEN}: ${app.root.closeReason ?? usual}`);
     }
     const inputs = values && inputsOf(app, values);
     const scope = this.#scope = new ScopeMachine(app, handleFor(this));
@@ -46,17 +46,26 @@ export class UnitOfWork {
     return this.#scope.handle;
   }
 
-  /** Whether it has built nothing. */
+  get outcome(): Readonly<ScopeOutcome> {
+    return this.#scope.outcome;
+  }
+
+  /** Whether the running code is part of this scope, or of a scope that was opened inside it. */
+  get isCurrent(): boolean {
+    return isInside(this.#scope);
+  }
+
+  /** Whether the scope has built nothing. */
   get isEmpty(): boolean {
     return this.#scope.instances.isEmpty;
   }
 
-  /** From now on a close of the app waits for it. */
+  /** From now on, a close of the app waits for this scope. */
   begin(): void {
     this.#scope.beginWork();
   }
 
-  /** Gives it the value of an input that the library declares. */
+  /** Gives the scope the value of an input that the library declares. */
   offer(name: string, value: unknown): void {
     this.#scope.offer(name, value);
   }
@@ -65,7 +74,7 @@ export class UnitOfWork {
     return resolve(this.#scope, key);
   }
 
-  /** Makes it the current scope of `run`. */
+  /** Calls `run` with this as the current scope. */
   enter<A>(run: () => A): A {
     return inScope(this.#scope, run);
   }
@@ -98,103 +107,138 @@ export class UnitOfWork {
     return jobError(this.#scope.app, cause);
   }
 
-  /** Whether it has built a bean that has a `commit` hook. */
-  get isTransactional(): boolean {
-    return this.#scope.enlisted.length > 0;
+  setOrigin(origin: ScopeOrigin): void {
+    this.#scope.setOrigin(origin);
   }
 
-  get hasFailedToCommit(): boolean {
-    return this.#commits?.failure !== undefined;
+  setRollbackOnly(): void {
+    this.#scope.outcome.setRollbackOnly(this.#scope.exit);
   }
 
-  /** Runs the `commit` hooks that have yet to run, for a caller that will answer next. A failure is reported. */
+  /** Records that the work must not commit. The scope ends with the first failure that is given as `exit`. */
+  rollBack(exit?: Outcome): void {
+    if (exit) this.#scope.outcome.noteExit(exit);
+    this.#scope.outcome.rollBack();
+  }
+
+  /**
+   * Runs the `commit` hooks that have yet to run, for a server that will answer next, and reports a failure. `done`
+   * is told whether a success may be sent. It can be called again, for beans that were built in the meantime.
+   */
   commit(done: Done<boolean>): void {
-    if (this.#scope.exit) return done(true);
-    const commits = this.#ensureCommits();
-    this.enter(() => commits.run(() => done(this.#reportCommit())));
+    const scope = this.#scope;
+    if (scope.outcome.allowsSuccess) return done(true);
+    this.enter(() =>
+      commit(scope, () => {
+        this.#reportCommit();
+        done(scope.outcome.allowsSuccess);
+      })
+    );
   }
 
-  /** Ends it for a caller that waits to hear how that went. */
-  async close(exit: Outcome, mayCommit: boolean): Promise<void> {
+  /** Ends the scope for a caller that waits for the result. It commits unless `exit` is a failure. */
+  async close(exit: Outcome): Promise<void> {
     if (!Exit.isExit(exit)) {
       refuse("close the scope", "the argument must be an Exit, such as Exit.fail(error)");
     }
-    if (!mayCommit && !this.#ending && this.isTransactional) {
-      this.#ensureCommits().warnOfDisposal();
-    }
-    await new Promise<void>((resolve) => this.#end(exit, mayCommit, resolve));
-    // A disposal that follows a close must not hide the error of that close behind a copy of it.
-    this.#throwFailures(mayCommit ? this.#commits?.failure : undefined);
+    const { outcome } = this.#scope;
+    // A second close must not turn the first close's commit into a rollback.
+    if (!this.#isEnding) outcome.noteExit(exit);
+    const commits = exit._tag === "Success" && outcome.participants.length > 0;
+    await new Promise<void>((resolve) => this.#end(commits, resolve));
+    this.#throwFailures(outcome.failure);
   }
 
-  /** Ends it after `run`, and gives the work's result. */
+  /** Ends the scope for `await using`, which cannot tell a throw from a return and so never commits. */
+  async dispose(): Promise<void> {
+    if (!this.#isEnding) warnOfDisposal(this.#scope);
+    await new Promise<void>((resolve) => this.#end(false, resolve));
+    // A failed commit was thrown by the close before this disposal, and a copy must not hide that error.
+    this.#throwFailures(undefined);
+  }
+
+  /** Ends the scope after `run`, and gives the work's result. */
   async finish(exit: Outcome): Promise<unknown> {
-    const { wasCut } = this.#scope;
-    await new Promise<void>((resolve) =>
-      this.enter(() => this.#end(wasCut ? Exit.interrupt() : exit, true, resolve))
-    );
-    this.#throwFailures(
-      exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : this.#commits?.failure,
-    );
-    if (!wasCut) return (exit as Exit.Success<unknown>).value;
+    const { outcome } = this.#scope;
+    outcome.noteExit(exit);
+    const commits = exit._tag === "Success" && !outcome.isAborted;
+    await new Promise<void>((resolve) => this.enter(() => this.#end(commits, resolve)));
+    this.#throwFailures(exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : outcome.failure);
+    if (outcome.allowsSuccess) return (exit as Exit.Success<unknown>).value;
     throw new ClosedError(
       "Cannot finish the work: it outlasted releaseTimeout, and its beans were released under it",
     );
   }
 
-  /** Ends it with nobody waiting, so its failures are reported to the app. */
-  end(exit: Outcome | "cut", mayCommit: boolean, done: Done): void {
-    const scope = this.#scope;
-    // Work that closed its own scope has been told how that went.
-    const unheard = !this.#ending && scope.exit === undefined;
-    const report = (): void => {
-      if (unheard) this.#reportCommit();
-      // The failure of a task or a commit was reported at the time.
-      const news = unheard ? scope.failures.filter(({ step }) => step !== "fork" && step !== "commit") : [];
-      scope.app.env.report(news);
+  /**
+   * Ends a request's scope. Beans that were built after the answer began now commit, unless `rollBack` was called.
+   * No caller is waiting, so failures are reported to the app.
+   */
+  end(done: Done): void {
+    const { state, exit, needsCommit } = this.#scope.outcome;
+    const commits = needsCommit && state !== "rolledBack" && exit._tag === "Success";
+    const report = this.#reporting(done);
+    if (this.isEmpty) this.#end(commits, report);
+    else this.enter(() => this.#end(commits, report));
+  }
+
+  /** Ends a request's scope while its work may still be running. */
+  abort(done: Done): void {
+    abortScope(this.#scope, this.#reporting(done));
+  }
+
+  /** Work that has closed its own scope was told of the failures then, so they are not reported again. */
+  #reporting(done: Done): Done {
+    if (this.#isEnding || this.#scope.exit) return done;
+    return () => {
+      this.#reportCommit();
+      this.#reportCleanups();
       done();
     };
-    if (exit === "cut") cutScope(scope, report);
-    else if (this.isEmpty) this.#end(exit, mayCommit, report);
-    else this.enter(() => this.#end(exit, mayCommit, report));
   }
 
-  /** The first caller decides how it ends, and every caller waits for that. */
-  #end(exit: Outcome, mayCommit: boolean, done: Done): void {
+  /** The first caller decides how the scope ends, and every caller waits for that end. */
+  #end(commits: boolean, done: Done): void {
     const scope = this.#scope;
-    if (this.#ending) {
-      scope.when(() => scope.state === "closed", done);
+    const { outcome } = scope;
+    if (this.#isEnding) {
+      // If the scope ended without committing, `commit` runs no hook and records the refusal.
+      scope.when(() => scope.state === "closed", () => commits ? commit(scope, done) : done());
       return;
     }
-    this.#ending = true;
-    if (exit._tag === "Failure" || !this.isTransactional) return closeScope(scope, exit, done);
-    const commits = this.#ensureCommits();
-    const close = (): void => closeScope(scope, commits.outcome(exit, notCommitted), done);
-    if (mayCommit) commits.run(close);
-    else close();
+    this.#isEnding = true;
+    const close = (): void => closeScope(scope, outcome.finalExit(), done);
+    if (commits) return commit(scope, close);
+    outcome.rollBack();
+    close();
   }
 
-  #ensureCommits(): Commits {
-    return this.#commits ??= new Commits(this.#scope);
+  #reportCommit(): void {
+    const { outcome: { failure, isAborted }, app } = this.#scope;
+    if (failure?.step !== "commit" || this.#isCommitReported) return;
+    this.#isCommitReported = true;
+    // Whoever aborted the scope has reported that already.
+    if (!(isAborted && failure.cause instanceof ClosedError)) app.env.report([failure]);
   }
 
-  /** Whether all is well. */
-  #reportCommit(): boolean {
-    const failure = this.#commits?.failure;
-    if (failure?.step === "commit" && !this.#commitReported) this.#scope.app.env.report([failure]);
-    this.#commitReported = failure !== undefined;
-    return failure === undefined;
+  #reportCleanups(): void {
+    const { failures, app } = this.#scope;
+    if (failures.length === 0 || this.#areCleanupsReported) return;
+    this.#areCleanupsReported = true;
+    // The failure of a task or a commit was reported when it happened.
+    app.env.report(failures.filter(({ step }) => step !== "fork" && step !== "commit"));
   }
 
+  /** Throws `earlier`, or what failed in the close. Once work is stored, a failed cleanup is only reported. */
   #throwFailures(earlier: { readonly cause: unknown } | undefined): void {
-    checkClosed(this.#scope, this.#scope.failures.includes(earlier as Failure) ? undefined : earlier);
+    const scope = this.#scope;
+    if (scope.outcome.state === "committed" && !scope.outcome.failure) this.#reportCleanups();
+    else checkClosed(scope, scope.failures.includes(earlier as Failure) ? undefined : earlier);
     if (earlier) throw earlier.cause;
   }
 }
 
-const notCommitted = (): Error =>
-  new Error("the work was not known to have succeeded, so it was not committed");
-
+/** The values that a scope is given, by the input or scoped bean that each stands for. */
 function inputsOf(app: AppContainer, values: readonly unknown[]): Map<Slot, unknown> {
   check(OPEN, "the values", values, anArray);
   const inputs = new Map<Slot, unknown>();
@@ -203,9 +247,9 @@ function inputsOf(app: AppContainer, values: readonly unknown[]): Map<Slot, unkn
     if (bean?.kind !== "value") refuse(OPEN, `the value at index ${index} must be made by Bean.value`);
     const { name } = bean;
     const slot = app.lookup(name);
-    if (slot?.definition.kind !== "input") {
+    if (slot?.definition.lifetime !== "scoped") {
       throw new WiringError(OPEN, [
-        `${quote(name)} is not an input. Add Bean.input(${name}) to the app's list`,
+        `${quote(name)} is not an input or a scoped bean. Add Bean.input(${name}) to the app's list`,
       ]);
     }
     if (inputs.has(slot)) throw new WiringError(OPEN, [`there are two values for ${quote(name)}. Keep one`]);

@@ -53,6 +53,8 @@ export class AppMachine extends InstanceOwner {
   request: ShutdownRequest = {};
   /** Whether it has been asked to close, or the close of an app above it has reached it. */
   isClosing = false;
+  /** Why it was closed, for the errors of calls that come afterwards, if the usual advice would mislead. */
+  closeReason: string | undefined;
   /** Runs a function in the async context in which it was made. */
   inBootContext: Activate = AsyncLocalStorage.snapshot();
   #lock: Lock | undefined;
@@ -116,6 +118,10 @@ export class AppMachine extends InstanceOwner {
       ...cause !== undefined && { cause },
       ...this.request,
     };
+  }
+
+  explainClose(reason: string): void {
+    this.closeReason = reason;
   }
 
   beginClose(exit: Outcome, teardown: Fiber.Fiber<void>): void {

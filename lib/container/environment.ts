@@ -13,8 +13,8 @@ import type { History, Warning } from "./history.ts";
 
 /** Hears of what no call returns. A child always has its parent's, whatever its `onEvent`. */
 export interface Monitor {
-  /** `retryIn` is the milliseconds until the bean is tried again, if it will be. */
-  failure?(failure: Failure, retryIn?: number): void;
+  /** `retryIn` is the milliseconds until the bean is tried again, if it will be. `label` names a request. */
+  failure?(failure: Failure, retryIn?: number, label?: string): void;
   /** A bean whose check had failed has passed it. */
   recovery?(bean: string): void;
   warning?(warning: Warning): void;
@@ -85,9 +85,9 @@ export class EnvironmentRecord implements Timekeeper {
   }
 
   /** Tells of failures that no call is waiting for. */
-  report(failures: readonly Failure[], retryIn?: number): void {
+  report(failures: readonly Failure[], retryIn?: number, label?: string): void {
     for (const failure of failures) {
-      this.monitor.failure?.(failure, retryIn);
+      this.monitor.failure?.(failure, retryIn, label);
       this.emit({ type: "error", ...failure });
     }
   }

@@ -28,6 +28,7 @@ export type StepHook = Hook<Step>;
 export type StepFinalizers = Finalizers<Step>;
 
 export type { Ending, StartLevel, StartTarget } from "./container.ts";
+export type { ScopeOrigin } from "./scope.ts";
 export type { Runner } from "./runner.ts";
 
 // The seams, through which the features meet the core.
@@ -46,8 +47,6 @@ export interface Extension {
   build?(instance: Instance, attempt: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void;
   /** Returns what to run in turn as `init`, given what would be. */
   init?(instance: Instance, hooks: readonly InitHook[]): readonly InitHook[];
-  /** Hears that the instance's value is about to be handed out. */
-  published?(instance: Instance): void;
   /** Hears that the instance has been resolved or provided. */
   handedOut?(instance: Instance): void;
   /** Whether it deals with the failure of a task, which otherwise fails the bean's app or scope. */

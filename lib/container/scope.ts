@@ -1,12 +1,12 @@
 import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
 import type { Outcome } from "../kernel/call.ts";
-import { emptyList } from "../kernel/linked_set.ts";
 import { type Tether, transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
 import { givenInstance } from "./instance.ts";
 import type { AppContainer, Instance, ScopeContainer, Slot, StartTarget } from "./model.ts";
+import { ScopeOutcome } from "./outcome.ts";
 
 type ScopeState = "open" | "working" | "closing" | "closed";
 
@@ -19,20 +19,28 @@ export const SCOPE_STATES: Transitions<ScopeState> = {
 
 const AUTO_START: StartTarget = { level: "auto", covered: "auto" };
 
+/** What a scope was opened for. */
+export interface ScopeOrigin {
+  /** Safe to print, such as `GET /export/42`. It may be a getter, so read it only when it is needed. */
+  readonly label: string;
+  /** For a request: the name of the server's bean. */
+  readonly server?: string;
+}
+
+const PLAIN: ScopeOrigin = { label: "a scope" };
+
 export class ScopeMachine extends InstanceOwner {
   readonly kind = "scope";
   /** Leads to it until it is closed. */
   readonly tether: Tether<ScopeContainer> & { readonly root: AppContainer };
   /** A close of the app waits for a `working` scope. */
   state: ScopeState = "open";
-  /** Whether its beans were released under its work. */
-  wasCut = false;
+  readonly outcome = new ScopeOutcome();
+  /** When it was opened, by its app's `env.now()`. */
+  readonly openedAt: number;
+  origin = PLAIN;
   /** The singletons that its work has asked for. */
   borrowed: Set<Slot> | undefined;
-  /** Each instance that it has had with a `commit` hook, even if that has since been released. */
-  readonly enlisted: Instance[] = emptyList();
-  /** Those of them whose hook has been called. */
-  committed: Set<Instance> | undefined;
   previous: ScopeContainer | undefined;
   next: ScopeContainer | undefined;
   #offeredName: string | undefined;
@@ -41,6 +49,7 @@ export class ScopeMachine extends InstanceOwner {
   constructor(readonly app: AppContainer, readonly handle: AppScope<unknown>) {
     super(AUTO_START);
     this.tether = { target: this, root: app.root };
+    this.openedAt = app.env.now();
     app.scopes.add(this);
   }
 
@@ -59,8 +68,8 @@ export class ScopeMachine extends InstanceOwner {
     this.#offered = value;
   }
 
-  noteCommit(instance: Instance): void {
-    (this.committed ??= new Set()).add(instance);
+  setOrigin(origin: ScopeOrigin): void {
+    this.origin = origin;
   }
 
   borrow(slot: Slot): void {
@@ -78,8 +87,9 @@ export class ScopeMachine extends InstanceOwner {
     this.#enter("working");
   }
 
-  cut(): void {
-    this.wasCut = true;
+  /** Marks the scope as having lost its beans. A close no longer waits for its work. */
+  abort(): void {
+    this.outcome.abort();
     if (this.state === "working") this.#enter("open");
   }
 
@@ -91,6 +101,7 @@ export class ScopeMachine extends InstanceOwner {
   endClose(): void {
     this.#enter("closed");
     this.tether.target = this.borrowed = this.#offered = undefined;
+    this.origin = PLAIN;
     this.forgetLive();
     this.app.scopes.delete(this);
   }

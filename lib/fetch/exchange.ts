@@ -44,9 +44,9 @@ export abstract class FetchExchange extends Exchange {
     return this.work.run(handler, (exit) => this.#respond(exit));
   }
 
-  override cut(): void {
+  override abort(): void {
     this.#reader?.cancel();
-    super.cut();
+    super.abort();
   }
 
   #respond(exit: Outcome): Response | Promise<Response> {

@@ -66,6 +66,8 @@ export function succeed(value: unknown): Outcome {
 
 /** One run of one hook, whether it returns a value, a promise or an Effect. */
 export class Call<Step = unknown> {
+  /** When it began to wait, by its timekeeper's `timers.now()`. */
+  startedAt = 0;
   #done: Done<Outcome> | undefined;
   #controller: AbortController | undefined;
   #abort: { readonly reason: unknown } | undefined;
@@ -117,6 +119,7 @@ export class Call<Step = unknown> {
     if (deadline && this.#isOverdue(deadline)) this.abort(this.#timeout(deadline));
     const outcome = this.#invoke(hook);
     if (outcome) return this.#settle(outcome);
+    this.startedAt = this.caller.timekeeper.timers.now();
     this.#fiber?.addObserver((exit) => this.#settle(exit));
     // Many cleanups are over by the next microtask, and then cost no timer.
     if (deadline) SETTLED.then(() => this.#limit(deadline));

@@ -54,8 +54,14 @@ export class Claim {
       if (!slot && need.kind === "required") {
         throw new WiringError(`build ${quote(consumer.name)}`, [notProvided(need.name, [consumer.name])]);
       }
-      consumer.needs.push(slot ? this.#find(slot, consumer) : absentInstance(consumer.slot.home));
+      const isAbsent = !slot || (need.kind === "optional" && this.#lacksInput(slot));
+      consumer.needs.push(isAbsent ? absentInstance(consumer.slot.home) : this.#find(slot, consumer));
     }
+  }
+
+  #lacksInput(slot: Slot): boolean {
+    const { container } = this.attempt;
+    return slot.definition.kind === "input" && container.kind === "scope" && !container.live(slot);
   }
 
   /** Where it is blocked with no instance to wait for, it gives a placeholder. */

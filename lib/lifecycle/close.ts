@@ -62,8 +62,8 @@ export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): vo
 }
 
 /** Ends a scope under whoever is using it. Its beans see an interruption, so a transaction rolls back. */
-export function cutScope(scope: ScopeContainer, done: Done): void {
-  if (scope.exit === undefined) scope.cut();
+export function abortScope(scope: ScopeContainer, done: Done): void {
+  if (scope.exit === undefined) scope.abort();
   closeScope(scope, Exit.interrupt(), done);
 }
 
@@ -170,7 +170,7 @@ function endScopes(app: AppContainer): Effect.Effect<void> {
   return Effect.gen(function* () {
     if (app.scopes.list(isWorking).length > 0) yield* awaitWork(app, app.failures, drain);
     app.admitOnly("nested");
-    while (!app.scopes.isEmpty) yield* closeEach(app, app.scopes.list(), cutScope);
+    while (!app.scopes.isEmpty) yield* closeEach(app, app.scopes.list(), abortScope);
   });
 }
 

@@ -81,10 +81,10 @@ export class NodeExchange extends EventExchange {
     return this.#isQueued;
   }
 
-  override cut(): void {
+  override abort(): void {
     this.#clearTimer?.();
     this.#abort();
-    super.cut();
+    super.abort();
   }
 
   onThrow(cause: unknown): void {
@@ -144,7 +144,7 @@ export class NodeExchange extends EventExchange {
       this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
     }
     // Its transaction may hold the very lock or connection that the request before it is waiting for.
-    if (this.isQueued && this.work.isTransactional && !this.#hungUp) {
+    if (this.isQueued && this.work.outcome.needsCommit && !this.#hungUp) {
       this.#clearTimer = this.traffic.host.afterGrace(() => {
         this.fail(new Error(STUCK_IN_LINE));
         this.#refuse();
@@ -170,7 +170,7 @@ export class NodeExchange extends EventExchange {
     if (this.#hungUp) return this.#state === "committing" ? undefined : this.#endEarly();
     if (this.#state === "committing") ignoreLateWrites(this.#response);
     const slipped = this.#state === "unanswered" && this.#wire?.isConnected && this.#response.headersSent;
-    if (slipped && this.work.isTransactional) this.fail(new Error(SLIPPED));
+    if (slipped && this.work.outcome.needsCommit) this.fail(new Error(SLIPPED));
   }
 
   /** The first byte is about to go. */

@@ -47,9 +47,9 @@ export class UpgradeExchange extends EventExchange {
     if (socket.destroyed) clearInterval(timer);
   }
 
-  override cut(): void {
+  override abort(): void {
     this.#socket.destroy();
-    super.cut();
+    super.abort();
   }
 
   onThrow(cause: unknown): void {

@@ -30,6 +30,7 @@ const SHARED_RULES = {
   probes: aBoolean,
   preStopDelay: orFunction(aDuration),
   succeeded: aFunction,
+  onError: aFunction,
 };
 
 /** The value that a field holds, or returns for `deps`. */

@@ -3,11 +3,12 @@ import {
   abortError,
   type LinkedSet,
   type Observable,
-  type Outcome,
   ScopeHandle,
   type ServerHost,
   type UnitOfWork,
 } from "../app/internal.ts";
+import { has } from "../bean/disposal.ts";
+import { describeValue, userText } from "../errors/describe.ts";
 import { refuse } from "../errors/validate.ts";
 import type { RequestScope } from "../types/server.ts";
 
@@ -46,21 +47,44 @@ export function scopeOfRequest(request: unknown, advice: string): RequestScope {
     refuse("find the scope of a request", `it did not come through a Beanpole server. ${advice}`);
 }
 
+/** What a `Request` and an `IncomingMessage` have in common. Express keeps the unrouted path in `originalUrl`. */
+interface RequestLine {
+  readonly method?: string;
+  readonly url?: string;
+  readonly originalUrl?: string;
+}
+
 /** One request with its scope, from its arrival until the last of its response. */
 export abstract class Exchange {
   previous: Exchange | undefined;
   next: Exchange | undefined;
   protected readonly work: UnitOfWork;
-  #exit: Outcome = Exit.void;
-  #succeeded = true;
+  readonly #request: RequestLine;
   #isHeeded = false;
   #draining: AbortController | undefined;
 
-  constructor(protected readonly traffic: Traffic, input: string, request: object) {
+  constructor(protected readonly traffic: Traffic, input: string, request: RequestLine) {
+    this.#request = request;
     this.work = traffic.host.beginWork((work) => this.makeHandle(work));
+    this.work.setOrigin(this);
     this.work.offer(input, request);
     (request as { [EXCHANGE]?: Exchange })[EXCHANGE] = this;
     traffic.exchanges.add(this);
+  }
+
+  /** The request's method and path, without the query, for the report and the log. */
+  get label(): string {
+    try {
+      const { method, url = "", originalUrl = url } = this.#request;
+      return userText(`${method} ${originalUrl.replace(/^\w+:\/\/[^/?#]*|[?#].*$/gs, "")}`);
+    } catch {
+      // Deno cannot read a request once its response has been sent.
+      return "a request";
+    }
+  }
+
+  get server(): string {
+    return this.traffic.host.name;
   }
 
   get scope(): RequestScope {
@@ -85,9 +109,9 @@ export abstract class Exchange {
     this.draining.abort(abortError("the server is stopping"));
   }
 
-  cut(): void {
+  abort(): void {
     this.askToEnd();
-    this.#end("cut");
+    this.work.abort(() => this.#leave());
   }
 
   protected makeHandle(work: UnitOfWork): RequestScope {
@@ -102,33 +126,50 @@ export abstract class Exchange {
 
   /** Has the scope end as a failure, and tells the app why. */
   protected fail(cause: unknown): void {
-    this.#exit = Exit.die(cause);
-    this.traffic.host.report(cause);
+    this.work.rollBack(Exit.die(cause));
+    this.traffic.host.report(cause, this.label);
   }
 
-  /** A failed commit is how the scope ends, whatever then becomes of the connection. */
+  /** Has the scope end as an interruption, unless it has failed already. */
   protected interrupt(): void {
-    if (this.#exit._tag === "Success" && !this.work.hasFailedToCommit) this.#exit = Exit.interrupt();
+    this.work.rollBack(Exit.interrupt());
   }
 
-  /** Takes note of the answer before any of it is sent, and says whether it must wait for a commit. */
-  protected judge(status: number, succeeded: boolean = status < 400): boolean {
-    if (this.#exit._tag === "Failure") return false;
-    this.#succeeded = succeeded;
-    const commits = succeeded && this.work.isTransactional;
+  /**
+   * Records the answer, before any of it is sent. `succeeded` is the awaited result of the field of that name.
+   * Returns true if the answer must wait for `work.commit`, and may leave only if that gives true.
+   */
+  protected judge(status: number, succeeded: unknown = status < 400): boolean {
+    const { work, work: { outcome } } = this;
+    if (succeeded && !outcome.allowsSuccess) return true;
     // A framework catches what its routes throw and answers 500, and that must not look like a success either.
-    if (status >= 500 && !commits) this.#exit = Exit.fail(new Error(`the response had status ${status}`));
-    return commits;
+    if (status >= 500) work.rollBack(Exit.fail(new Error(`the response had status ${status}`)));
+    else if (!succeeded) work.rollBack();
+    return false;
+  }
+
+  /** What `onError` is given after `work.commit` has given false. */
+  protected get commitError(): unknown {
+    return this.work.outcome.failure?.cause;
+  }
+
+  /** Calls the field `onError` in the request's scope. It rejects if `onError` throws or gives no `Response`. */
+  protected async askOnError(
+    onError: ((cause: unknown, request: never) => unknown) | undefined,
+    cause: unknown,
+  ): Promise<Response | undefined> {
+    const answer = await this.work.enter(() => onError?.(cause, this.#request as never));
+    if (answer === undefined || answer === null) return undefined;
+    if (has(answer, "arrayBuffer") && "status" in (answer as object)) return answer as Response;
+    return refuse("answer the request", `"onError" must give a Response, but gave ${describeValue(answer)}`);
   }
 
   protected end(done?: () => void): void {
-    this.#end(this.#exit, done);
+    this.work.end(() => this.#leave(done));
   }
 
-  #end(exit: Outcome | "cut", done?: () => void): void {
-    this.work.end(exit, this.#succeeded, () => {
-      if (this.traffic.exchanges.delete(this)) this.traffic.changed();
-      done?.();
-    });
+  #leave(done?: () => void): void {
+    if (this.traffic.exchanges.delete(this)) this.traffic.changed();
+    done?.();
   }
 }

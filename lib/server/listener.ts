@@ -76,6 +76,6 @@ export abstract class Listener<Address> extends Observable implements Traffic {
     const wasShuttingDown = this.#state === "shut";
     this.#state = "shut";
     this.#finished = this.abort(wasShuttingDown);
-    for (const exchange of this.exchanges.list()) exchange.cut();
+    for (const exchange of this.exchanges.list()) exchange.abort();
   }
 }

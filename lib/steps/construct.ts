@@ -102,7 +102,7 @@ function runInit(instance: Instance, attempt: Attempt, hooks: readonly InitHook[
 function publish(instance: Instance, attempt: Attempt, done: Done): void {
   if (!attempt.cancelled) {
     warnIfNeverFreed(instance);
-    for (const each of instance.slot.extensions) each.published?.(instance);
+    if (instance.container.kind === "scope") instance.container.outcome.add(instance);
     instance.publish();
   }
   done();

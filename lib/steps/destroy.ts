@@ -1,6 +1,7 @@
 // An instance's way down. Each step is idempotent: a second caller waits for the first.
 
 import type * as Cause from "effect/Cause";
+import * as Exit from "effect/Exit";
 import { deadlineOf } from "../bean/deadlines.ts";
 import type { Ending, Instance, StepFinalizers } from "../container/model.ts";
 import { failuresOf } from "../errors/failures.ts";
@@ -8,6 +9,8 @@ import { type Done, inTurn } from "../kernel/async.ts";
 import type { Deadline } from "../kernel/deadline.ts";
 import { observed } from "./observe.ts";
 import { disown } from "./ownership.ts";
+
+const COMMITTED = { exit: Exit.void };
 
 /** Runs some of an instance's finalizers, as a step that can be observed unless there are none. */
 export function unwind(
@@ -17,12 +20,14 @@ export function unwind(
   done: Done,
   shared?: Deadline,
 ): void {
-  if (finalizers.isEmpty) return done(finalizers.end(ending));
+  const { container } = instance;
+  const seen = container.kind === "scope" && container.outcome.covers(instance) ? COMMITTED : ending;
+  if (finalizers.isEmpty) return done(finalizers.end(seen));
   const { step } = finalizers;
   const deadline = shared ?? deadlineOf(instance.container.app.env.settings, step, instance.phase);
   const onFailure = (cause: Cause.Cause<unknown>): unknown =>
     ending.failures.push(...failuresOf(instance.name, step, cause));
-  finalizers.unwind(ending, deadline, onFailure, observed(instance, step, () => done()));
+  finalizers.unwind(seen, deadline, onFailure, observed(instance, step, () => done()));
 }
 
 /** The `deadline` is for a stop that shares one with its phase. */

@@ -70,6 +70,11 @@ export interface AppScope<in Keys> extends AsyncDisposable {
   /** Calls `fn` with this as the current scope, and gives its result. It neither commits nor ends the scope. */
   readonly run: <A>(fn: () => A) => A;
   /**
+   * Makes sure that nothing in this scope commits. The scope stays open, its work still answers as written, and its
+   * beans see a failure in `ctx.exit`. Once the commit has begun, it throws a `ClosedError`.
+   */
+  readonly setRollbackOnly: () => void;
+  /**
    * Commits, unless `exit` is a failure, and then releases the scope's beans, which see it as `ctx.exit`.
    * Disposal alone never commits.
    */

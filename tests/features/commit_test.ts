@@ -1,6 +1,12 @@
-import { assertEquals, assertRejects, assertStrictEquals, assertStringIncludes } from "@std/assert";
+import {
+  assertEquals,
+  assertRejects,
+  assertStrictEquals,
+  assertStringIncludes,
+  assertThrows,
+} from "@std/assert";
 import * as Exit from "effect/Exit";
-import { ClosedError, CloseError } from "@beanpole/core";
+import { Bean, ClosedError, CloseError, WiringError } from "@beanpole/core";
 import { timed } from "../support/app.ts";
 import { gate, hang, isPending, key, type Spec, summary, throws } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
@@ -130,3 +136,96 @@ for (const way of ["close", "replace"] as const) {
     await app.close();
   });
 }
+
+Deno.test("setRollbackOnly stores nothing, keeps the scope open, and lets withScope resolve", async () => {
+  const { app, story, told } = await setUp();
+  const value = await app.withScope(async ({ resolve, setRollbackOnly }) => {
+    await resolve(key("Tx"));
+    setRollbackOnly();
+    await resolve(key("Outbox"));
+    return "the answer";
+  });
+  assertEquals([value, story.splice(0)], ["the answer", ROLLED_BACK]);
+  const scope = app.scope();
+  await scope.resolve(key("Outbox"));
+  scope.setRollbackOnly();
+  await scope.close();
+  assertEquals([story, told(), app.report().warnings], [ROLLED_BACK, [], []]);
+  await app.close();
+});
+
+Deno.test("setRollbackOnly makes a failure of a scope that has no commit hook", async () => {
+  const { t, start } = timed();
+  const exits: string[] = [];
+  await using app = await start([
+    t.bean("Plain", { lifetime: "scoped", release: (_self, _deps, { exit }) => exits.push(exit._tag) }),
+  ]);
+  await app.withScope((scope) => scope.resolve(key("Plain")).then(scope.setRollbackOnly));
+  assertEquals(exits, ["Failure"]);
+});
+
+Deno.test("setRollbackOnly throws once the commit has begun, and changes nothing", async () => {
+  const slow = gate();
+  const { app, story } = await setUp({ commit: slow.wait });
+  const scope = app.scope();
+  await scope.resolve(key("Outbox"));
+  const closing = scope.close();
+  await slow.reached;
+  assertThrows(scope.setRollbackOnly, ClosedError, "its commit has begun");
+  slow.open();
+  await closing;
+  assertThrows(scope.setRollbackOnly, ClosedError);
+  assertEquals(story, COMMITTED);
+  await app.close();
+});
+
+Deno.test("work that has ended its own scope without a commit is not reported as a success", async () => {
+  const { app, story } = await setUp();
+  for (const dispose of [true, false]) {
+    const work = app.withScope(async (scope) => {
+      await scope.resolve(key("Outbox"));
+      await (dispose ? scope[Symbol.asyncDispose]() : scope.close(Exit.fail("no")));
+    });
+    await assertRejects(() => work, ClosedError, "setRollbackOnly");
+    assertEquals(story.splice(0), ROLLED_BACK);
+  }
+  await app.close();
+});
+
+Deno.test("once work is stored its caller is told of success, and a cleanup that fails goes to onEvent", async () => {
+  const { app, story, work, told } = await setUp({ init: (_self, _deps, { defer }) => defer(throws("no")) });
+  await work();
+  assertEquals([story, told()], [COMMITTED, ["release Outbox"]]);
+  await app.close();
+});
+
+Deno.test("a close that gives up on a scope during its last commit hook does not undo that commit", async () => {
+  const { app, clock, story } = await setUp({}, { commit: () => clock.sleep(20_000) });
+  const working = app.withScope((scope) => scope.resolve(key("Outbox")).then(() => clock.sleep(20_000)));
+  await assertRejects(() => clock.through(app.close()), CloseError, "did not finish");
+  await working;
+  assertEquals(story, COMMITTED);
+});
+
+Deno.test("a scope may be given the value of a scoped bean, whose hooks then do not run", async () => {
+  const { t, app, story } = await setUp();
+  const outbox = await app.withScope((scope) => scope.resolve(key("Outbox")), [
+    Bean.value(key("Tx"), "mine"),
+  ]);
+  assertEquals([outbox.Tx, t.of("acquire")], ["mine", ["Pool", "Outbox"]]);
+  assertEquals(story, ["commit Outbox", "Outbox Success"]);
+  assertThrows(() => app.scope([Bean.value(key("Pool"), 1)]), WiringError, "is not an input");
+  await app.close();
+});
+
+Deno.test("an optional input is undefined in a scope that was not given it", async () => {
+  const { t, start } = timed();
+  const User = key("User");
+  await using app = await start([
+    Bean.input(User),
+    t.bean("Audit", { lifetime: "scoped", needs: ["User?"] }),
+  ]);
+  const user = async (...values: Bean<never>[]) =>
+    (await app.withScope((scope) => scope.resolve(key("Audit")), values)).User;
+  assertEquals([await user(), await user(Bean.value(User, "ada"))], [undefined, "ada"]);
+});

@@ -120,6 +120,8 @@ for (const [name, [file, from, to]] of Object.entries(MUTATIONS)) {
     "--config",
     `${dir}/deno.json`,
     `${dir}/tests/model/model_test.ts`,
+    "--",
+    "5000",
   ]).done;
   const after = stdout.match(/Property failed after (\d+)/)?.[1];
   console.log(

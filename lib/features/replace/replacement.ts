@@ -222,7 +222,7 @@ class Replacement extends Observable implements Lock {
           this.#isAffected(instance) && !instance.context
         );
         if (instances.length === 0) return;
-        if (container.state === "working" && container !== this.caller) container.cut();
+        if (container.state === "working" && container !== this.caller) container.abort();
         const exit = container.exit ?? (container.kind === "scope" ? Exit.interrupt() : Exit.void);
         return awaited((done) => releaseAll(instances, { exit, failures: this.#failures }, done));
       });

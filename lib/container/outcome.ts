@@ -1,0 +1,131 @@
+import * as Exit from "effect/Exit";
+import { ClosedError, type Failure } from "../errors/errors.ts";
+import { type Outcome, withoutFrames } from "../kernel/call.ts";
+import { emptyList } from "../kernel/linked_set.ts";
+import { Observable, transition, type Transitions } from "../kernel/state.ts";
+import type { Instance } from "./model.ts";
+
+type OutcomeState = "undecided" | "rollbackOnly" | "committing" | "committed" | "rolledBack";
+
+export const OUTCOME_STATES: Transitions<OutcomeState> = {
+  undecided: ["rollbackOnly", "committing", "rolledBack"],
+  rollbackOnly: [],
+  committing: ["committed", "rolledBack"],
+  committed: [],
+  rolledBack: [],
+};
+
+const notCommitted = (why: string): Outcome =>
+  Exit.fail(withoutFrames(new Error(`the work was not committed, because ${why}`)));
+
+/**
+ * The one record of whether a scope has committed. The engine and the servers all ask it.
+ *
+ * A streamed body can build beans after the commit. Those late beans commit later or not at all, and their fate
+ * does not change `state`.
+ */
+export class ScopeOutcome extends Observable {
+  /** A scope with no `commit` hook never gets as far as "committing". */
+  state: OutcomeState = "undecided";
+  /** How the work has ended. The first failure of the work or of the commit stays, and no hook begins after it. */
+  exit: Outcome = Exit.void;
+  /** Whether a close, a replacement or a server's deadline has taken the beans away from the work. */
+  isAborted = false;
+  /** Why a caller that asked for a commit did not get one. */
+  failure: Failure | undefined;
+  /** Whether `commit` hooks are running, for the scope or for its late beans. */
+  isRunningHooks = false;
+  /** Every instance with a `commit` hook that the scope has built, even if it has since been released. */
+  readonly participants: Instance[] = emptyList();
+  #called: Set<Instance> | undefined;
+  #late: Set<Instance> | undefined;
+
+  /** How many participants have not had their `commit` hook called. */
+  get uncommitted(): number {
+    return this.participants.length - (this.#called?.size ?? 0);
+  }
+
+  /** Whether there is work that a commit would store. */
+  get needsCommit(): boolean {
+    return this.uncommitted > 0 && this.state !== "rollbackOnly";
+  }
+
+  /** Whether the caller may be told of success now. */
+  get allowsSuccess(): boolean {
+    if (this.failure || this.isRunningHooks || this.needsCommit) return false;
+    return this.state === "committed" || !this.isAborted;
+  }
+
+  wasCalled(instance: Instance): boolean {
+    return this.#called?.has(instance) ?? false;
+  }
+
+  /** Whether the instance was built before a commit that succeeded. If so, it sees a success in `ctx.exit`. */
+  covers(instance: Instance): boolean {
+    return this.state === "committed" && instance.isPublished && !this.#late?.has(instance);
+  }
+
+  /** What the beans that no commit covers see in `ctx.exit`. */
+  finalExit(): Outcome {
+    if (this.exit._tag === "Failure") return this.exit;
+    if (this.state === "rollbackOnly") return notCommitted("setRollbackOnly() was called");
+    return this.uncommitted > 0 ? notCommitted("it was not known to have succeeded") : this.exit;
+  }
+
+  /** Records an instance that the scope has built. */
+  add(instance: Instance): void {
+    if (this.state === "committed") (this.#late ??= new Set()).add(instance);
+    if (instance.definition.commit && instance.state !== "absent") this.participants.push(instance);
+  }
+
+  setRollbackOnly(scopeExit: Outcome | undefined): void {
+    if (this.state === "committing" || this.state === "committed" || scopeExit?._tag === "Success") {
+      throw new ClosedError(
+        "Cannot mark the scope as rollback-only: its commit has begun. " +
+          "Call setRollbackOnly() before the work returns or the answer begins",
+      );
+    }
+    if (this.state === "undecided") this.#enter("rollbackOnly");
+  }
+
+  noteExit(exit: Outcome): void {
+    if (this.exit._tag === "Success") this.exit = exit;
+    if (exit._tag === "Failure") this.rollBack();
+  }
+
+  /** Rules the commit out. That alone makes a failure only of a scope that has participants. */
+  rollBack(): void {
+    if (this.state === "undecided") this.#enter("rolledBack");
+  }
+
+  /** A `commit` hook that is already running is awaited. If it was the last one, the scope still commits. */
+  abort(): void {
+    this.isAborted = true;
+    this.noteExit(Exit.interrupt());
+  }
+
+  beginHooks(): void {
+    this.isRunningHooks = true;
+    if (this.state === "undecided") this.#enter("committing");
+  }
+
+  noteCall(instance: Instance): void {
+    (this.#called ??= new Set()).add(instance);
+  }
+
+  failCommit(failure: Failure): void {
+    this.failure ??= failure;
+    this.noteExit(Exit.die(failure.cause));
+  }
+
+  endHooks(): void {
+    this.isRunningHooks = false;
+    if (this.failure === undefined) this.#late = undefined;
+    if (this.state === "committing") this.#enter(this.failure ? "rolledBack" : "committed");
+    this.changed();
+  }
+
+  #enter(state: OutcomeState): void {
+    this.state = transition(OUTCOME_STATES, this.state, state);
+  }
+}
