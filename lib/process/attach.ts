@@ -1,4 +1,4 @@
-// `App.attach`: an app in a process that something else runs, and may load the program into again and again.
+// `App.attach`: runs an app in a process that a host owns. The host may load the program many times, as a dev server does.
 
 import * as Context from "effect/Context";
 import { inspect, startBeans, toBean } from "../app/internal.ts";
@@ -15,15 +15,20 @@ import { DEFAULT_SIGNALS, listenForSignals } from "./signals.ts";
 
 const ATTACH = "attach the app";
 
-/** What has a name. Other copies and other versions of the library use these fields, so they must not change. */
+/**
+ * The app that currently has a name. Other copies and versions of the library read `Holder` and `Place` through a
+ * global registry, so their fields must not change.
+ */
 interface Holder {
-  /** The definitions of the shared beans that it has open. */
+  /** The definitions of the shared beans that the app has open. */
   shared(): readonly unknown[];
-  /** It never rejects. */
+  /** Closes the app for a later `attach`. The promise never rejects. */
   close(): Promise<unknown>;
 }
 
+/** The registry's entry for one name. */
 interface Place {
+  /** Resolves when the latest `attach` of this name has finished, so that calls run one at a time. */
   turn: Promise<unknown>;
   holder?: Holder;
 }
@@ -47,6 +52,7 @@ export async function attach(
   return await attached;
 }
 
+/** The shared beans among `beans` that `app` has built and not released. */
 const openIn = (app: App<unknown>, beans: readonly Definition[]): Definition[] => {
   const open = app.report().beans.filter(({ state }) =>
     state === "ready" || state === "running" || state === "stopped"
@@ -55,9 +61,10 @@ const openIn = (app: App<unknown>, beans: readonly Definition[]): Definition[] =
   return beans.filter(({ shared, name }) => shared && names.has(name));
 };
 
+/** Closes the previous app of this name, and boots the new one. Shared beans that both list stay open. */
 async function takeOver(place: Place, beans: unknown, options: AttachOptions): Promise<App<unknown>> {
   const { logger, signals: _, ...appOptions } = options;
-  // A list that is wrong leaves the app before it running.
+  // The wiring is checked first, so that a wrong list leaves the previous app running.
   const graph = inspect(ATTACH, beans, appOptions);
   const before = new Set(place.holder?.shared());
   const changed = graph.reaching((bean) => !before.has(bean));
@@ -74,7 +81,7 @@ async function takeOver(place: Place, beans: unknown, options: AttachOptions): P
   const { app } = session.managed;
   const { booted, ended } = live(session);
   const error = await booted;
-  // The shared beans stay open for the next edit.
+  // After a failed boot the keeper stays registered, so the shared beans are still open at the next reload.
   if (error) throw await ended.then(() => error);
 
   const holder = place.holder = {
@@ -82,17 +89,18 @@ async function takeOver(place: Place, beans: unknown, options: AttachOptions): P
     close: () => (session.close("another app has been attached in its place"), ended),
   };
   ended.then(() => place.holder === holder && delete place.holder);
+  // A lazy shared bean would be released with the keeper, unless the new app has resolved it.
   for (const { name } of kept) await app.resolve(Context.Service(name)).catch(() => {});
   await keeper?.close();
   return app;
 }
 
-/** Boots it, and sees it to its end. */
+/** Boots the app and listens for signals. `ended` resolves once the app has closed. */
 function live(session: Session): { booted: Promise<Error | undefined>; ended: Promise<void> } {
   const { managed, log } = session;
   const status = (): number | undefined => managed.request().exitCode || (session.hasFailed ? 1 : undefined);
   const unlisten = session.listen(() => leaveAfter(ended.then(status), log));
-  // Between the boot and the close it has no timer, since whether the process stays is the host's affair.
+  // Slow steps are watched only during the boot and the close, because a timer would keep the host's process alive.
   const booted = session.boot().finally(watchSlowSteps(managed, log));
   const ended = booted.then(() => managed.closing)
     .then(() => session.end().finally(watchSlowSteps(managed, log)))
@@ -100,7 +108,7 @@ function live(session: Session): { booted: Promise<Error | undefined>; ended: Pr
   return { booted, ended };
 }
 
-/** Holds shared beans open from the close of one app until the next has booted. */
+/** Starts a temporary app, which keeps shared beans open from the close of one app until the next has booted. */
 async function keep(beans: readonly Definition[], options: AttachOptions): Promise<Holder> {
   const { logger, signals = DEFAULT_SIGNALS, stopTimeout, releaseTimeout, closeTimeout, context } = options;
   const log = logTo(logger);
