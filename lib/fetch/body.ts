@@ -1,35 +1,49 @@
 // A response's body on its way to the host.
 
-import { isDecoded } from "./internals.ts";
+import { isDecoded, needsFirstChunk } from "./encoding.ts";
+import { keptParts, lengthOnWorkerd } from "./hosts.ts";
 
+type Bytes = Uint8Array<ArrayBuffer>;
 type Read = ReadableStreamReadResult<Uint8Array>;
 
-/** A response with the status and headers of `response`, around another body. */
-export function withBody(response: Response, body: BodyInit | null): Response {
+function withBody(response: Response, body: BodyInit | null, firstChunk?: Uint8Array): Response {
   const copy = new Response(body, response);
-  if (isDecoded(response)) {
+  if (isDecoded(response, firstChunk)) {
     for (const name of ["content-encoding", "content-length"]) copy.headers.delete(name);
   }
   return copy;
 }
 
-/** Tells a keep-alive client to take its next request elsewhere. The headers of a fetched response are frozen. */
+/** Tells a keep-alive client to send its next request elsewhere. */
 export function closingConnection(response: Response): Response {
   try {
     response.headers.set("connection", "close");
     return response;
   } catch {
+    // The headers of a redirect or a fetched response are frozen.
     return closingConnection(withBody(response, response.body));
   }
 }
 
-/** Reads a body, and can look ahead in it. */
+/** Takes over the body of a response, and makes the copy of the response that the host gets. */
 export class BodyReader {
+  /** The headers of the response, to read only. */
+  readonly headers: Headers;
+  readonly #response: Response;
+  readonly #init: ResponseInit | undefined;
   readonly #reader: ReadableStreamDefaultReader<Uint8Array>;
-  #ahead: Promise<Read>[] = [];
+  readonly #knownLength: number | undefined;
+  /** Reads that were started early, and that `read` has not yet handed out. */
+  readonly #ahead: Promise<Read>[] = [];
+  #firstChunk: Uint8Array | undefined;
 
   constructor(response: Response) {
-    this.#reader = response.body!.getReader();
+    const parts = keptParts(response);
+    this.#response = response;
+    this.#init = parts && { status: parts[0], headers: parts[2] };
+    this.headers = parts ? new Headers(parts[2]) : response.headers;
+    this.#knownLength = lengthOnWorkerd(response);
+    this.#reader = (parts?.[1] as ReadableStream<Uint8Array> | undefined ?? response.body!).getReader();
   }
 
   read(): Promise<Read> {
@@ -40,16 +54,40 @@ export class BodyReader {
     this.#reader.cancel(reason).catch(() => {});
   }
 
-  /** The whole body, if it is one chunk that is there already. Off Deno, nothing else tells a string from a stream. */
-  whole(): Promise<Uint8Array<ArrayBuffer> | undefined> {
-    // workerd allows one read at a time.
-    const first = this.#reader.read();
-    this.#ahead = [first, first.then(() => this.#reader.read())];
-    return new Promise((resolve) => {
-      const timer = setTimeout(() => resolve(undefined));
-      Promise.all(this.#ahead)
-        .then(([first, second]) => second.done ? first.value ?? new Uint8Array() : undefined, () => undefined)
-        .then((bytes) => (clearTimeout(timer), resolve(bytes as Uint8Array<ArrayBuffer> | undefined)));
-    });
+  copyWith(body: BodyInit): Response {
+    return this.#init ? new Response(body, this.#init) : withBody(this.#response, body, this.#firstChunk);
+  }
+
+  /** The whole body, if it is already in memory. On some hosts nothing else tells a string from a stream. */
+  async whole(): Promise<Bytes | undefined> {
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    // A fetched body may be of any size, so its length is no reason to read on.
+    const limit = this.#response.url === "" ? this.#knownLength ?? 0 : 0;
+    const chunks: Bytes[] = [];
+    try {
+      const first = this.#readAhead();
+      if (needsFirstChunk(this.#response)) this.#firstChunk = (await first).value;
+      const tooLate = new Promise<undefined>((resolve) => timer = setTimeout(() => resolve(undefined)));
+      let size = 0;
+      // workerd allows only one read at a time.
+      for (let next = await Promise.race([first, tooLate]); next;) {
+        if (next.done) return chunks.length === 1 ? chunks[0] : await new Blob(chunks).bytes();
+        chunks.push(next.value as Bytes);
+        size += next.value.length;
+        if (chunks.length > 1 && (limit === 0 || size > limit)) break;
+        next = await Promise.race([this.#readAhead(), tooLate]);
+      }
+    } catch {
+      // `read` gives the same error again, to the code that reports it.
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  #readAhead(): Promise<Read> {
+    const reading = this.#reader.read();
+    reading.catch(() => {});
+    this.#ahead.push(reading);
+    return reading;
   }
 }

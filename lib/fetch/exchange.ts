@@ -1,128 +1,207 @@
-// One request to a handler that takes a `Request` and gives a `Response`, whoever owns the port.
+// One request to a handler that takes a `Request` and returns a `Response`, whoever owns the port.
 
 import type { Outcome } from "../app/internal.ts";
+import { has } from "../bean/disposal.ts";
 import { describeValue } from "../errors/describe.ts";
 import { Exchange, isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES, type OwnAnswer, UNAVAILABLE_HEADERS } from "../server/listener.ts";
-import { BodyReader, closingConnection, withBody } from "./body.ts";
-import { bodyOf, hasHungUp, lengthIfAtRisk, socketOf } from "./internals.ts";
+import { BodyReader, closingConnection } from "./body.ts";
+import { needsFirstChunk } from "./encoding.ts";
+import { hasHungUp, watchForHangUp } from "./hang_up.ts";
+import { type BodyKind, bodyKind, isResponse } from "./hosts.ts";
+import { keepReadable, lengthIfAtRisk, postponeUpgrade, socketOf, wantsUpgrade } from "./internals.ts";
+import { Relay, type RelayEnd } from "./relay.ts";
 import { REQUEST } from "./request.ts";
+
+type Answer = Response | Promise<Response>;
+
+/** The fields of `serve` and `serveFetch` that decide what is answered. */
+export interface AnswerFields {
+  readonly succeeded: ((response: Response) => unknown) | undefined;
+  readonly onError: ((cause: unknown, request: Request) => unknown) | undefined;
+}
 
 const notAResponse = (found: string): TypeError =>
   new TypeError(`Cannot answer the request: the handler must return a Response, but returned ${found}`);
 
-export const serverError = (method?: string, instead?: Response): Response =>
+/** The bare 500. It keeps the CORS headers of the response that it replaces. */
+export const serverError = (method?: string, replaced?: Response): Response =>
   new Response(method === "HEAD" ? null : OWN_BODIES[500], {
     status: 500,
-    headers: [...instead?.headers ?? []].filter(isCorsHeader),
+    headers: [...replaced?.headers ?? []].filter(isCorsHeader),
   });
 
-export function ownResponse(status: OwnAnswer | Promise<OwnAnswer>): Response | Promise<Response> {
+export function ownResponse(status: OwnAnswer | Promise<OwnAnswer>): Answer {
   if (typeof status !== "number") return status.then(ownResponse);
   return new Response(OWN_BODIES[status], { status, headers: status === 503 ? UNAVAILABLE_HEADERS : {} });
 }
 
+/** An answer goes through these steps in order: `#respond`, `#takeBody`, `#commit`, and `#send` or `#replace`. */
 export abstract class FetchExchange extends Exchange {
-  /** The handler's body, if that is a stream. */
-  #reader: BodyReader | undefined;
-  #isWhole = false;
-  /** Whether the scope is to end when the host has read the stream, since the host will not say when it has sent it. */
-  #endsWithStream = false;
+  /** The body that the host gets in the place of the handler's, if the handler's body is a stream. */
+  protected relay: Relay | undefined;
+  /** Resolves once the answer that waits for the commit has been handed to the host. */
+  protected heldAnswer: Promise<Response> | undefined;
+  protected readonly isUpgrade: boolean;
+  readonly #fields: AnswerFields;
+  #finishUpgrade: ((isAccepted: boolean) => void) | undefined;
+  #isSuccess = false;
+  /** Whether the scope ends with the relay, because the host does not say when it has sent the response. */
+  #endsWithRelay = false;
 
-  constructor(
-    traffic: Traffic,
-    protected readonly request: Request,
-    readonly succeeded: ((response: Response) => boolean) | undefined,
-  ) {
+  constructor(traffic: Traffic, protected readonly request: Request, fields: AnswerFields) {
     super(traffic, REQUEST, request);
+    this.#fields = fields;
+    watchForHangUp(request);
+    this.isUpgrade = wantsUpgrade(request);
+    if (!this.isUpgrade) return;
+    keepReadable(request);
+    this.#finishUpgrade = postponeUpgrade(request);
   }
 
-  /** Settles when the host has sent the response, if the host says. `isTrivial` is a whole body with an empty scope. */
-  protected abstract delivery(isTrivial: boolean): Promise<unknown> | undefined;
+  /** A promise that settles when the host has sent a response with this kind of body, if the host can tell. */
+  protected abstract delivery(kind: BodyKind): Promise<unknown> | undefined;
+  /** Ends a streamed body early, in such a way that the client cannot take it for a complete one. */
+  protected abstract abortBody(relay: Relay): void;
+  /** Called when `onError` has thrown `error` for `cause`. If this method throws, the host gets that error. */
+  protected abstract onErrorFailed(error: unknown, cause: unknown): void;
 
-  answer(handler: () => unknown): Response | Promise<Response> {
+  answer(handler: () => unknown): Answer {
     return this.work.run(handler, (exit) => this.#respond(exit));
   }
 
   override abort(): void {
-    this.#reader?.cancel();
+    if (this.relay) this.abortBody(this.relay);
     super.abort();
   }
 
-  #respond(exit: Outcome): Response | Promise<Response> {
+  /** Called when only the host's reading of the relay can end the scope. */
+  protected watchForDrop(_relay: Relay): void {}
+
+  #respond(exit: Outcome): Answer {
     if (exit._tag === "Failure") return this.#fail(this.work.errorOf(exit.cause));
     const response = exit.value;
-    if (!(response instanceof Response)) return this.#fail(notAResponse(describeValue(response)));
-    if (response.type === "error") return this.#fail(notAResponse("Response.error()"));
-    const body = bodyOf(response);
-    if (body === "used") return this.#fail(notAResponse("one whose body has been read"));
+    if (!isResponse(response)) return this.#fail(notAResponse(describeValue(response)));
+    if (response.status === 0) return this.#fail(notAResponse("Response.error()"));
+    let verdict: unknown;
     try {
-      const succeeded = this.succeeded?.(response);
-      const commits = (): boolean => this.judge(response.status, succeeded);
-      const length = body === "buffered" ? lengthIfAtRisk(response, this.request) : undefined;
-      if (body === "buffered" && length === undefined) return this.#sendAfter(commits(), response);
-      if (length) response.headers.set("content-length", String(length));
-      const reader = this.#reader = new BodyReader(response);
-      const relay = (): Response => withBody(response, this.#relay(response, reader));
-      if (body !== "unknown") return this.#sendAfter(commits(), relay());
-      return reader.whole().then((bytes) => {
-        if (bytes) this.#reader = undefined;
-        return this.#sendAfter(commits(), bytes ? withBody(response, bytes) : relay());
-      }).catch((cause) => this.#fail(cause));
+      verdict = this.#fields.succeeded?.(response);
     } catch (cause) {
-      return this.#fail(cause);
+      return this.#fail(cause, response);
     }
-  }
-
-  #sendAfter(commits: boolean, response: Response): Response | Promise<Response> {
-    if (!commits) return this.#send(response);
-    if (hasHungUp(this.request)) {
-      this.interrupt();
-      return this.#refuse(response);
-    }
-    return new Promise((resolve) =>
-      this.work.commit((committed) => resolve(committed ? this.#send(response) : this.#refuse(response)))
+    if (!has(verdict, "then")) return this.#takeBody(response, verdict);
+    return Promise.resolve(verdict).then(
+      (awaited) => this.#takeBody(response, awaited),
+      (cause) => this.#fail(cause, response),
     );
   }
 
-  #fail(cause: unknown): Response {
+  /** This step comes after `succeeded`, because that function may have cloned or read the body. */
+  #takeBody(response: Response, verdict: unknown): Answer {
+    this.#isSuccess = Boolean(verdict === undefined ? response.status < 400 : verdict);
+    let kind: BodyKind;
+    let reader: BodyReader | undefined;
+    try {
+      kind = bodyKind(response);
+      if (kind === "used") throw notAResponse("one whose body has been read");
+      const length = kind === "buffered" ? lengthIfAtRisk(response, this.request) : undefined;
+      if (length) response.headers.set("content-length", String(length));
+      if (length || kind === "stream" || kind === "unknown") reader = new BodyReader(response);
+    } catch (cause) {
+      return this.#fail(cause, response);
+    }
+    if (!reader) return this.#commit(response, kind);
+    if (kind !== "unknown" && !needsFirstChunk(response)) return this.#commitCopy(reader);
+    return reader.whole().then((bytes) => this.#commitCopy(reader, bytes));
+  }
+
+  /** Goes on with a copy of the response, whose body is either `bytes` or a relay. */
+  #commitCopy(reader: BodyReader, bytes?: Uint8Array<ArrayBuffer>): Answer {
+    let copy: Response;
+    try {
+      copy = reader.copyWith(bytes ?? this.#startRelay(reader).stream);
+    } catch (cause) {
+      return this.#fail(cause);
+    }
+    return this.#commit(copy, bytes ? "buffered" : "stream");
+  }
+
+  #commit(response: Response, kind: BodyKind): Answer {
+    if (!this.judge(response.status, this.#isSuccess)) return this.#send(response, kind);
+    if (hasHungUp(this.request)) {
+      this.interrupt();
+      this.#discardBody(response);
+      return this.#send(serverError(this.request.method, response), "buffered");
+    }
+    return this.heldAnswer = new Promise((resolve) =>
+      this.work.commit((mayAnswer) =>
+        resolve(mayAnswer ? this.#send(response, kind) : this.#replace(this.commitError, response))
+      )
+    );
+  }
+
+  #fail(cause: unknown, response?: Response): Answer {
     this.fail(cause);
-    return this.#refuse();
+    return this.#replace(cause, response);
   }
 
-  #refuse(response?: Response): Response {
-    this.#reader?.cancel();
-    this.#reader = undefined;
-    return this.#send(serverError(this.request.method, response));
+  /** Sends the response of `onError`, or else the bare 500, in the place of the handler's `response`. */
+  #replace(cause: unknown, response?: Response): Answer {
+    this.#discardBody(response);
+    const { onError } = this.#fields;
+    const send = (answer?: Response): Response =>
+      this.#send(answer ?? serverError(this.request.method, response), answer ? "unknown" : "buffered");
+    if (!onError) return send();
+    return this.askOnError(onError, cause).then(send, (error) => {
+      const bare = send();
+      this.onErrorFailed(error, cause);
+      return bare;
+    });
   }
 
-  #send(response: Response): Response {
-    const isUpgrade = response.status === 101;
-    const socket = isUpgrade ? socketOf(response) : undefined;
-    if (socket) this.#follow(socket);
-    else this.#endWhenSent();
-    return this.traffic.state === "serving" || isUpgrade ? response : closingConnection(response);
+  /** Cancels a body that will not be sent, so that its source can let go of a file or a connection. */
+  #discardBody(response: Response | undefined): void {
+    if (this.relay) this.relay.discard();
+    else response?.body?.cancel().catch(() => {});
+    this.relay = undefined;
   }
 
-  #endWhenSent(): void {
-    const reader = this.#reader;
-    if (this.traffic.state === "shut") reader?.cancel();
-    const delivery = this.delivery(reader === undefined && this.work.isEmpty);
-    if (delivery) delivery.then(() => this.end(), () => this.#endEarly());
-    else if (reader && this.request.method !== "HEAD") this.#endsWithStream = true;
-    else {
-      reader?.cancel();
+  #send(response: Response, kind: BodyKind): Response {
+    const isSwitching = response.status === 101;
+    this.#finishUpgrade?.(isSwitching);
+    const socket = isSwitching ? socketOf(response) : undefined;
+    if (socket) this.#followSocket(socket);
+    else this.#endWhenSent(kind);
+    return this.traffic.state === "serving" || isSwitching ? response : closingConnection(response);
+  }
+
+  #endWhenSent(kind: BodyKind): void {
+    const { relay } = this;
+    if (relay && this.traffic.state === "shut") this.abortBody(relay);
+    const delivery = this.delivery(kind);
+    if (delivery) delivery.then(() => this.#endAfterDelivery(true), () => this.#endAfterDelivery(false));
+    else if (relay && !relay.hasEnded && this.request.method !== "HEAD") {
+      this.#endsWithRelay = true;
+      this.watchForDrop(relay);
+    } else {
+      relay?.finishEarly();
       this.end();
     }
   }
 
-  #endEarly(): void {
-    if (!this.#isWhole) this.interrupt();
+  #endAfterDelivery(wasSent: boolean): void {
+    if (!wasSent) this.#noteUnsentBody();
+    this.relay?.discard();
     this.end();
   }
 
-  #follow(socket: WebSocket): void {
-    socket.addEventListener("error", () => this.#endEarly());
+  #noteUnsentBody(): void {
+    // A host never sends the body that answers a HEAD request, and cancels that body if it is a stream.
+    if (!this.relay || this.request.method !== "HEAD") this.interrupt();
+  }
+
+  #followSocket(socket: WebSocket): void {
+    socket.addEventListener("error", () => this.#endAfterDelivery(false));
     socket.addEventListener("close", () => this.end());
     const goAway = (): void => socket.close(1001, "the server is stopping");
     this.onDrain(() =>
@@ -130,38 +209,29 @@ export abstract class FetchExchange extends Exchange {
     );
   }
 
-  /** Passes a streamed body on, to learn how it ends and to be able to end it. */
-  #relay({ headers }: Response, reader: BodyReader): ReadableStream<Uint8Array> {
-    // An event stream has no end to wait for, and its client reconnects. Cancelling the source closes the relay.
-    if (isEventStream(headers.get("content-type"))) this.onDrain(() => reader.cancel());
-    this.#isWhole = this.request.method === "HEAD";
-    let left = Number(headers.get("content-length") ?? NaN);
-    let cancelled = false;
-    const onOver = (): unknown => this.#endsWithStream && this.end();
-    return new ReadableStream({
-      pull: async (controller) => {
-        try {
-          const chunk = await this.work.enter(() => reader.read());
-          if (cancelled) return;
-          if (!chunk.done) {
-            left -= chunk.value.length;
-            return controller.enqueue(chunk.value);
-          }
-          // A stream that was cut must not look whole.
-          if (this.traffic.state !== "shut") controller.close();
-          else if (this.#endsWithStream) controller.error(this.draining.signal.reason);
-        } catch (cause) {
-          this.fail(cause);
-          controller.error(cause);
-        }
-        onOver();
-      },
-      cancel: (reason) => {
-        cancelled = true;
-        if (!this.#isWhole && left !== 0) this.interrupt();
-        reader.cancel(reason);
-        onOver();
-      },
-    }, { highWaterMark: 0 });
+  #startRelay(reader: BodyReader): Relay {
+    const relay = this.relay = new Relay(reader, {
+      enter: (run) => this.work.enter(run),
+      confirm: () => this.#commitLateBeans(),
+      onEnd: (end) => this.#onRelayEnd(end),
+    });
+    // An event stream has no end to wait for, and its client reconnects.
+    if (isEventStream(reader.headers.get("content-type"))) this.onDrain(() => relay.finishEarly());
+    return relay;
+  }
+
+  /** Commits the beans that were built while the body streamed. The end of the body is what confirms their work. */
+  #commitLateBeans(): Promise<void> | undefined {
+    if (!this.#isSuccess || this.work.outcome.allowsSuccess) return undefined;
+    return new Promise((resolve, reject) =>
+      this.work.commit((mayAnswer) => mayAnswer ? resolve() : reject(this.commitError))
+    );
+  }
+
+  #onRelayEnd(end: RelayEnd): void {
+    if (end === "cancelled") this.#noteUnsentBody();
+    // A failed commit has been recorded and reported already.
+    else if (end !== "complete" && !this.work.outcome.failure) this.fail(end.cause);
+    if (this.#endsWithRelay) this.end();
   }
 }

@@ -1,74 +1,95 @@
-// Things about a request or a response that Deno knows and has no cheap API for. They are read from symbol-keyed
-// fields. If a release of Deno moves one, the answer gets slower or the tests fail. Other runtimes show none of them.
+// Facts about a request or a response that Deno knows but has no cheap API for. This file reads them from symbol-keyed
+// fields. If a release of Deno moves a field, answers get slower or the tests fail. Other runtimes have no such fields.
 
 import { IS_DENO } from "../app/internal.ts";
 
 interface InnerResponse {
-  /** It is null until something asks for it, and `source` is null if it was made from a stream. */
+  /** Null for a response that has no body yet. `source` is null if the body was made from a stream. */
   readonly body?: { readonly source?: unknown } | null;
   readonly bodyDecoded?: boolean;
 }
 
-interface InnerRequest {
+/** The hidden half of a request that came from `Deno.serve`. */
+export interface ServedRequest {
+  readonly remoteAddr: unknown;
   header?(name: string): string | null;
-  /** Only a request from `Deno.serve` has it. */
-  readonly onCancel?: unknown;
+  onCancel(callback: () => void): void;
+  close(wasSent?: boolean): void;
+  _wantsUpgrade(kind: string): unknown;
 }
 
-function reader<T>(sample: () => object, name: string): (from: object) => T | undefined {
+function fieldReader<T>(sample: () => object, name: string): (from: object) => T | undefined {
   const field = IS_DENO &&
     Object.getOwnPropertySymbols(sample()).find(({ description }) => description === name);
   return (from) => field ? (from as Record<symbol, T | undefined>)[field] ?? undefined : undefined;
 }
 
-const innerResponse = reader<InnerResponse>(() => new Response(new ReadableStream()), "response");
-const innerRequest = reader<InnerRequest>(() => new Request("http://localhost"), "request");
+export const innerResponse: (response: Response) => InnerResponse | undefined = fieldReader(
+  () => new Response(new ReadableStream()),
+  "response",
+);
 
-export function bodyOf(response: Response): "buffered" | "stream" | "used" | "unknown" {
-  const inner = innerResponse(response);
-  if (inner?.body === null) return "buffered";
-  if (response.bodyUsed) return "used";
-  if (inner) return inner.body?.source === null ? "stream" : "buffered";
-  return response.body === null ? "buffered" : IS_DENO ? "stream" : "unknown";
+const innerRequest = fieldReader<Partial<ServedRequest>>(() => new Request("http://localhost"), "request");
+
+export function servedRequest(request: Request): ServedRequest | undefined {
+  const inner = innerRequest(request);
+  return inner?.onCancel && inner as ServedRequest;
 }
 
 /**
- * The length of a whole body that is large enough to wait for an HTTP/2 client's window. Deno says that such a body has
- * been sent as soon as it has it, and its shutdown then cuts it. It does wait for a stream.
+ * The length of a buffered body that is large enough to wait for an HTTP/2 client's flow control. Deno reports such a
+ * body as sent as soon as it has the body, and a shutdown then truncates it. Deno does wait for a stream.
  */
 export function lengthIfAtRisk(response: Response, request: Request): number | undefined {
   const source = innerResponse(response)?.body?.source as string | Uint8Array | undefined;
-  const size = source?.length ?? 0; // A Blob has none, and is sent as a stream.
+  const size = source?.length ?? 0; // A Blob has no length here, and Deno sends it as a stream.
   if (size < 8192 || request.method === "HEAD" || innerRequest(request)?.header?.("host") !== null) {
     return undefined;
   }
   return typeof source === "string" ? new Blob([source]).size : size;
 }
 
-/** Whether `fetch` has undone the encoding that the headers still name. */
-export function isDecoded(response: Response): boolean {
-  if (IS_DENO) return innerResponse(response)?.bodyDecoded === true;
-  return response.url !== "" &&
-    /^(gzip|deflate|br|zstd)$/.test(response.headers.get("content-encoding") ?? "");
-}
-
-/** Once `request.headers` has been touched, Deno copies them all and answers a turn later. */
+/** Avoids `request.headers`, because after any use of it Deno copies every header and answers one turn later. */
 export function wantsUpgrade(request: Request): boolean {
   const inner = innerRequest(request);
   return Boolean(inner?.header ? inner.header("upgrade") : request.headers.get("upgrade"));
 }
 
-/** Deno reads these when first asked, and can no longer once the response or an upgrade has been made. */
+/** Deno loads these fields on first use, and can no longer load them after the response or an upgrade. */
 export function keepReadable({ url, method, headers }: Request): unknown {
-  // `get` reads one header, where `has` reads them all.
+  // `get` would load only one header. `has` loads them all.
   return [url, method, headers.has("host")];
 }
 
-/** Whether the client is known to have gone. To ask that of `Deno.serve` has Deno print a warning, so it is not asked. */
-export const hasHungUp = (request: Request): boolean =>
-  !innerRequest(request)?.onCancel && request.signal.aborted;
+/**
+ * Makes `Deno.upgradeWebSocket` wait to take the connection until the returned function is told whether the answer is
+ * a 101. Without this, Deno shuts the whole server down when an error or a failed commit takes the place of the 101.
+ */
+export function postponeUpgrade(request: Request): ((isAccepted: boolean) => void) | undefined {
+  const inner = servedRequest(request);
+  if (!inner?._wantsUpgrade) return undefined;
+  const upgrade = inner._wantsUpgrade;
+  let finish: ((isAccepted: boolean) => void) | undefined;
+  inner._wantsUpgrade = (kind) => {
+    if (finish) throw new TypeError("Cannot upgrade the request: it has already been upgraded");
+    return new Promise((resolve, reject) => {
+      finish = (isAccepted) => {
+        try {
+          if (isAccepted) resolve(upgrade.call(inner, kind));
+          else reject(new Error("Cannot open the WebSocket: its request got another answer than the 101"));
+        } catch (cause) {
+          reject(cause);
+        }
+      };
+    });
+  };
+  return (isAccepted) => {
+    inner._wantsUpgrade = upgrade;
+    finish?.(isAccepted);
+  };
+}
 
-/** The socket behind the result of `Deno.upgradeWebSocket`. */
+/** The socket that belongs to a response from `Deno.upgradeWebSocket`. */
 export function socketOf(response: Response): WebSocket | undefined {
   const values = IS_DENO
     ? Object.getOwnPropertySymbols(response).map((field) => Reflect.get(response, field))

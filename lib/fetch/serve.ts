@@ -12,7 +12,7 @@ import { type CurrentRequest, REQUEST, WHICH_REQUESTS } from "./request.ts";
 
 /** The value of a `serveFetch` bean. It is what `deno serve`, Bun and workerd take as a default export. */
 export interface FetchServer<Extra extends unknown[] = []> {
-  /** Answers a request, or with 503 while the bean is not running. It works unbound. */
+  /** Answers a request. The answer is 503 while the bean is not running. The function needs no `this`. */
   readonly fetch: (request: Request, ...extra: [...Extra, ...unknown[]]) => Promise<Response>;
 }
 
@@ -27,12 +27,20 @@ export interface ServeFetchSpec<N extends Needs, Extra extends unknown[] = []> {
     scope: RequestScope,
     ...extra: Extra
   ) => Response | PromiseLike<Response> | Fx.Effect<Response, unknown, NoInfer<ServicesOf<N>>>;
-  /** Answers `/livez`, and `/readyz` by the app's health. */
+  /** Whether to answer `/livez` and `/readyz`. The answer to `/readyz` follows the app's health. */
   readonly probes?: boolean;
-  /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
+  /** How long to keep serving after readiness fails. This time counts towards `stopTimeout`. 0 by default. */
   readonly preStopDelay?: Fx.DurationInput | ((deps: Deps<N>) => Fx.DurationInput);
-  /** Whether a request's `commit` hooks are to run. By default they do if the status is below 400. */
-  readonly succeeded?: (response: Response) => boolean;
+  /** Whether to run a request's `commit` hooks. By default they run if the status is below 400. */
+  readonly succeeded?: (response: Response) => boolean | PromiseLike<boolean>;
+  /**
+   * Called with the error when the handler throws or the commit fails. A `Response` that it returns is sent in the
+   * place of the bare 500. If it throws, the host gets that error. The scope fails in every case.
+   */
+  readonly onError?: (
+    cause: unknown,
+    request: Request,
+  ) => Response | undefined | void | PromiseLike<Response | undefined | void>;
 }
 
 /** The scope of a request, whatever the async context. It throws if the request has none. */
@@ -65,7 +73,10 @@ export function serveFetch<
 ):
   & Fx.Key<Named<Name, FetchServer<Extra>>, FetchServer<Extra>>
   & Bean<Named<Name, FetchServer<Extra>> | CurrentRequest, never, RequiredBy<N>> {
-  const { handler, succeeded, probes = false } = (spec ?? {}) as unknown as ServeFetchSpec<Needs, unknown[]>;
+  const { handler, succeeded, onError, probes = false } = (spec ?? {}) as unknown as ServeFetchSpec<
+    Needs,
+    unknown[]
+  >;
   return serverBean(name, spec, {
     rules: { handler: aFunction },
     required: ["handler"],
@@ -85,6 +96,7 @@ export function serveFetch<
         new HostedListener(host, probes, {
           handler: (request, scope, extra) => handler(request, deps, scope, ...extra),
           succeeded,
+          onError,
         }),
       ),
   });

@@ -1,6 +1,10 @@
+// One request to `serve`.
+
 import type { UnitOfWork } from "../app/internal.ts";
-import { FetchExchange } from "../fetch/exchange.ts";
-import { keepReadable, wantsUpgrade } from "../fetch/internals.ts";
+import { type AnswerFields, FetchExchange } from "../fetch/exchange.ts";
+import type { BodyKind } from "../fetch/hosts.ts";
+import { keepReadable } from "../fetch/internals.ts";
+import type { Relay } from "../fetch/relay.ts";
 import { ExchangeHandle, type Traffic } from "../server/exchange.ts";
 import type { RequestScope as AnyRequestScope } from "../types/server.ts";
 
@@ -13,9 +17,8 @@ export interface RequestScope extends DrainingScope {
   readonly info: Deno.ServeHandlerInfo;
 }
 
-export interface Routes {
+export interface Routes extends AnswerFields {
   handler(request: Request, scope: RequestScope): unknown;
-  readonly succeeded: ((response: Response) => boolean) | undefined;
 }
 
 class Handle extends ExchangeHandle<DenoExchange> implements RequestScope {
@@ -29,9 +32,9 @@ export class DenoExchange extends FetchExchange {
   #remoteAddr: Deno.Addr | undefined;
 
   constructor(traffic: Traffic, routes: Routes, request: Request, info: Deno.ServeHandlerInfo) {
-    super(traffic, request, routes.succeeded);
+    super(traffic, request, routes);
     this.#info = info;
-    if (wantsUpgrade(request)) this.#keepRequest();
+    if (this.isUpgrade) this.#keepRequest();
   }
 
   get info(): Deno.ServeHandlerInfo {
@@ -44,15 +47,29 @@ export class DenoExchange extends FetchExchange {
     };
   }
 
+  /** The answer, if it is waiting for `commit` hooks that are running now. */
+  get committingAnswer(): Promise<Response> | undefined {
+    return this.work.outcome.state === "committing" ? this.heldAnswer : undefined;
+  }
+
   protected override makeHandle(work: UnitOfWork): RequestScope {
     return new Handle(work, this);
   }
 
-  protected delivery(isTrivial: boolean): Promise<void> | undefined {
-    // The server's own shutdown waits for a body that is already whole.
-    if (isTrivial) return undefined;
+  protected delivery(kind: BodyKind): Promise<void> | undefined {
+    // No bean has to outlive this body, and Deno's own shutdown waits for a buffered one.
+    if (kind === "buffered" && this.work.isEmpty) return undefined;
     this.#keepRequest();
     return this.#info.completed;
+  }
+
+  /** The listener drops the connection, which tells the client. An error in the stream would only be reported. */
+  protected abortBody(relay: Relay): void {
+    relay.discard();
+  }
+
+  protected onErrorFailed(error: unknown, cause: unknown): void {
+    if (error !== cause) this.traffic.host.report(error, this.label);
   }
 
   #keepRequest(): void {

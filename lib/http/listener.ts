@@ -1,3 +1,5 @@
+// The server behind `serve`.
+
 import type { ServerHost } from "../app/internal.ts";
 import { ownResponse, serverError } from "../fetch/exchange.ts";
 import { checkVersion, Listener } from "../server/listener.ts";
@@ -29,15 +31,19 @@ export class DenoListener extends Listener<Deno.Addr> {
     return this.#server.addr;
   }
 
-  // It breaks uploads and hangs on streams, which is why nothing may be in flight.
+  // Deno's shutdown breaks uploads and hangs on streams, so it is called only when nothing is in flight.
   protected shutDown(): Promise<void> {
     return this.#server.shutdown();
   }
 
   protected abort(wasShuttingDown: boolean): Promise<void> | undefined {
-    // Aborting a server after its `shutdown` throws where nobody can catch it.
-    if (wasShuttingDown) this.#server.unref();
-    else this.#controller.abort();
-    return wasShuttingDown ? undefined : this.#server.finished;
+    // Aborting a server after its `shutdown` throws an error that nobody can catch.
+    if (wasShuttingDown) return void this.#server.unref();
+    const answers = this.exchanges.list().flatMap((each) => (each as DenoExchange).committingAnswer ?? []);
+    const drop = (): void => this.#controller.abort();
+    // A commit that has begun may still store its work, so its client gets the answer before the connections go.
+    if (answers.length > 0) Promise.allSettled(answers).then(() => setTimeout(drop));
+    else drop();
+    return this.#server.finished;
   }
 }

@@ -19,12 +19,12 @@ import { DenoListener } from "./listener.ts";
 
 /** The value of a `serve` bean. On a Unix socket it is a `Server<Deno.UnixAddr>`. */
 export interface Server<Address extends Deno.Addr = Deno.NetAddr> {
-  /** Where it listens, while it runs. */
+  /** The address that the server listens on, or `undefined` while it is not running. */
   readonly addr: Address | undefined;
 }
 
 /**
- * The options of `Deno.serve`, but for those that `serve` sets itself.
+ * The options of `Deno.serve`, except those that `serve` sets itself.
  *
  * @internal
  */
@@ -48,12 +48,20 @@ export interface ServeSpec<N extends Needs> {
   readonly hostname?: string;
   /** Any of `Deno.serve`'s options, such as `cert` and `key` or a Unix `path`, or a function that gives them at each start. */
   readonly listen?: ListenOptions | ((deps: Deps<N>) => ListenOptions | PromiseLike<ListenOptions>);
-  /** Answers `/livez`, and `/readyz` by the app's health. */
+  /** Whether to answer `/livez` and `/readyz`. The answer to `/readyz` follows the app's health. */
   readonly probes?: boolean;
-  /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
+  /** How long to keep serving after readiness fails. This time counts towards `stopTimeout`. 0 by default. */
   readonly preStopDelay?: Fx.DurationInput | ((deps: Deps<N>) => Fx.DurationInput);
-  /** Whether a request's `commit` hooks are to run. By default they do if the status is below 400. */
-  readonly succeeded?: (response: Response) => boolean;
+  /** Whether to run a request's `commit` hooks. By default they run if the status is below 400. */
+  readonly succeeded?: (response: Response) => boolean | PromiseLike<boolean>;
+  /**
+   * Called with the error when the handler throws or the commit fails. A `Response` that it returns is sent in the
+   * place of the bare 500. If it throws, the bare 500 is sent. The scope fails in every case.
+   */
+  readonly onError?: (
+    cause: unknown,
+    request: Request,
+  ) => Response | undefined | void | PromiseLike<Response | undefined | void>;
 }
 
 /** The scope of a request, whatever the async context. It throws if the request has none. */
@@ -66,7 +74,11 @@ const ADDRESS_RULES = { port: anIntegerUpTo(65535), hostname: aString };
 const anOptionsRecord: Rule = (options) => {
   if (!isRecord(options)) return `must be an object such as { port: 8000 }, but is ${describeValue(options)}`;
   const taken = ["signal", "onError", "handler"].find((name) => options[name] !== undefined);
-  if (taken) return `has ${quote(taken)}, which serve sets itself. Use app.stop, onEvent or "handler"`;
+  if (taken) {
+    return `has ${
+      quote(taken)
+    }, which serve sets itself. Use app.stop, or the fields "onError" and "handler"`;
+  }
   if ("host" in options) return `has "host", which Deno would ignore. Did you mean "hostname"?`;
   const problem = fieldProblem({ port: options.port, hostname: options.hostname }, ADDRESS_RULES);
   return problem && `is wrong: ${problem}`;
@@ -74,10 +86,10 @@ const anOptionsRecord: Rule = (options) => {
 
 /**
  * A bean in `Phase.server` around `Deno.serve`. Each request has a scope, which commits before the response is
- * sent and ends when the response does. Given a name, the bean is its own key.
+ * sent and ends when the response does. If it is given a name, the bean is its own key.
  *
- * To stop, it fails readiness, keeps serving for `preStopDelay`, lets requests in flight finish, ends event
- * streams and WebSockets, and cuts what is left at `stopTimeout`.
+ * To stop, the server fails readiness, keeps serving for `preStopDelay`, lets requests in flight finish, ends event
+ * streams and WebSockets, and aborts what is left at `stopTimeout`.
  *
  * @example
  * ```ts
@@ -94,7 +106,7 @@ export function serve<const Name extends string, N extends Needs = Record<never,
   name: Name,
   spec: ServeSpec<N>,
 ): Fx.Key<Named<Name, Server>, Server> & Bean<Named<Name, Server> | CurrentRequest, never, RequiredBy<N>>;
-/** The same, for a key that was made elsewhere. */
+/** `serve` for a key that was made elsewhere. */
 export function serve<Id, N extends Needs = Record<never, never>>(
   key: Fx.Key<Id, Partial<Server<Deno.Addr>>>,
   spec: ServeSpec<N>,
@@ -105,13 +117,14 @@ export function serve(key: unknown, spec: ServeSpec<Needs>): unknown {
     required: ["handler"],
     input: REQUEST,
     async open(host, deps) {
-      const { handler, succeeded, listen = {}, probes = false } = spec;
+      const { handler, succeeded, onError, listen = {}, probes = false } = spec;
       const given = await fieldValue<Deno.ServeTcpOptions>("listen", listen, deps, anOptionsRecord);
       const { port = spec.port ?? 8000, hostname = spec.hostname ?? "0.0.0.0" } = given;
       const options = "path" in given ? given : { ...given, port, hostname };
       return new DenoListener(host, probes, options, {
         handler: (request, scope) => handler(request, deps, scope),
         succeeded,
+        onError,
       });
     },
   });

@@ -33,7 +33,7 @@ const SHARED_RULES = {
   onError: aFunction,
 };
 
-/** The value that a field holds, or returns for `deps`. */
+/** The value of a field. If the field is a function, it is called with `deps`. */
 export async function fieldValue<T>(name: string, field: unknown, deps: DepValues, rule: Rule): Promise<T> {
   const value = typeof field === "function" ? await field(deps) : field;
   check("listen", `the result of ${quote(name)}`, value, rule);
@@ -43,9 +43,9 @@ export async function fieldValue<T>(name: string, field: unknown, deps: DepValue
 interface Kind {
   readonly rules: Readonly<Record<string, Rule>>;
   readonly required: readonly string[];
-  /** The input that each of its scopes is given. */
+  /** The name of the input that holds the request in each scope. */
   readonly input: string;
-  /** The bean's value, given the way to the listener that is running. By default it has the address. */
+  /** Makes the bean's value. `running` returns the current listener. The default value has only `addr`. */
   value?(running: () => Listener<unknown> | undefined): object;
   open(host: ServerHost, deps: DepValues, ctx: HookContext): Promise<Listener<unknown>>;
 }

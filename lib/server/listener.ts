@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect";
 import { LinkedSet, Observable, type ServerHost } from "../app/internal.ts";
 import type { Exchange, Traffic } from "./exchange.ts";
 
-/** The status of an answer that the library gives by itself. */
+/** The status of an answer that the library gives without calling the handler. */
 export type OwnAnswer = 200 | 503;
 
 export const OWN_BODIES = { 200: "ok", 500: "Internal Server Error", 503: "Service Unavailable" };
@@ -20,7 +20,7 @@ export function checkVersion(runtime: string, version: string | undefined, least
   );
 }
 
-/** One run of a server, from its start to its stop: the probes and the drain, whatever the runtime. */
+/** One run of a server, from its start to its stop. This class has the probes and the drain for every runtime. */
 export abstract class Listener<Address> extends Observable implements Traffic {
   readonly exchanges: LinkedSet<Exchange> = new LinkedSet();
   #state: Traffic["state"] = "serving";
@@ -31,24 +31,24 @@ export abstract class Listener<Address> extends Observable implements Traffic {
   }
 
   abstract readonly addr: Address;
-  /** Leaves the port, once nothing is in flight. */
+  /** Closes the port. It is called once nothing is in flight. */
   protected abstract shutDown(): Promise<unknown>;
-  /** Leaves the port and drops every connection, as far as it can. */
+  /** Closes the port and drops every connection, as far as the runtime allows. */
   protected abstract abort(wasShuttingDown: boolean): Promise<unknown> | undefined;
 
   get state(): Traffic["state"] {
     return this.#state;
   }
 
-  /** After a cut, settles once it has let go of everything that it can. */
+  /** Set when the drain is aborted. It settles once the server has closed all that it can close. */
   get finished(): Promise<unknown> | undefined {
     return this.#finished;
   }
 
   // The port stays open until nothing is in flight, which also lets the liveness probe through.
   drain(delay: number, deadline: AbortSignal): Effect.Effect<void> {
-    if (deadline.aborted) return Effect.sync(() => this.#cut());
-    deadline.addEventListener("abort", () => this.#cut());
+    if (deadline.aborted) return Effect.sync(() => this.#abortDrain());
+    deadline.addEventListener("abort", () => this.#abortDrain());
     this.#state = "leaving";
     return Effect.gen({ self: this }, function* () {
       if (delay > 0) yield* Effect.sleep(delay);
@@ -60,19 +60,25 @@ export abstract class Listener<Address> extends Observable implements Traffic {
     });
   }
 
-  /** The answer to a probe, or to a request that comes too late. Any other request is the handler's. */
-  protected ownAnswer(request: { readonly url?: string }): OwnAnswer | Promise<OwnAnswer> | undefined {
+  /**
+   * The answer to a probe, or to a request that comes too late. For any other request it is `undefined`. A request
+   * that `isNested` was made by another that is in flight, so it is not too late.
+   */
+  protected ownAnswer(
+    request: { readonly url?: string },
+    isNested = false,
+  ): OwnAnswer | Promise<OwnAnswer> | undefined {
     const probe = this.probes ? PROBE.exec(request.url ?? "")?.[1] : undefined;
     if (probe === "livez") return 200;
-    if (this.#state === "draining" || this.#state === "shut") return 503;
+    if ((this.#state === "draining" && !isNested) || this.#state === "shut") return 503;
     if (probe === undefined) return undefined;
-    if (this.#state === "leaving") return 503;
+    if (this.#state !== "serving") return 503;
     return this.host.app.health().then(({ status }) =>
       status !== "down" && this.#state === "serving" ? 200 : 503
     );
   }
 
-  #cut(): void {
+  #abortDrain(): void {
     const wasShuttingDown = this.#state === "shut";
     this.#state = "shut";
     this.#finished = this.abort(wasShuttingDown);

@@ -1,0 +1,62 @@
+// What each host can tell about the body of a response. The standard API shows every body as a stream, and a body
+// that is read as a stream loses what the host would have added to it, such as its type, its length or its ranges.
+
+import { IS_DENO, IS_WORKERD } from "../app/internal.ts";
+import { innerResponse } from "./internals.ts";
+
+/**
+ * - `buffered`: the body is in memory or absent, so the host can get the response untouched.
+ * - `file`: Bun reads the body from a file by itself, so the host can get this response untouched too.
+ * - `stream`: the body is still being produced.
+ * - `unknown`: only reading the body can tell.
+ * - `used`: the body has already been read.
+ */
+export type BodyKind = "buffered" | "file" | "stream" | "unknown" | "used";
+
+const bun = (globalThis as { Bun?: { inspect(value: unknown): string } }).Bun;
+export const IS_BUN: boolean = bun !== undefined;
+
+/** Also true for a response of the runtime's own class after a host has replaced the global `Response`. */
+export const isResponse = (value: unknown): value is Response =>
+  value instanceof Response || Object.prototype.toString.call(value) === "[object Response]";
+
+type Parts = readonly [status: number, body: unknown, headers: HeadersInit | undefined];
+
+/**
+ * `@hono/node-server` replaces the global `Response` with a class that only keeps its arguments. Reading `body` from
+ * such a response converts it, which is slow, and which in version 1 loses the headers that were set after it was made.
+ */
+export function keptParts(response: Response): Parts | undefined {
+  const field = Object.getOwnPropertySymbols(response).find(({ description }) => description === "cache");
+  const parts: unknown = field && Reflect.get(response, field);
+  return Array.isArray(parts) ? parts as unknown as Parts : undefined;
+}
+
+export function bodyKind(response: Response): BodyKind {
+  const inner = innerResponse(response);
+  if (inner?.body === null) return "buffered";
+  const parts = inner ? undefined : keptParts(response);
+  if (parts) return parts[1] instanceof ReadableStream ? "stream" : "buffered";
+  if (response.bodyUsed) return "used";
+  if (inner) return inner.body?.source === null ? "stream" : "buffered";
+  if (bun) return bodyKindOnBun(response);
+  return response.body === null ? "buffered" : IS_DENO ? "stream" : "unknown";
+}
+
+/** Bun shows a body's source only in print. Cloning finds the source again after middleware has copied the response. */
+function bodyKindOnBun(response: Response): BodyKind {
+  // Bun 1.4 would send a body that `fetch` has decompressed under its old content-encoding.
+  if (response.url !== "" && response.headers.has("content-encoding") && response.body) return "stream";
+  const clone = response.clone();
+  const source = /\n {2}bodyUsed: false(\n|,\n {2}Blob|,\n {2}FileRef)/.exec(bun!.inspect(clone))?.[1];
+  if (source) return source.endsWith("FileRef") ? "file" : "buffered";
+  clone.body?.cancel().catch(() => {});
+  return response.body === null ? "buffered" : "stream";
+}
+
+/** The length of a body, if workerd knows it. workerd hands even a string over in small chunks. */
+export function lengthOnWorkerd(response: Response): number | undefined {
+  if (!IS_WORKERD) return undefined;
+  const length = /\[length\]: (\d+)n/.exec(process.getBuiltinModule("node:util").inspect(response.body))?.[1];
+  return length === undefined ? undefined : Number(length);
+}
