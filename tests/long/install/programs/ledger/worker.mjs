@@ -1,0 +1,3 @@
+import { hostedFetch } from "./app.mjs";
+
+export default { fetch: hostedFetch() };
