@@ -105,7 +105,9 @@ export async function startBeans(
   surroundings?: Surroundings,
 ): Promise<App<unknown>> {
   const parent = surroundings?.parent;
-  if (parent?.isClosing && parent.servers().length === 0) throw closedFor("start a child");
+  if (parent?.isClosing && parent.servers().length === 0) {
+    throw closedFor("start a child", parent.root.closeReason);
+  }
   const { app, launch } = prepare(beans, options, surroundings);
   await outcomeOf(launch(), START);
   return app.handle;
@@ -140,7 +142,7 @@ function handleOf(app: AppContainer): App<unknown> {
     resolve: (key) => resolve(app, key) as Promise<never>,
     async runPromise(effect) {
       if (!Effect.isEffect(effect)) refuse("run an Effect", `got ${describeValue(effect)} instead`);
-      if (app.state === "closed") throw closedFor("run an Effect");
+      if (app.state === "closed") throw closedFor("run an Effect", app.root.closeReason);
       const exit = await runJob(app, effect);
       if (exit._tag === "Failure") throw jobError(app, exit.cause);
       return exit.value;

@@ -64,6 +64,14 @@ export function serverHost(ctx: HookContext): ServerHost {
   };
 }
 
+/** Gives a function for a server to call when it refuses a request. It warns once if the app's close has a reason. */
+export function refusalNotice(ctx: HookContext): () => void {
+  const { name, container: { app } } = StepContext.instanceOf(ctx);
+  return () => {
+    if (app.root.closeReason) app.env.warn(name, `it answers 503, because ${app.root.closeReason}`);
+  };
+}
+
 /** An app as the process that runs it sees it, from before its boot. */
 export interface ManagedApp {
   readonly app: App<unknown>;
@@ -72,6 +80,8 @@ export interface ManagedApp {
   /** The time that a "closing" listener can count on. */
   readonly listenerMillis: number;
   request(): ShutdownRequest;
+  /** Sets the reason that later calls are refused with, in place of the usual advice. */
+  explainClose(reason: string): void;
   /** Boots the app, and resolves with the milliseconds that the boot took. */
   boot(): Promise<number>;
   /** Whether the boot's error only says that a close was asked for. */
@@ -90,6 +100,7 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
     closing: new Promise((resolve) => app.when(() => app.exit !== undefined, () => resolve(app.exit!))),
     listenerMillis: Math.min(deadlineOf(settings, "listener").millis, settings.closeTimeout),
     request: () => app.request,
+    explainClose: (reason) => app.explainClose(reason),
     async boot() {
       await outcomeOf(launch(), START);
       return app.env.bootTime!;

@@ -75,7 +75,9 @@ export function liveIn(container: Container, slot: Slot): Instance | undefined {
   return (slot.definition.lifetime === "singleton" ? slot.home : container).live(slot);
 }
 
-export function tooLate({ kind, state }: Container, name: string): ClosedError {
+export function tooLate({ app, kind, state }: Container, name: string): ClosedError {
+  const reason = kind === "app" && app.root.closeReason;
+  if (reason) return new ClosedError(`Cannot get ${quote(name)}: ${reason}`, name);
   return new ClosedError(
     state === "closed"
       ? `Cannot get ${quote(name)}: the ${kind} is closed. Finish using beans before it closes`

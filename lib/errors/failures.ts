@@ -35,8 +35,10 @@ export function toError(cause: unknown, action: string): unknown {
   return cause;
 }
 
-export const closedFor = (action: string): ClosedError =>
-  new ClosedError(`Cannot ${action}: the app has been asked to close. Start a new app instead`);
+export const closedFor = (
+  action: string,
+  reason = "the app has been asked to close. Start a new app instead",
+): ClosedError => new ClosedError(`Cannot ${action}: ${reason}`);
 
 const typed = new WeakSet<Failure>();
 

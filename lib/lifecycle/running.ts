@@ -106,7 +106,7 @@ function untilUnlocked(app: AppContainer): Effect.Effect<void> {
 /** Starts the whole app and then its children, or one bean and what it needs. */
 export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, BuildError> {
   const starting = Effect.gen(function* () {
-    if (app.isClosing) return yield* Effect.fail(closedFor("start"));
+    if (app.isClosing) return yield* Effect.fail(closedFor("start", app.root.closeReason));
     const attempt = beginAttempt(app, "transition");
     while (app.lock?.waitsFor(app) === false && !attempt.cancelled) {
       yield* runStep(app, "app", "boot", attempt, () => untilUnlocked(app));

@@ -4,6 +4,7 @@ import * as Context from "effect/Context";
 import { inspect, startBeans, toBean } from "../app/internal.ts";
 import type { Definition } from "../bean/definition.ts";
 import { checkName } from "../bean/spec.ts";
+import { quote } from "../errors/describe.ts";
 import { ClosedError } from "../errors/errors.ts";
 import { checkFields } from "../errors/validate.ts";
 import type { App, AttachOptions } from "../types/app.ts";
@@ -14,6 +15,12 @@ import { Session, SESSION_RULES } from "./session.ts";
 import { DEFAULT_SIGNALS, listenForSignals } from "./signals.ts";
 
 const ATTACH = "attach the app";
+
+const replacedReason = (name: string): string =>
+  `a later App.attach(${
+    quote(name)
+  }) has closed this app. The likely cause is a bundler that evaluates the module ` +
+  "twice. Attach once, and keep the app on globalThis";
 
 /**
  * The app that currently has a name. Other copies and versions of the library read `Holder` and `Place` through a
@@ -47,7 +54,7 @@ export async function attach(
 ): Promise<App<unknown>> {
   const place = placeOf(checkName(ATTACH, name));
   checkFields(ATTACH, options, SESSION_RULES);
-  const attached = place.turn.then(() => takeOver(place, beans, options));
+  const attached = place.turn.then(() => takeOver(name, place, beans, options));
   place.turn = attached.then(() => {}, () => {});
   return await attached;
 }
@@ -62,7 +69,12 @@ const openIn = (app: App<unknown>, beans: readonly Definition[]): Definition[] =
 };
 
 /** Closes the previous app of this name, and boots the new one. Shared beans that both list stay open. */
-async function takeOver(place: Place, beans: unknown, options: AttachOptions): Promise<App<unknown>> {
+async function takeOver(
+  name: string,
+  place: Place,
+  beans: unknown,
+  options: AttachOptions,
+): Promise<App<unknown>> {
   const { logger, signals: _, ...appOptions } = options;
   // The wiring is checked first, so that a wrong list leaves the previous app running.
   const graph = inspect(ATTACH, beans, appOptions);
@@ -86,11 +98,15 @@ async function takeOver(place: Place, beans: unknown, options: AttachOptions): P
 
   const holder = place.holder = {
     shared: () => openIn(app, graph.beans),
-    close: () => (session.close("another app has been attached in its place"), ended),
+    close() {
+      if (!session.isClosing) session.managed.explainClose(replacedReason(name));
+      session.close("another app has been attached in its place");
+      return ended;
+    },
   };
   ended.then(() => place.holder === holder && delete place.holder);
   // A lazy shared bean would be released with the keeper, unless the new app has resolved it.
-  for (const { name } of kept) await app.resolve(Context.Service(name)).catch(() => {});
+  for (const bean of kept) await app.resolve(Context.Service(bean.name)).catch(() => {});
   await keeper?.close();
   return app;
 }

@@ -1,5 +1,5 @@
 import * as Context from "effect/Context";
-import { type ServerHost, serverHost, toBean, toKeyedBean } from "../app/internal.ts";
+import { refusalNotice, type ServerHost, serverHost, toBean, toKeyedBean } from "../app/internal.ts";
 import { type DepValues, inputDefinition } from "../bean/definition.ts";
 import { aNeedsRecord } from "../bean/needs.ts";
 import { Phase } from "../bean/phase.ts";
@@ -60,8 +60,9 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
   const hooks: BeanSpec<object, Needs> = {
     needs: spec.needs,
     phase: Phase.server,
-    acquire() {
-      const server: object = kind.value?.(() => runs.get(server)?.listener) ?? {
+    acquire(_, ctx) {
+      const noteRefusal = refusalNotice(ctx);
+      const server: object = kind.value?.(() => runs.get(server)?.listener ?? void noteRefusal()) ?? {
         get addr() {
           return runs.get(server)?.listener.addr;
         },

@@ -1,7 +1,8 @@
 // The real hosts are in tests/long/install/hosts.ts.
 
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
-import { App, Bean, StartError, WiringError } from "@beanpole/core";
+import * as Effect from "effect/Effect";
+import { App, Bean, ClosedError, StartError, WiringError } from "@beanpole/core";
 import { serveFetch } from "@beanpole/core/fetch";
 import { gate, isPending, key, type Loose, type LooseApp, throws, Trace } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
@@ -46,6 +47,37 @@ Deno.test("calls that overlap take turns, and each closes the app before it", as
   ]);
   assertEquals(apps.map(({ state }) => state), ["closed", "closed", "running"]);
   await apps[2].close();
+});
+
+Deno.test("an app that a later attach has closed says so, however it is used", async () => {
+  const logger = new Lines();
+  const db = Bean.define("db", { acquire: () => ({}) });
+  const api = Bean.define("api", { needs: { db: Bean.provider(db) }, acquire: (deps) => deps });
+  const web = serveFetch("web", { handler: () => new Response() });
+  const first = await App.attach("test", [db, api, web], { logger });
+  const [provider, { fetch }] = [first.get(api).db, first.get(web)];
+  const second = await attach([db]);
+
+  const reason = `a later App.attach("test") has closed this app. The likely cause is a bundler`;
+  const uses = [
+    () => first.get(db),
+    () => first.resolve(db),
+    () => first.scope(),
+    () => first.withScope(() => {}),
+    () => first.runPromise(Effect.void),
+    () => first.start(),
+    () => first.child([]),
+    () => first.replace(db),
+    provider,
+  ];
+  for (const use of uses) await assertRejects(() => Promise.try<unknown, []>(use), ClosedError, reason);
+  for (const _ of [1, 2]) assertEquals((await fetch(new Request("http://host/"))).status, 503);
+  assertEquals(String(logger).split(`it answers 503, because ${reason}`).length - 1, 1);
+
+  // An app that was already closing was not closed by the attach.
+  second.shutdown();
+  await using _third = await attach([]);
+  await assertRejects(() => second.resolve(db), ClosedError, "the app is closed. Finish using beans");
 });
 
 Deno.test("shared beans that both list stay open and running, lazy or not, and through a boot that fails", async () => {

@@ -38,7 +38,7 @@ export function replace(
 ): Effect.Effect<void, unknown> {
   const action = `replace ${quote(beans[0].name)}`;
   const run = Effect.gen(function* () {
-    if (app.isClosing) return yield* Effect.fail(closedFor(action));
+    if (app.isClosing) return yield* Effect.fail(closedFor(action, app.root.closeReason));
     const changes = yield* Effect.try({
       try: () => planChanges(app, beans, action),
       catch: (error) => error,
