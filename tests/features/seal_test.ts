@@ -139,6 +139,18 @@ Deno.test("rows, results, classes and a callback's length pass through the seal 
   });
 });
 
+Deno.test("the value's own rollback makes the scope rollback-only, and a savepoint's does not", async () => {
+  await using t = await start(client);
+  const result = await t.use((tx) => {
+    tx.rollback();
+    assertThrows(() => tx.query("outside any transaction"), ClosedError);
+    return 7;
+  });
+  assertEquals([result, t.log.splice(0)], [7, ["rollback()", "ROLLBACK"]]);
+  await t.use((tx) => tx.savepoint((savepoint: Client) => savepoint.rollback()));
+  assertEquals(t.log, ["rollback()", "RELEASE", "COMMIT"]);
+});
+
 Deno.test("a listener can be removed before or after the end, and cannot be added after it", async () => {
   const subscribers = new Set<unknown>();
   const emitter = Object.assign(new EventEmitter(), {

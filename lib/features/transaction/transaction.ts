@@ -4,7 +4,7 @@ import { isObjectKeyword } from "effect/Predicate";
 import type { Definition, DepValues } from "../../bean/definition.ts";
 import { aNeedsRecord } from "../../bean/needs.ts";
 import { fromSpec } from "../../bean/spec.ts";
-import type { Instance } from "../../container/model.ts";
+import type { Instance, ScopeContainer } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
 import { ClosedError } from "../../errors/errors.ts";
 import { aFunction, type AnyKey, checkFields } from "../../errors/validate.ts";
@@ -100,6 +100,7 @@ class Transaction implements Guard {
   }
 
   callRollback(call: () => unknown): unknown {
+    (this.instance.container as ScopeContainer).handle.setRollbackOnly();
     // Drizzle's `rollback` only throws, and leaves the transaction open. After a `rollback` that returns, a
     // statement would run outside any transaction and be stored, so the seal must refuse it.
     const result = call();
@@ -151,6 +152,8 @@ class Transaction implements Guard {
   #lose(cause: unknown): void {
     this.#state = "lost";
     this.#rejectWork(cause);
+    // knex ends `run` as soon as the user rolls back. That is no failure.
+    if (this.#wasRolledBack) return;
     const { instance } = this;
     const failures = [{ bean: instance.name, step: "fork" as const, cause }];
     instance.container.app.env.report(failures);

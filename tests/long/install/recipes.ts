@@ -141,6 +141,24 @@ const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
       const items = [1, 2, 3, 4].map((n) => `number ${n}`);
       assertEquals([(await answers).sort(), stored()], [items.map((item) => `201${item}`), items.join(" ")]);
     }),
+  async "conflict.ts"(file) {
+    sql("ALTER TABLE orders ADD UNIQUE (item) INITIALLY DEFERRED, ADD CHECK (item <> '')");
+    await using _service = await launch([...ON_DENO, file]);
+    const order = (body: string) => send("/", { method: "POST", body });
+    assertEquals([await order("twine"), await order("twine"), stored()], [
+      "201",
+      `409{"error":"taken"}`,
+      "twine",
+    ]);
+    assertMatch(await order(""), /^500/);
+  },
+  async "request_or_script.ts"(file) {
+    await using([...ON_DENO, file], async () => {
+      assertEquals(await send("/", { method: "POST", headers: { "x-user": "ada" } }), "201");
+      await output(...ON_DENO, file, "restock"); // this would fail if it opened the port too
+    });
+    assertEquals(stored(), "poles for the warehouse twine for ada");
+  },
   "tenants.ts": (file) =>
     using([...ON_DENO, file], async () => {
       const as = (name: string) => send("/", { headers: { "x-tenant": name } });

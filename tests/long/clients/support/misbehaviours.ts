@@ -33,7 +33,7 @@ const ignore = () => {};
 const timeOut = () => Promise.reject(new Error("timed out"));
 const refused = (late: () => unknown) => assert.rejects(async () => await late());
 const expects = (expected: Told) => async (told: Promise<Told>) => assert.equal(await told, expected);
-const [commits, fails] = [expects("committed"), expects("failed")];
+const [commits, rollsBack, fails] = [expects("committed"), expects("rolled back"), expects("failed")];
 const hasSavepoints = ({ savepoint }: Driver) => savepoint;
 const hasNetwork = ({ isSqlite }: Driver) => !isSqlite;
 
@@ -77,6 +77,10 @@ const awaitsBuilderLate = (end: () => unknown): Misbehaviour => ({
 export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
   "the handler throws": {
     run: async ({ scope }) => (await fails(scope("a", timeOut)), await commits(scope("b"))),
+  },
+
+  "the handler calls setRollbackOnly": {
+    run: ({ scope }) => rollsBack(scope("a", (_, scope) => scope.setRollbackOnly())),
   },
 
   "a deferred constraint fails the COMMIT": {
@@ -141,6 +145,15 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
       }));
       await commits(scope("b", () => (resumed.resolve(), abandoned)));
     },
+  },
+
+  "the handler calls the driver's rollback, and returns": {
+    appliesTo: ({ hasRollback }) => hasRollback,
+    run: ({ scope, insert }) =>
+      rollsBack(scope("a", async (tx) => {
+        await (async () => await tx.rollback())().catch(ignore); // Drizzle's throws
+        await insert(tx, "after the rollback").catch(ignore);
+      })),
   },
 
   "the handler rolls back only a savepoint": {
