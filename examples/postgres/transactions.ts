@@ -19,7 +19,7 @@ export const pool = Bean.define("pool", {
   release: (sql) => sql.end({ timeout: 5 }),
 });
 
-/** It commits before the answer is sent, so a repeated item gives a 500. */
+/** The transaction commits before the answer is sent, so a repeated item gives a 500. */
 export const tx = Bean.transaction("tx", { needs: { pool }, run: ({ pool }, work) => pool.begin(work) });
 
 export const web = serve("web", {

@@ -11,17 +11,17 @@ export const pool = Bean.define("pool", {
       connectionString: config.DATABASE_URL,
       application_name: "shop",
       connectionTimeoutMillis: 5000,
-      // Requests that wait on one locked row must give up before a probe that waits for their connections does.
+      // Requests that wait for a locked row must give up early, or a health check would get no connection.
       lock_timeout: 500,
       statement_timeout: 5000,
       idle_in_transaction_session_timeout: 30_000,
-      query_timeout: config.QUERY_TIMEOUT_MS, // the client's own, for a server that does not answer at all
+      query_timeout: config.QUERY_TIMEOUT_MS, // a client-side limit, for a server that does not answer
     })
-      // With no listener, a lost connection would be an uncaught error. Its queries fail all the same.
+      // With no listener, a lost connection would be an uncaught error. Its queries still fail.
       .on("error", () => {})
       .on("connect", (client) => client.on("error", () => {})),
   init: migrate,
-  retry: { times: 8, delay: "200 millis" }, // the database may come up after us
+  retry: { times: 8, delay: "200 millis" }, // the database may start later than the shop
   check: (pool) => pool.query("SELECT 1"),
   release: (pool) => pool.end(),
 });
@@ -45,7 +45,7 @@ export const tx = Bean.transaction("tx", {
       if (command !== "COMMIT") throw new Error("a statement had failed, so the transaction was rolled back");
       return done;
     } finally {
-      // After a COMMIT that timed out the client is still busy, so it is dropped and not given back.
+      // After a COMMIT that timed out the client is still busy, so the pool must drop it.
       client.release(!isClean);
     }
   },

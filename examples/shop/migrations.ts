@@ -1,7 +1,7 @@
 // @ts-types="@types/pg"
 import type { Pool } from "pg";
 
-/** Only ever added to. */
+/** Add new migrations at the end. Never change one that has run. */
 const MIGRATIONS = [
   `CREATE TABLE users (
      id serial PRIMARY KEY,
@@ -26,7 +26,7 @@ const MIGRATIONS = [
 /** The numbers of PostgreSQL's advisory locks. */
 export const LOCKS = { migrations: 1, receipts: 2 };
 
-/** Replicas that boot together take turns. */
+/** Runs the missing migrations. A lock makes replicas that boot together run them one at a time. */
 export async function migrate(pool: Pool): Promise<void> {
   const client = await pool.connect();
   try {

@@ -2,7 +2,7 @@ import { Redis } from "ioredis";
 import { Bean } from "@beanpole/core";
 import { config } from "./config.ts";
 
-/** Its release is inferred. While the server is away or stuck, commands fail fast and the client reconnects. */
+/** Beanpole infers the release. While Redis is down or stuck, commands fail fast and the client reconnects. */
 export const redis = Bean.define("redis", {
   needs: { config },
   acquire: ({ config }) =>
@@ -16,5 +16,5 @@ export const redis = Bean.define("redis", {
   init: (redis) => redis.connect(),
   retry: { times: 8, delay: "200 millis" },
   check: (redis) => redis.ping(),
-  critical: false, // orders are taken without it
+  critical: false, // the shop can take orders without Redis
 });

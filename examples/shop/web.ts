@@ -6,7 +6,7 @@ import { Bean } from "@beanpole/core";
 import { serve } from "@beanpole/core/http";
 import { config } from "./config.ts";
 
-/** Each feature joins this, so nothing here imports a feature. */
+/** Each feature joins this group, so this file imports no feature. */
 export const Routes = Bean.group<Hono>()("Routes");
 
 export async function bodyOf<T>(c: Context, schema: z.ZodType<T>): Promise<T> {
@@ -17,7 +17,7 @@ export async function bodyOf<T>(c: Context, schema: z.ZodType<T>): Promise<T> {
 
 const router = Bean.define("router", {
   needs: { config, routes: Routes },
-  // A handler that is timed out runs on. Its transaction has been rolled back by then, and refuses whatever else it does.
+  // A handler keeps running after its timeout. Its transaction is rolled back by then, and refuses further queries.
   acquire: ({ config, routes }) =>
     routes.reduce((all, each) => all.route("/", each), new Hono().use(timeout(config.REQUEST_TIMEOUT_MS))),
 });

@@ -6,7 +6,7 @@ import { shop } from "../shop.ts";
 import { server } from "../web.ts";
 import { postgres, redis, type Throwaway } from "./servers.ts";
 
-/** As a need of the configuration, it outlives every client. */
+/** The configuration needs this bean, so the servers are released after every client. */
 function throwaway<const Name extends string>(variable: Name, make: () => Promise<Throwaway>) {
   return Bean.define(variable, {
     async acquire(_, { use }) {

@@ -6,9 +6,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 export interface Throwaway extends AsyncDisposable {
   readonly port: number;
   readonly url: string;
-  /** Resolves once it answers. After a `kill` it comes back with its data. */
+  /** Resolves once the server answers. After a `kill`, the server comes back with its data. */
   start(): Promise<void>;
-  /** Ends it as a crash would. */
+  /** Ends the server as a crash would. */
   kill(): Promise<void>;
 }
 

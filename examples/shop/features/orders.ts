@@ -7,7 +7,7 @@ import { bodyOf, Routes } from "../web.ts";
 import { user } from "./users.ts";
 
 const Order = z.object({
-  /** The client's own name for the order, so that it can safely send it again. */
+  /** An idempotency key that the client chooses, so that the client can safely repeat the order. */
   reference: z.string().regex(/^[\w-]{1,64}$/),
   product: z.string().regex(/^\w+$/),
   quantity: z.int().min(1).max(1_000_000),

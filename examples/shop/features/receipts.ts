@@ -50,11 +50,11 @@ const sender = Bean.define("receipt sender", {
       await mailer?.send(email, text);
       await pool.query("UPDATE orders SET receipt = $2 WHERE id = $1", [id, mailer ? "sent" : "skipped"]);
     }
-    // It has connections of its own, which wait out an outage where the shared client fails at once.
+    // The worker has its own connections, which wait during an outage. The shared client would fail at once.
     const connection = { url: config.REDIS_URL };
     const worker = new Worker("receipts", send, { connection, autorun: false }).on("error", () => {});
     fork(() => worker.run());
-    use(worker, (worker) => worker.close()); // This comes first at a stop. It awaits the job in hand, and ends the run.
+    use(worker, (worker) => worker.close()); // At a stop this runs first. It waits for the running job, and ends `run`.
   },
   restart: { times: 10, delay: "1 second" },
   critical: false,

@@ -11,7 +11,7 @@ export interface User {
   readonly email: string;
 }
 
-/** Whoever sent the request. A route that asks for it answers 401 to anyone else. */
+/** The user who sent the request. A route that asks for this bean answers 401 without a valid token. */
 export const user = Bean.define("user", {
   lifetime: "scoped",
   needs: { request: CurrentRequest, tx },

@@ -80,6 +80,8 @@ class Transaction implements Guard {
     this.#state = "rolling back";
     const reason = withoutFrames(new Error(`the scope of ${quote(this.instance.name)} did not commit`));
     this.#rejectWork(reason);
+    // After the user's own `rollback(error)`, the driver rejects with that error, which is no new failure.
+    if (this.#wasRolledBack) return this.#running.catch(ignore);
     // A driver may wrap the rejection that it passes on.
     return this.#running.catch((cause) => {
       if (cause !== reason && (cause as Error | null)?.cause !== reason && cause !== this.#retryError) {

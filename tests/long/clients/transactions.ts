@@ -169,6 +169,14 @@ for (const [title, { appliesTo = () => true, run }] of Object.entries(MISBEHAVIO
   });
 }
 
+for (const name of ["knex", "Sequelize"].filter((name) => chosen.includes(name))) {
+  Deno.test(`the manual's limit: ${name}'s own commit stores the row, and the scope fails`, () =>
+    assert.rejects(
+      play(DRIVERS[name], async ({ scope }) => assert.equal(await scope("a", (tx) => tx.commit()), "failed")),
+      ({ actual, expected }) => Array.isArray(actual) && actual.includes("a") && !expected.includes("a"),
+    ));
+}
+
 Deno.test("postgres.js inside a record is sealed, with its own methods", async () => {
   const db = Bean.define("db", { acquire: () => postgres(server.url), release: (sql) => sql.end() });
   const tx = Bean.transaction("tx", {

@@ -156,6 +156,12 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
       })),
   },
 
+  "the handler gives the driver's rollback an error, and does not wait": {
+    appliesTo: ({ hasRollback }) => hasRollback,
+    run: ({ scope }) =>
+      rollsBack(scope("a", (tx) => void (async () => await tx.rollback(new Error("mine")))().catch(ignore))),
+  },
+
   "the handler rolls back only a savepoint": {
     appliesTo: ({ hasRollback, savepoint }) => hasRollback && savepoint,
     run: ({ scope, insert, savepoint }) =>
