@@ -54,7 +54,8 @@ const sender = Bean.define("receipt sender", {
     const connection = { url: config.REDIS_URL };
     const worker = new Worker("receipts", send, { connection, autorun: false }).on("error", () => {});
     fork(() => worker.run());
-    use(worker, (worker) => worker.close()); // At a stop this runs first. It waits for the running job, and ends `run`.
+    // At a stop, `close` runs first. It waits for the running job, and then `run` ends.
+    use(worker, (worker) => worker.close());
   },
   restart: { times: 10, delay: "1 second" },
   critical: false,

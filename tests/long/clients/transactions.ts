@@ -170,9 +170,16 @@ for (const [title, { appliesTo = () => true, run }] of Object.entries(MISBEHAVIO
 }
 
 for (const name of ["knex", "Sequelize"].filter((name) => chosen.includes(name))) {
-  Deno.test(`the manual's limit: ${name}'s own commit stores the row, and the scope fails`, () =>
+  Deno.test(`the manual's limit: ${name}'s own commit stores the row of a scope that then fails`, () =>
     assert.rejects(
-      play(DRIVERS[name], async ({ scope }) => assert.equal(await scope("a", (tx) => tx.commit()), "failed")),
+      play(
+        DRIVERS[name],
+        async ({ scope }) =>
+          assert.equal(
+            await scope("a", async (tx) => (await tx.commit(), Promise.reject("failed"))),
+            "failed",
+          ),
+      ),
       ({ actual, expected }) => Array.isArray(actual) && actual.includes("a") && !expected.includes("a"),
     ));
 }
