@@ -276,7 +276,7 @@ for (const isNoticedByServer of [false, true]) {
     first.printed(/no longer the leader/).then(() => events.push("first stops"), () => {});
     second.printed(/sweeping/).then(() => events.push("second leads"), () => {});
     // The first process cannot win again: each new election of its own goes silent too.
-    const silenceElections = () => network.trap(/advisory/, () => (silenceElections(), "silence"));
+    const silenceElections = (): void => network.trap(/advisory/, () => (silenceElections(), "silence"));
     silenceElections();
     network.silence();
     if (isNoticedByServer) sql("SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory'");
