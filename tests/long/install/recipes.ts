@@ -116,7 +116,7 @@ async function drains(command: string[], enqueue: (item: string) => Promise<unkn
 const passes = (file: string) => output(NODE, "--test", file);
 
 /** Those that have no entry of their own are imported by others. */
-const IMPORTED = ["db.ts", "pg_pool.ts", "pool.ts", "sdk.ts"];
+const IMPORTED = ["db.ts", "pg_pool.ts", "sdk.ts"];
 const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
   "after_commit.ts": async (file) =>
     assertEquals([await output(...ON_DENO, file), stored()], ["mailing a receipt for twine\n", "twine"]),
@@ -179,22 +179,6 @@ const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
   async "hosted.ts"(file) {
     await takesOrders(DENO, "serve", "-A", "--host=127.0.0.1", `--port=${port}`, file);
     await takesOrders(bin("bun-newest"), file);
-  },
-  async "hooks.server.ts"(file) {
-    const pids = await script(`
-      import { createServer } from "vite";
-      const vite = await createServer({ logLevel: "silent", server: { middlewareMode: true, ws: false, watch: null } });
-      let site;
-      for (const _ of [1, 2, 3]) {
-        for (const module of vite.moduleGraph.getModulesByFile(process.cwd() + "/${file}") ?? []) vite.moduleGraph.invalidateModule(module);
-        const [before, { tx }] = [site, await vite.ssrLoadModule("/db.ts")];
-        site = await vite.ssrLoadModule("/${file}");
-        const page = async () => Response.json((await (await site.app.currentScope().resolve(tx)).execute("SELECT pg_backend_pid()")).rows);
-        console.log(await (await site.handle({ event: { request: new Request("http://site/") }, resolve: page })).text(), before?.app.state ?? "closed");
-      }
-      await site.app.close();
-      await vite.close();`);
-    assertMatch(pids, /^(\[\{"pg_backend_pid":\d+\}\] closed\n)\1\1$/);
   },
   "worker.ts": async (file) =>
     assertMatch(

@@ -1,0 +1,1 @@
+<p>Custom error page</p>

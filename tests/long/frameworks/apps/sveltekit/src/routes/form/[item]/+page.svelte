@@ -1,0 +1,5 @@
+<script>
+  let { form } = $props();
+</script>
+
+<p>{form?.said}</p>
