@@ -49,7 +49,7 @@ import { isInstanceRunning, isRunning, startApp, stopApp } from "../lifecycle/ru
 import type { App, AppOptions } from "../types/app.ts";
 import { FullContext } from "./context.ts";
 import { checkClosed, outcomeOf } from "./outcome.ts";
-import { openScope, withScope } from "./scope.ts";
+import { openScope, scoped, withScope } from "./scope.ts";
 
 export const START = "start the app";
 
@@ -180,6 +180,7 @@ function handleOf(app: AppContainer): App<unknown> {
     report: () => reportOf(app),
     scope: (values) => openScope(app, values),
     withScope: (work, values) => withScope(app, work, values),
+    scoped: (effect, options) => scoped(app, effect, options) as never,
     currentScope: () => currentScope(app)?.handle,
     child: (beans: unknown, options?: AppOptions) => startBeans(beans, options, { parent: app }),
     async replace(bean) {

@@ -4,29 +4,26 @@ import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Fiber from "effect/Fiber";
 import * as Layer from "effect/Layer";
-import * as Scope from "effect/Scope";
+import type * as Scope from "effect/Scope";
 import { type Definition, DEFINITIONS, definitionsOf } from "../bean/definition.ts";
-import type { Warning } from "../container/history.ts";
 import type { AppContainer } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
-import { CloseError, WiringError } from "../errors/errors.ts";
-import { type BuildError, Failures } from "../errors/failures.ts";
+import { Failures } from "../errors/failures.ts";
 import type { AnyKey } from "../errors/validate.ts";
 import { buildNested, hostOf, layerCause } from "../features/layers/nested.ts";
-import { interruptOnClose, logOnClose } from "../features/layers/program.ts";
+import { interruptOnClose } from "../features/layers/program.ts";
 import { explainIfMissing } from "../features/layers/scoped_key.ts";
-import { bridge } from "../kernel/async.ts";
-import type { Outcome } from "../kernel/call.ts";
-import { closeApp } from "../lifecycle/close.ts";
 import type { AppOptions } from "../types/app.ts";
-import { prepare, type Prepared, START } from "./handle.ts";
+import { START } from "./handle.ts";
+import { bootInto, prepareInEffect } from "./layer_app.ts";
+import { scopedLayer } from "./layer_scope.ts";
 
 type Services = Context.Context<unknown>;
 
 const isProvided = ({ kind, needs }: Definition): boolean =>
   kind === "group" ? needs.length > 0 : kind !== "part";
 
-/** The singletons that the app adds to `outer`. */
+/** The singletons of the app, without the services that it only took from `outer`. */
 function ownServices(app: AppContainer, outer: Context.Context<never>): Services {
   const services = new Map<string, unknown>();
   for (const [name, slot] of app.slots) {
@@ -35,45 +32,6 @@ function ownServices(app: AppContainer, outer: Context.Context<never>): Services
     if (isOwn && instance?.isPublished && instance.state !== "absent") services.set(name, instance.value);
   }
   return Context.makeUnsafe(services);
-}
-
-/** Prepares an app that uses the services of the running Effect, and writes its warnings to that Effect's logger. */
-function prepareInEffect(beans: unknown, options?: AppOptions): Effect.Effect<Prepared, WiringError> {
-  return Effect.withFiber(({ context }) => {
-    let prepared: Prepared | undefined;
-    const warning = ({ bean, message }: Warning): unknown =>
-      Effect.runForkWith(prepared?.app.env.context ?? context)(
-        Effect.logWarning(`${quote(bean)}: ${message}`),
-      );
-    try {
-      prepared = prepare(beans, options, { context, monitor: { warning } });
-      return Effect.succeed(prepared);
-    } catch (error) {
-      return error instanceof WiringError ? Effect.fail(error) : Effect.die(error);
-    }
-  });
-}
-
-/** Boots an app that closes with `scope`. A finalizer cannot have a typed error, so a failed close is a defect. */
-function bootInto(scope: Scope.Scope, { app, launch }: Prepared): Effect.Effect<void, BuildError> {
-  let bootFailed = false;
-  let cancelLog: (() => void) | undefined;
-  const close = Effect.fnUntraced(function* (exit: Outcome) {
-    cancelLog?.();
-    yield* Fiber.join(closeApp(app, exit));
-    // The error of a failed boot already has the failures of its rollback.
-    if (bootFailed) return;
-    if (app.failures.length > 0) return yield* Effect.die(new CloseError("close the layer", app.failures));
-    if (app.request.cause !== undefined) return yield* Effect.die(app.request.cause);
-  });
-  return Effect.uninterruptibleMask((restore) =>
-    Effect.gen(function* () {
-      yield* Scope.addFinalizerExit(scope, close);
-      const booting = restore(bridge(launch, () => closeApp(app)));
-      yield* Effect.tapError(booting, () => Effect.sync(() => bootFailed = true));
-      cancelLog = logOnClose(app);
-    })
-  );
 }
 
 /** The app behind the services that a layer gave. A memoized layer gives the same services to each of its users. */
@@ -112,7 +70,7 @@ export function appLayer(beans: unknown, options?: AppOptions): Layer.Layer<unkn
   );
 }
 
-/** Inside an app's layer the bean joins that app. Anywhere else it is an app of its own, with one instance. */
+/** Inside a layer of an app, the bean joins that app. Anywhere else, it is the only singleton of an app of its own. */
 function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> {
   return interruptingLayer((scope) =>
     Effect.withFiber(({ context }) => {
@@ -130,30 +88,42 @@ function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> 
   );
 }
 
-/** The method by which Effect builds a layer, which its types leave out. */
+/** A scoped bean that is not inside a layer of an app gets a real scope, so that it can commit. */
+function layerOf(beans: readonly Definition[]): Buildable {
+  const [bean] = beans;
+  const usual = beanLayer(beans) as unknown as Buildable;
+  if (bean.lifetime !== "scoped" || bean.kind === "input" || bean.lender) return usual;
+  const scoped = scopedLayer(bean) as unknown as Buildable;
+  return {
+    build: (memoMap, scope) =>
+      Effect.withFiber(({ context }) => (hostOf(context) ? usual : scoped).build(memoMap, scope)),
+  };
+}
+
+/** The method with which Effect builds a layer. Effect's public types leave it out. */
 interface Buildable {
-  build(memoMap: Layer.MemoMap, scope: Scope.Scope): unknown;
+  build(memoMap: Layer.MemoMap, scope: Scope.Scope): Effect.Effect<Services, unknown>;
 }
 
 const layers = new WeakMap<readonly Definition[], Buildable>();
 
-/** What makes a bean a layer. Most are never built as one, so the real layer is made on first use. */
+/** The members that make a bean a layer. Most beans are never built as one, so the real layer is made on first use. */
 const AS_LAYER: Buildable = {
   ...Object.getPrototypeOf(Layer.empty),
   build(memoMap, scope) {
     const beans = definitionsOf(this)!;
-    if (!layers.has(beans)) layers.set(beans, beanLayer(beans) as unknown as Buildable);
+    if (!layers.has(beans)) layers.set(beans, layerOf(beans));
     return layers.get(beans)!.build(memoMap, scope);
   },
 };
 
-/** The result has whatever types its caller declares: this is the border with the untyped graph. */
+/** Definitions have no type parameters, so the result takes whatever type the caller declares. */
 export function toBean(beans: readonly Definition[], layer: object = Object.create(AS_LAYER)): never {
   (layer as { [DEFINITIONS]?: unknown })[DEFINITIONS] = beans;
   return layer as never;
 }
 
-/** One object that is both the key and the layer. */
+/** Makes one object that is both the key and the layer. */
 export function toKeyedBean(key: AnyKey, beans: readonly Definition[]): never {
   if (beans[0].lifetime === "scoped") explainIfMissing(key);
   return toBean(beans, Object.assign(key, AS_LAYER));

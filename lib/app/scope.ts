@@ -1,11 +1,24 @@
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
 import { checkRuntime } from "../container/ambient.ts";
 import type { AppContainer } from "../container/model.ts";
-import { aFunction, check } from "../errors/validate.ts";
+import { CloseError, StartError } from "../errors/errors.ts";
+import {
+  aFunction,
+  aKey,
+  anArray,
+  type AnyKey,
+  check,
+  checkFields,
+  listOf,
+  rule,
+} from "../errors/validate.ts";
 import type { AppScope } from "../types/app.ts";
 import { OPEN, UnitOfWork } from "./unit_of_work.ts";
 
-/** Its functions are getters, so that they can be destructured and a request pays only for those that it takes. */
+/** The `scope` that users get. Its functions are getters, so they can be destructured and are made only when used. */
 export class ScopeHandle implements AppScope<unknown> {
   readonly #work: UnitOfWork;
 
@@ -38,10 +51,18 @@ export class ScopeHandle implements AppScope<unknown> {
   }
 }
 
-const plainHandle = (work: UnitOfWork): ScopeHandle => new ScopeHandle(work);
+export const plainHandle = (work: UnitOfWork): ScopeHandle => new ScopeHandle(work);
 
 export const openScope = (app: AppContainer, values?: readonly unknown[]): AppScope<unknown> =>
   new UnitOfWork(app, plainHandle, values).handle;
+
+/** Opens a scope that a close of the app waits for. */
+function beginWork(app: AppContainer, values: readonly unknown[] | undefined): UnitOfWork {
+  checkRuntime();
+  const work = new UnitOfWork(app, plainHandle, values);
+  work.begin();
+  return work;
+}
 
 export async function withScope<A>(
   app: AppContainer,
@@ -49,8 +70,69 @@ export async function withScope<A>(
   values?: readonly unknown[],
 ): Promise<A> {
   check(OPEN, "the work", run, aFunction);
-  checkRuntime();
-  const work = new UnitOfWork(app, plainHandle, values);
-  work.begin();
+  const work = beginWork(app, values);
   return await work.finish(await work.run(() => run(work.handle), (exit) => exit)) as A;
 }
+
+type AnyEffect = Effect.Effect<unknown, unknown, unknown>;
+
+const anEffect = rule("an Effect", Effect.isEffect);
+const SCOPED_OPTIONS = { provides: listOf(aKey), values: anArray };
+
+/** `withScope` as an Effect. */
+export function scoped(
+  app: AppContainer,
+  effect: AnyEffect,
+  options: { readonly provides?: readonly AnyKey[]; readonly values?: readonly unknown[] } = {},
+): AnyEffect {
+  return Effect.uninterruptibleMask((restore) =>
+    Effect.gen(function* () {
+      check(OPEN, "the work", effect, anEffect);
+      checkFields(OPEN, options, SCOPED_OPTIONS);
+      const context = yield* Effect.context<never>();
+      const work = beginWork(app, options.values);
+      const job = start(
+        work,
+        Effect.provideContext(withBeans(work, options.provides ?? [], effect), context),
+      );
+
+      // An interrupted caller rolls back, even if the work still manages to succeed.
+      const waited = yield* Effect.exit(restore(Fiber.await(job)));
+      job.interruptUnsafe();
+      const own = yield* Fiber.await(job);
+      const exit = waited._tag === "Failure" ? Exit.asVoidAll([waited, own]) : own;
+      yield* Effect.promise(() => work.settle(exit));
+
+      // Effect drops the errors of a fiber that has been interrupted, so they are reported instead.
+      const isInterrupted = Exit.isFailure(yield* Effect.exit(restore(Effect.void)));
+      const error = isInterrupted ? undefined : work.errorOfEnd(exit);
+      if (error === undefined) {
+        work.reportUnheard(Context.merge(app.env.context, context));
+        return yield* exit;
+      }
+      const failed = error instanceof CloseError ? Exit.fail(error) : Exit.die(error);
+      return yield* Exit.asVoidAll([exit, failed]);
+    })
+  );
+}
+
+/** Starts `effect` as the work of the scope. It gets a fiber of its own, for which the scope is the current one. */
+function start(work: UnitOfWork, effect: AnyEffect): Fiber.Fiber<unknown, unknown> {
+  let job!: Fiber.Fiber<unknown, unknown>;
+  work.run(() => Effect.withFiber((fiber) => (job = fiber, effect)), () => {});
+  return job;
+}
+
+/** Builds the beans of `keys` in turn, and then runs `effect` with them as services. */
+const withBeans = Effect.fnUntraced(function* (work: UnitOfWork, keys: readonly AnyKey[], effect: AnyEffect) {
+  let beans = Context.empty();
+  for (const key of keys) {
+    const resolving = Effect.tryPromise({ try: () => work.resolve(key), catch: (error) => error });
+    const value = yield* Effect.catch(
+      resolving,
+      (error) => error instanceof StartError ? Effect.fail(error) : Effect.die(error),
+    );
+    beans = Context.add(beans, key, value);
+  }
+  return yield* Effect.provideContext(effect, beans);
+});

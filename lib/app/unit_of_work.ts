@@ -1,4 +1,5 @@
-import type * as Cause from "effect/Cause";
+import * as Cause from "effect/Cause";
+import type * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import { definitionsOf } from "../bean/definition.ts";
@@ -8,9 +9,10 @@ import type { AppContainer, ScopeContainer, ScopeOrigin, Slot } from "../contain
 import type { ScopeOutcome } from "../container/outcome.ts";
 import { ScopeMachine } from "../container/scope.ts";
 import { quote } from "../errors/describe.ts";
-import { ClosedError, type Failure, WiringError } from "../errors/errors.ts";
+import { ClosedError, CloseError, type Failure, WiringError } from "../errors/errors.ts";
 import { anArray, type AnyKey, check, refuse } from "../errors/validate.ts";
 import { commit, warnOfDisposal } from "../features/commit.ts";
+import { logIfUnobserved } from "../features/layers/program.ts";
 import { type Done, isThenable } from "../kernel/async.ts";
 import { type Outcome, succeed } from "../kernel/call.ts";
 import { abortScope, closeScope } from "../lifecycle/close.ts";
@@ -21,7 +23,12 @@ import { checkClosed } from "./outcome.ts";
 
 export const OPEN = "open a scope";
 
-/** A scope as the library's own code drives it, for `withScope` or for a request. */
+const abortedError = (): ClosedError =>
+  new ClosedError(
+    "Cannot finish the work: it outlasted releaseTimeout, and its beans were released under it",
+  );
+
+/** A scope as the library's own code drives it, for `withScope`, `scoped` or a request. */
 export class UnitOfWork {
   readonly #scope: ScopeContainer;
   #isEnding = false;
@@ -157,17 +164,37 @@ export class UnitOfWork {
     this.#throwFailures(undefined);
   }
 
-  /** Ends the scope after `run`, and gives the work's result. */
-  async finish(exit: Outcome): Promise<unknown> {
+  /** Ends the scope after `run`. It commits if `exit` is a success. The promise never rejects. */
+  settle(exit: Outcome): Promise<void> {
     const { outcome } = this.#scope;
     outcome.noteExit(exit);
     const commits = exit._tag === "Success" && !outcome.isAborted;
-    await new Promise<void>((resolve) => this.enter(() => this.#end(commits, resolve)));
+    return new Promise((resolve) => this.enter(() => this.#end(commits, resolve)));
+  }
+
+  /** Settles the scope, and gives the work's result as `withScope` does. */
+  async finish(exit: Outcome): Promise<unknown> {
+    const { outcome } = this.#scope;
+    await this.settle(exit);
     this.#throwFailures(exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : outcome.failure);
     if (outcome.allowsSuccess) return (exit as Exit.Success<unknown>).value;
-    throw new ClosedError(
-      "Cannot finish the work: it outlasted releaseTimeout, and its beans were released under it",
-    );
+    throw abortedError();
+  }
+
+  /** After `settle`: the error that an Effect must fail with, apart from the work's own failure in `exit`. */
+  errorOfEnd(exit: Outcome): CloseError | ClosedError | undefined {
+    if (this.#isStored) return undefined;
+    const failures = this.#allFailures();
+    if (failures.length > 0) return new CloseError("close the scope", failures);
+    const hasOwnFailure = exit._tag === "Failure" && !Cause.hasInterruptsOnly(exit.cause);
+    return this.#scope.outcome.isAborted && !hasOwnFailure ? abortedError() : undefined;
+  }
+
+  /** After `settle`: reports the failures that the caller will not get. Without an observer, they are logged. */
+  reportUnheard(context?: Context.Context<never>): void {
+    if (!this.#areCleanupsReported) logIfUnobserved(this.#scope.app, this.#allFailures(), context);
+    this.#reportCommit();
+    this.#reportCleanups();
   }
 
   /**
@@ -213,6 +240,17 @@ export class UnitOfWork {
     close();
   }
 
+  get #isStored(): boolean {
+    const { state, failure } = this.#scope.outcome;
+    return state === "committed" && !failure;
+  }
+
+  /** The failure of the commit, and then those of tasks and cleanups. */
+  #allFailures(): Failure[] {
+    const { outcome: { failure }, failures } = this.#scope;
+    return [...new Set(failure ? [failure, ...failures] : failures)];
+  }
+
   #reportCommit(): void {
     const { outcome: { failure, isAborted }, app } = this.#scope;
     if (failure?.step !== "commit" || this.#isCommitReported) return;
@@ -232,7 +270,7 @@ export class UnitOfWork {
   /** Throws `earlier`, or what failed in the close. Once work is stored, a failed cleanup is only reported. */
   #throwFailures(earlier: { readonly cause: unknown } | undefined): void {
     const scope = this.#scope;
-    if (scope.outcome.state === "committed" && !scope.outcome.failure) this.#reportCleanups();
+    if (this.#isStored) this.reportUnheard();
     else checkClosed(scope, scope.failures.includes(earlier as Failure) ? undefined : earlier);
     if (earlier) throw earlier.cause;
   }

@@ -1,4 +1,5 @@
 import { appLayer, inspect, startBeans } from "../app/internal.ts";
+import type { CloseError, StartError } from "../errors/errors.ts";
 import type {
   AppEvent,
   AppFunctions,
@@ -50,6 +51,15 @@ export interface App<in Keys> extends AsyncDisposable {
     work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
     values?: readonly Bean<never>[],
   ) => Promise<A>;
+  /**
+   * `withScope` as an Effect, which keeps the caller's services, span and typed errors. The beans in `provides` are
+   * built first, and are services of `effect`. A success commits. A failure or an interruption rolls back. A failed
+   * build is a `StartError`. A failed commit is a `CloseError`, and so is a failed release if nothing was committed.
+   */
+  readonly scoped: <A, E, R, const Provides extends readonly Listed<Keys, unknown>[] = []>(
+    effect: Fx.Effect<A, E, R>,
+    options?: { readonly provides?: Provides; readonly values?: readonly Bean<never>[] },
+  ) => Fx.Effect<A, E | StartError | CloseError, Exclude<R, Provides[number]["Identifier"]>>;
   /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
   readonly currentScope: () => AppScope<Keys> | undefined;
   /** Boots an app that sees this one's beans and may shadow them. It closes before this one. */

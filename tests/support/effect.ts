@@ -8,8 +8,10 @@ type AnyExit = Exit.Exit<unknown, unknown>;
 
 const reasonsOf = (exit: AnyExit) => exit._tag === "Failure" ? exit.cause.reasons : [];
 
-/** The first defect, if there is one. */
-export const defectOf = (exit: AnyExit) => reasonsOf(exit).find(Cause.isDieReason)?.defect;
+export const defectsOf = (exit: AnyExit) =>
+  reasonsOf(exit).filter(Cause.isDieReason).map(({ defect }) => defect);
+
+export const defectOf = (exit: AnyExit): unknown => defectsOf(exit)[0];
 
 /** The typed errors. */
 export const errorsOf = (exit: AnyExit) =>

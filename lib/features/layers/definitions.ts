@@ -15,17 +15,18 @@ import { checkWiring, twoBeans } from "../../graph/wiring.ts";
 import { build } from "../../lifecycle/build.ts";
 import { StepContext } from "../../steps/context.ts";
 import type { HookContext } from "../../types/bean.ts";
-import { buildLayer, LayerMemo } from "./nested.ts";
+import { buildLayer } from "./nested.ts";
+import { BuiltServices } from "./services.ts";
 import { warnOfLostSettings } from "./warnings.ts";
 
 /** Builds the plain layers and adds their services to the app. Only then can the wiring check be finished. */
 export const buildPlainLayers = Effect.fnUntraced(
   function* (app: AppContainer, blueprint: Blueprint, attempt: Attempt) {
-    const memo = new LayerMemo(blueprint.overrides);
+    const built = new BuiltServices(blueprint.overrides);
     const slots = [...blueprint.layers].map(([layer, index]) => {
       const bean = definition(`layer at index ${index}`, {
         kind: "part",
-        acquire: (_, ctx) => buildLayer(layer, ctx, memo),
+        acquire: (_, ctx) => buildLayer(layer, ctx, built),
       });
       return makeSlot(app, bean, index - Number.MAX_SAFE_INTEGER);
     });
@@ -39,14 +40,14 @@ export const buildPlainLayers = Effect.fnUntraced(
       if (blueprint.overrides.has(name)) continue;
       const known = app.slots.get(name);
       if (known && app.live(known)?.value !== value) problems.push(twoBeans(name));
-      if (!known) expose(app, memo.find(name, value) ?? serviceInstance(app, name, value));
+      if (!known) expose(app, built.find(name, value) ?? serviceInstance(app, name, value));
       provided.set(name, value);
     }
     app.env.addServices(Context.makeUnsafe(provided));
     app.env.beginSpan("boot", app.parent?.env);
 
     const isMade = (name: string): boolean =>
-      memo.has(name) || layers.some((layer) => layer.mapUnsafe.has(name));
+      built.has(name) || layers.some((layer) => layer.mapUnsafe.has(name));
     for (const [name, problem] of blueprint.unmatched) if (!isMade(name)) problems.push(problem);
     checkWiring(blueprint.graph, outsideOfOwn(app, blueprint.graph), problems);
     if (problems.length > 0) attempt.refuse(new WiringError("start the app", problems));

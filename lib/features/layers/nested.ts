@@ -1,4 +1,4 @@
-// An Effect layer as a bean's `acquire`, and the beans that are nested in it, which join the app's phases.
+// Builds an Effect layer as a bean's `acquire`. Beans that are nested in the layer join the app's phases.
 
 import * as Cause from "effect/Cause";
 import * as Context from "effect/Context";
@@ -6,60 +6,41 @@ import * as Effect from "effect/Effect";
 import * as Layer from "effect/Layer";
 import * as Scope from "effect/Scope";
 import type { AnyLayer, Definition } from "../../bean/definition.ts";
-import { isGroup } from "../../bean/needs.ts";
 import { beginAttempt } from "../../container/attempt.ts";
 import { InstanceMachine } from "../../container/instance.ts";
 import type { Attempt, Instance } from "../../container/model.ts";
-import { absentInstance, install, makeSlot, serviceInstance } from "../../container/slot.ts";
+import { install, makeSlot, serviceInstance } from "../../container/slot.ts";
 import { quote } from "../../errors/describe.ts";
 import { CloseError, type Failure, WiringError } from "../../errors/errors.ts";
 import { type BuildError, closedFor, Failures, isTyped } from "../../errors/failures.ts";
-import { type Graph, notProvided } from "../../graph/wiring.ts";
 import { awaited, bridge, spawn } from "../../kernel/async.ts";
 import type { Outcome } from "../../kernel/call.ts";
 import { construct } from "../../steps/construct.ts";
 import { StepContext } from "../../steps/context.ts";
 import { release } from "../../steps/destroy.ts";
 import type { HookContext } from "../../types/bean.ts";
+import { BuiltServices, meetNeeds, missingNeed, outputOf } from "./services.ts";
 import { warnIfServer } from "./warnings.ts";
 
 const NESTED_MEMBER =
   `it is inside a layer, where its "joins" has no effect. Let a bean in the app's list join instead`;
 
-/** What the layers built with one memo map have in common. */
-export class LayerMemo {
-  readonly memoMap: Layer.MemoMap = Layer.makeMemoMapUnsafe();
-  /** For each service made so far, the instance that stands for it. One key can have several values. */
-  readonly #made = new Map<string, Instance[]>();
-
-  /** Only the plain layers of an app's list have `overrides`, and the beans in them are that app's own. */
-  constructor(readonly overrides?: Graph) {}
-
-  find(name: string, value: unknown): Instance | undefined {
-    return this.#made.get(name)?.find((instance) => instance.value === value);
-  }
-
-  add(instance: Instance): void {
-    this.#made.set(instance.name, [...this.#made.get(instance.name) ?? [], instance]);
-  }
-
-  has(name: string): boolean {
-    return this.#made.has(name);
-  }
-}
+const NEVER_COMMITS =
+  `it has a "commit" hook, but is inside a layer that lives as long as the app, so it would never commit. ` +
+  `List the bean itself, and use it in app.scoped or app.withScope`;
 
 /** The bean whose `acquire` is building a layer. */
 interface Host {
   readonly instance: Instance;
-  readonly memo: LayerMemo;
+  readonly built: BuiltServices;
   readonly nested: Instance[];
-  /** What is behind each error that a nested bean gave to the layer, which may or may not recover from it. */
+  /** The failures behind each error that a nested bean gave to the layer. The layer may still recover from them. */
   readonly causes: Map<unknown, Failures>;
-  /** Takes the failures of nested releases. They are the host's own until it has ended, and late after that. */
+  /** Takes the failures of nested releases. They fail the host's release, or go to `onEvent` if that is over. */
   report: (failures: readonly Failure[]) => void;
 }
 
-// Found by memo map, because `Effect.provide` inside a layer forks it: a bean used that way stands alone.
+// `Effect.provide` inside a layer uses a new memo map, so a bean that is provided that way has no host.
 const hosts = new WeakMap<Layer.MemoMap, Host>();
 
 export function hostOf(context: Context.Context<never>): Host | undefined {
@@ -71,13 +52,13 @@ export function hostOf(context: Context.Context<never>): Host | undefined {
 export function buildLayer(
   layer: AnyLayer,
   ctx: HookContext,
-  memo: LayerMemo = new LayerMemo(),
+  built: BuiltServices = new BuiltServices(),
 ): Effect.Effect<Context.Context<never>, unknown, unknown> {
   const instance = StepContext.instanceOf(ctx);
   const failures: Failure[] = [];
   const host: Host = {
     instance,
-    memo,
+    built,
     nested: [],
     causes: new Map(),
     report: (more) => failures.push(...more),
@@ -89,7 +70,7 @@ export function buildLayer(
     return failures.length > 0 ? Effect.die(new Failures(failures)) : undefined;
   });
   const explain = (cause: Cause.Cause<unknown>): Effect.Effect<never, unknown> => {
-    // An interruption takes the place of a typed failure that was on its way out of the layer.
+    // If the layer is interrupted while it is failing, Effect drops the typed failure. The last one is restored.
     const nested = Cause.hasInterruptsOnly(cause)
       ? [...host.causes.values()].at(-1)
       : host.causes.get(Cause.squash(cause));
@@ -104,21 +85,21 @@ export function buildLayer(
   );
 }
 
-/** A memo map that orders each plain service after the beans that were in reach when it was made. */
-function recordingMemoMap({ instance, memo }: Host): Layer.MemoMap {
+/** A memo map that records each plain service as needing the beans that were available when it was built. */
+function recordingMemoMap({ instance, built }: Host): Layer.MemoMap {
   const record = (made: Context.Context<never>, inReach: Context.Context<never>): void => {
-    const news = [...made.mapUnsafe].filter(([name, value]) => !memo.find(name, value));
+    const news = [...made.mapUnsafe].filter(([name, value]) => !built.find(name, value));
     if (news.length === 0) return;
-    const needs = [...inReach.mapUnsafe].flatMap(([name, value]) => memo.find(name, value) ?? []);
+    const needs = [...inReach.mapUnsafe].flatMap(([name, value]) => built.find(name, value) ?? []);
     for (const [name, value] of news) {
       const service = serviceInstance(instance.container.app, name, value);
       for (const need of needs) service.needs.push(need);
-      memo.add(service);
+      built.add(service);
       warnIfServer(instance, name);
     }
   };
   const getOrElseMemoize: Layer.MemoMap["getOrElseMemoize"] = (layer, scope, build) =>
-    memo.memoMap.getOrElseMemoize(
+    built.memoMap.getOrElseMemoize(
       layer,
       scope,
       (_, scope) =>
@@ -129,7 +110,7 @@ function recordingMemoMap({ instance, memo }: Host): Layer.MemoMap {
           )
         ),
     );
-  const memoMap: Layer.MemoMap = Object.assign(Object.create(memo.memoMap), { getOrElseMemoize });
+  const memoMap: Layer.MemoMap = Object.assign(Object.create(built.memoMap), { getOrElseMemoize });
   return memoMap;
 }
 
@@ -139,11 +120,12 @@ export function layerCause(error: BuildError, action: string): Cause.Cause<unkno
   const [first, ...others] = error.list;
   if (!isTyped(first)) return Cause.die(error.toError(action));
   const typed = Cause.fail(first.cause);
-  // Effect recovers from the first failure of a cause, but from none that has a defect beside it.
+  // The rollback's error is typed too, because Effect cannot catch a typed failure that comes with a defect.
   return others.length === 0 ? typed : Cause.combine(typed, Cause.fail(new CloseError("roll back", others)));
 }
 
-function releaseNested(host: Host, instance: Instance, exit: Outcome): Effect.Effect<void> {
+/** Releases a nested bean when the layer's own scope closes. An interruption still waits for the release. */
+function releaseAsFinalizer(host: Host, instance: Instance, exit: Outcome): Effect.Effect<void> {
   const failures: Failure[] = [];
   const releasing = Effect.map(
     awaited((done) => release(instance, { exit, failures }, done)),
@@ -154,8 +136,8 @@ function releaseNested(host: Host, instance: Instance, exit: Outcome): Effect.Ef
 
 /** Gives a nested bean its place in the app, with the needs that the layer has for it in `context`. */
 function nest(host: Host, bean: Definition, context: Context.Context<never>, attempt: Attempt): Instance {
-  const { memo, instance: { container, container: { app } } } = host;
-  const listed = memo.overrides && app.slots.get(bean.name);
+  const { built, instance: { container, container: { app } } } = host;
+  const listed = built.overrides && app.slots.get(bean.name);
   const slot = listed?.definition === bean && !app.live(listed)
     ? listed
     : makeSlot(app, bean, app.slots.size);
@@ -163,23 +145,16 @@ function nest(host: Host, bean: Definition, context: Context.Context<never>, att
     slot,
     container,
     attempt,
-    memo.overrides ? undefined : host.instance,
+    built.overrides ? undefined : host.instance,
     context,
   );
-  for (const { key, name } of bean.needs) {
-    const found = Context.getOption(context, key);
-    instance.needs.push(
-      found._tag === "None"
-        ? absentInstance(app)
-        : memo.find(name, found.value) ?? serviceInstance(app, name, found.value),
-    );
-  }
+  meetNeeds(instance, context, built);
   if (bean.joins.length > 0 && slot !== listed) app.env.warn(bean.name, NESTED_MEMBER);
   for (const need of host.instance.needs.slice(0, host.instance.definition.needs.length)) {
     instance.needs.push(need);
   }
   if (slot === listed) app.setLive(instance);
-  else if (memo.overrides) app.env.histories.push(slot.history!);
+  else if (built.overrides) app.env.histories.push(slot.history!);
   container.instances.add(instance);
   host.instance.needs.push(instance);
   host.nested.push(instance);
@@ -195,20 +170,11 @@ export const buildNested = Effect.fnUntraced(function* (
   context: Context.Context<never>,
   scope: Scope.Scope,
 ) {
-  const { memo, instance: { container, container: { app } } } = host;
-  const bean = memo.overrides?.get(own.name) ?? own;
+  const { built, instance: { container, container: { app } } } = host;
+  const bean = built.overrides?.get(own.name) ?? own;
   const action = `build ${quote(bean.name)}`;
-  const missing = bean.needs.find(({ key, kind }) =>
-    kind === "required" && Context.getOption(context, key)._tag === "None"
-  );
-  if (missing) {
-    const hidden = `it is inside a layer, which cannot see the group ${
-      quote(missing.name)
-    }. Use Bean.fromLayer, with the group in "needs"`;
-    return yield* Effect.die(
-      new WiringError(action, [isGroup(missing.key) ? hidden : notProvided(missing.name, [bean.name])]),
-    );
-  }
+  const problem = bean.commit ? new WiringError(action, [NEVER_COMMITS]) : missingNeed(bean, context);
+  if (problem) return yield* Effect.die(problem);
   for (const input of inputs) if (!app.lookup(input.name)) install(app, input);
 
   let attempt!: Attempt;
@@ -218,7 +184,7 @@ export const buildNested = Effect.fnUntraced(function* (
     instance = nest(host, bean, context, attempt);
     if (host.instance.attempt?.cancelled !== false) attempt.refuse(closedFor("go on building"));
     return spawn(Effect.gen(function* () {
-      yield* Scope.addFinalizerExit(scope, (exit) => releaseNested(host, instance, exit));
+      yield* Scope.addFinalizerExit(scope, (exit) => releaseAsFinalizer(host, instance, exit));
       yield* awaited((done) => construct(instance, attempt, done));
       instance.leaveAttempt();
       if (attempt.refusal) host.report(attempt.failures.splice(0));
@@ -227,10 +193,8 @@ export const buildNested = Effect.fnUntraced(function* (
   }, () => attempt.refuse(closedFor("go on building")));
 
   if (!attempt.cancelled) {
-    memo.add(instance);
-    return Context.makeUnsafe<unknown>(
-      new Map(instance.state === "absent" ? [] : [[own.name, instance.value]]),
-    );
+    built.add(instance);
+    return outputOf(instance);
   }
   const { error } = attempt;
   if (!(error instanceof Failures)) return yield* Effect.interrupt;

@@ -1,0 +1,156 @@
+// Scoped beans as layers. All the scoped beans that one `Effect.provide` builds are in one scope.
+
+import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
+import * as Layer from "effect/Layer";
+import * as Scope from "effect/Scope";
+import type { Definition } from "../bean/definition.ts";
+import { isGroup } from "../bean/needs.ts";
+import { currentScope } from "../container/ambient.ts";
+import { beginAttempt } from "../container/attempt.ts";
+import { InstanceMachine } from "../container/instance.ts";
+import type { AppContainer, Attempt, Instance, ScopeContainer } from "../container/model.ts";
+import { makeSlot } from "../container/slot.ts";
+import { quote } from "../errors/describe.ts";
+import { closedFor, Failures } from "../errors/failures.ts";
+import { layerCause } from "../features/layers/nested.ts";
+import { BuiltServices, meetNeeds, missingNeed, outputOf } from "../features/layers/services.ts";
+import { awaited, bridge, type Done, spawn } from "../kernel/async.ts";
+import type { Outcome } from "../kernel/call.ts";
+import { construct } from "../steps/construct.ts";
+import { release } from "../steps/destroy.ts";
+import { bootInto, prepareInEffect } from "./layer_app.ts";
+import { plainHandle } from "./scope.ts";
+import { UnitOfWork } from "./unit_of_work.ts";
+
+type Services = Context.Context<unknown>;
+
+/**
+ * The scope of some layers, in an app that has no beans of its own. Effect closes the layers one by one. The first
+ * layer to close commits the whole scope, each layer then releases its own bean, and the last one ends the scope.
+ */
+class LayerScope {
+  readonly #work: UnitOfWork;
+  readonly #container: ScopeContainer;
+  readonly #built = new BuiltServices();
+  /** What the beans see in `ctx.exit` once the work has succeeded. It is fixed before the first release. */
+  #exit: Outcome | undefined;
+
+  constructor(app: AppContainer) {
+    this.#work = new UnitOfWork(app, plainHandle);
+    this.#container = this.#work.enter(() => currentScope(app)!);
+  }
+
+  /** Builds `bean` with its needs from `context`. It is released when `scope` closes. */
+  build(
+    bean: Definition,
+    context: Context.Context<never>,
+    scope: Scope.Scope,
+  ): Effect.Effect<Services, unknown> {
+    const container = this.#container;
+    let attempt!: Attempt;
+    let instance!: Instance;
+    const built = bridge(() => {
+      attempt = beginAttempt(container, "demand");
+      instance = new InstanceMachine(
+        makeSlot(container.app, bean, 0),
+        container,
+        attempt,
+        undefined,
+        context,
+      );
+      meetNeeds(instance, context, this.#built);
+      container.instances.add(instance);
+      attempt.include([instance]);
+      return spawn(Effect.andThen(
+        Scope.addFinalizerExit(scope, (exit) => this.#run((done) => this.#release(instance, exit, done))),
+        this.#run((done) => this.#construct(instance, attempt, done)),
+      ));
+    }, () => attempt.refuse(closedFor("go on building")));
+    return Effect.flatMap(built, () => {
+      if (attempt.cancelled) return Effect.failCause(layerCause(attempt.error, `build ${quote(bean.name)}`));
+      this.#built.add(instance);
+      return Effect.succeed(outputOf(instance));
+    });
+  }
+
+  /** Ends the scope. A finalizer cannot have a typed error, so a failed commit or release is a defect. */
+  end(exit: Outcome, context: Context.Context<never>): Effect.Effect<void> {
+    return Effect.flatMap(Effect.promise(() => this.#work.settle(exit)), () => {
+      const error = Exit.hasInterrupts(exit) ? undefined : this.#work.errorOfEnd(exit);
+      return error ? Effect.die(error) : Effect.sync(() => this.#work.reportUnheard(context));
+    });
+  }
+
+  #run(step: (done: Done) => void): Effect.Effect<void> {
+    return awaited((done) => this.#work.enter(() => step(done)));
+  }
+
+  /** A bean that fails is released at once, so that the failures of its rollback are part of the same error. */
+  #construct(instance: Instance, attempt: Attempt, done: Done): void {
+    const end = (): void => {
+      instance.leaveAttempt();
+      attempt.end();
+      done();
+    };
+    construct(instance, attempt, () => {
+      if (!attempt.cancelled) return end();
+      const { error, failures } = attempt;
+      const exit = error instanceof Failures ? Exit.die(failures[0].cause) : Exit.interrupt();
+      release(instance, { exit, failures }, end);
+    });
+  }
+
+  #release(instance: Instance, exit: Outcome, done: Done): void {
+    const { outcome, failures } = this.#container;
+    if (exit._tag === "Failure") return release(instance, { exit, failures }, done);
+    this.#work.commit(() => {
+      this.#exit ??= failures.length > 0 ? Exit.die(failures[0].cause) : outcome.finalExit();
+      release(instance, { exit: this.#exit, failures }, done);
+    });
+  }
+}
+
+const CurrentLayerScope = Context.Service<LayerScope>("beanpole/LayerScope");
+
+const SCOPE_LAYER: Layer.Layer<LayerScope, unknown> = Layer.effect(
+  CurrentLayerScope,
+  Effect.gen(function* () {
+    const context = yield* Effect.context<never>();
+    const prepared = yield* prepareInEffect([]);
+    yield* bootInto(yield* Effect.scope, prepared);
+    return yield* Effect.acquireRelease(
+      Effect.sync(() => new LayerScope(prepared.app)),
+      (scope, exit) => scope.end(exit, context),
+    );
+  }),
+);
+
+/**
+ * A memo map for each of Effect's own, but without its parent. An inner `Effect.provide` would otherwise reuse the
+ * beans of the outer one, and would report a success while its work was not yet committed.
+ */
+const memoMaps = new WeakMap<Layer.MemoMap, Layer.MemoMap>();
+
+/** There is no list here, so a group that `context` lacks has no members. */
+function withEmptyGroups({ needs }: Definition, context: Context.Context<never>): Context.Context<never> {
+  const absent = needs.filter(({ key, name }) => isGroup(key) && !context.mapUnsafe.has(name));
+  return absent.reduce((all, { key }) => Context.add(all, key, []), context);
+}
+
+/** The layer of a scoped bean that is in no app. */
+export function scopedLayer(bean: Definition): Layer.Layer<unknown, unknown> {
+  const build = Effect.fnUntraced(function* (memoMap: Layer.MemoMap, scope: Scope.Scope) {
+    const context = withEmptyGroups(bean, yield* Effect.context<never>());
+    const missing = missingNeed(bean, context);
+    if (missing) return yield* Effect.die(missing);
+    const shared = Context.get(yield* Layer.buildWithMemoMap(SCOPE_LAYER, memoMap, scope), CurrentLayerScope);
+    return yield* shared.build(bean, context, scope);
+  });
+  const layer: Layer.Layer<unknown, unknown> = Layer.fromBuild((outer, scope) => {
+    if (!memoMaps.has(outer)) memoMaps.set(outer, Layer.makeMemoMapUnsafe());
+    return memoMaps.get(outer)!.getOrElseMemoize(layer, scope, build);
+  });
+  return layer;
+}
