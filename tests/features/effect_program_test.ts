@@ -89,6 +89,19 @@ Deno.test("a ManagedRuntime has no fiber to end, so the cause is logged and the 
   assert(defectOf(await Effect.runPromiseExit(runtime.disposeEffect)) instanceof CloseError);
 });
 
+Deno.test("what the manual says to write for a ManagedRuntime closes the layers above the app", async () => {
+  const { t, task, drain, db, server, logs, app } = service();
+  const runtime = ManagedRuntime.make(
+    Layer.provide(Layer.provide(server, App.layer([db])), logs.layer) as Loose,
+  );
+  await runtime.context();
+  const disposed = gate();
+  app().on("closing", () => void runtime.dispose().catch(disposed.open));
+  task.fail(boom);
+  drain.open();
+  assert(await disposed.wait() instanceof CloseError && t.log.includes("drained"));
+});
+
 Deno.test("a scoped bean that is asked for outside a scope says what to write", async () => {
   const tx = Bean.define("tx", { lifetime: "scoped" });
   const error = defectOf(await Effect.runPromiseExit(Effect.provide(tx, App.layer([tx]))));
