@@ -21,6 +21,7 @@ const PACKAGES = {
   express: "5.3.0",
   "express-session": "1.19.0",
   fastify: "5.12.10",
+  fastify4: "npm:fastify@4.29.1",
   helmet: "8.3.1",
   hono: "4.13.27",
   koa: "3.3.0",
@@ -70,6 +71,10 @@ Deno.test("the servers", async (t) => {
     await t.step(
       `serveNode answers as the plain server does on ${name}`,
       () => passes([...command, "compare/node.mjs"], 120),
+    );
+    await t.step(
+      `a success is answered exactly when the work is stored on ${name}`,
+      () => passes([...command, "compare/together.mjs"], 500),
     );
     await t.step(
       `pipelining, WebSockets and the recipes work on ${name}`,

@@ -1,8 +1,10 @@
 // The rule that each case is held to, beside the runtime's own server.
 
 import assert from "node:assert/strict";
+import process from "node:process";
 import { setImmediate as turn, setTimeout as sleep } from "node:timers/promises";
-import { App, Bean } from "@beanpole/core";
+import { App } from "@beanpole/core";
+import { ledger } from "./ledger.mjs";
 
 /** A handler may go on for a few turns after it has answered. */
 export async function handlerEnd() {
@@ -10,16 +12,12 @@ export async function handlerEnd() {
 }
 
 /** `serverFor(begin, seen)` makes the bean. Its handler awaits `begin`, and tells `seen` what it meets. */
-async function ours(mode, serverFor, ask) {
+async function ours(mode, serverFor, ask, resets) {
   const log = [];
-  let [commits, open, closing] = [0, 0];
-  const tx = Bean.define("tx", {
-    lifetime: "scoped",
-    acquire: () => open++,
-    // As a real one does, it outlasts whatever the handler and its middleware have scheduled.
-    commit: () => sleep(3).then(() => mode === "failing" ? Promise.reject(new Error("no")) : commits++),
-    release: () => open--,
-  });
+  let closing;
+  // As a real commit does, this one outlasts whatever the handler and its middleware have scheduled.
+  const book = ledger({ commit: () => sleep(3).then(() => assert(mode !== "failing")) });
+  const { tx } = book;
   async function begin() {
     await app.currentScope().resolve(tx);
     if (mode === "draining") closing = app.close();
@@ -30,8 +28,9 @@ async function ours(mode, serverFor, ask) {
   const answer = await ask(app.get(web).addr.port);
   await handlerEnd();
   await (closing ?? app.close());
-  assert.equal(open, 0, "a scope was not released");
-  return { answer, log, commits };
+  // This client does not say what it saw of an answer that was aborted.
+  book.check(0, answer.whole && (answer.status < 400 || !resets) ? answer.status < 400 : undefined);
+  return { answer, log, commits: Number(book.isStored(0)) };
 }
 
 const without = (answer, ...names) =>
@@ -46,8 +45,7 @@ export async function compare(plain, serverFor, ask) {
   const succeeds = plain.answer.whole && plain.answer.status < 400;
   for (const mode of ["passing", "draining", "failing"]) {
     try {
-      const { answer, log, commits } = await ours(mode, serverFor, ask);
-      assert(commits === 1 || !answer.whole || answer.status >= 400, "a success was sent with no commit");
+      const { answer, log, commits } = await ours(mode, serverFor, ask, plain.resets);
       if (plain.resets) continue;
       assert.equal(
         commits,
@@ -79,10 +77,15 @@ export async function compare(plain, serverFor, ask) {
 }
 
 let failed = 0;
+let failCase;
+// An error that would end a user's process fails the case that is running, and the other cases still run.
+for (const event of ["uncaughtException", "unhandledRejection"]) {
+  process.on(event, (error) => failCase(new Error(`the process would have ended: ${error?.stack}`)));
+}
 
 export async function attempt(title, run) {
-  let timer;
-  const stuck = new Promise((_, reject) => timer = setTimeout(reject, 8000, new Error("it never ended")));
+  const stuck = new Promise((_, reject) => failCase = reject);
+  const timer = setTimeout(failCase, 8000, new Error("it never ended"));
   await Promise.race([run(), stuck]).then(() => console.log(`ok ${title}`), (error) => {
     failed++;
     console.log(`FAILED ${title}\n${error.message}`);

@@ -15,7 +15,8 @@ import cookieSession from "cookie-session";
 import cors from "cors";
 import express from "express";
 import session from "express-session";
-import Fastify from "fastify";
+import Fastify5 from "fastify";
+import Fastify4 from "fastify4";
 import helmet from "helmet";
 import { Hono } from "hono";
 import { compress as honoCompress } from "hono/compress";
@@ -132,8 +133,9 @@ const BODIES = {
 
 const answerOf = (roll) => [roll.one([200, 201, 302, 404]), roll.one(Object.keys(BODIES))];
 
-function viaFastify(roll, h2) {
-  const plugins = { cors: fastifyCors, helmet: fastifyHelmet, compress: fastifyCompress };
+const FASTIFY5_PLUGINS = { cors: fastifyCors, helmet: fastifyHelmet, compress: fastifyCompress };
+
+function viaFastify(Fastify, plugins, roll, h2) {
   const [used, [status, body], twice] = [
     roll.some(Object.keys(plugins)),
     answerOf(roll),
@@ -201,7 +203,8 @@ function viaHono(roll, h2) {
 export const STACKS = [
   ["bare", bare, 6, [false, true]],
   ["Express", viaExpress, 6, [false]],
-  ["Fastify", viaFastify, 1, [false, true]],
+  ["Fastify 4", (roll, h2) => viaFastify(Fastify4, {}, roll, h2), 1, [false, true]],
+  ["Fastify 5", (roll, h2) => viaFastify(Fastify5, FASTIFY5_PLUGINS, roll, h2), 1, [false, true]],
   ["Koa", viaKoa, 1, [false, true]],
   ["Hono", viaHono, 1, [false, true]],
 ];

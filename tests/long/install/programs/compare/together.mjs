@@ -1,0 +1,180 @@
+// Draws ways of answering, pipelining, hang-ups, throws, upgrades, drains and deadlines together, and holds each
+// request to the ledger's rule.
+//   together.mjs [cases] [seed] [part of a title]
+
+import assert from "node:assert/strict";
+import process from "node:process";
+import { setImmediate as turn, setTimeout as sleep } from "node:timers/promises";
+import { App } from "@beanpole/core";
+import { CurrentNodeRequest, scopeOf, serveNode } from "@beanpole/core/node";
+import { send } from "./connection.mjs";
+import { dice } from "./draw.mjs";
+import { attempt, failures } from "./judge.mjs";
+import { ledger } from "./ledger.mjs";
+import { requestFor, STACKS, takesSocket } from "./ways.mjs";
+
+const [cases = 500, seed = 1, filter = ""] = process.argv.slice(2);
+// The last release has neither `onError` nor `setRollbackOnly`. This leaves them out, so that it can be checked too.
+const IS_RELEASE = process.env.RELEASED_API === "1";
+
+/** A 302 is the one status on which these differ from the default. */
+const SUCCEEDED = {
+  sync: ({ statusCode }) => statusCode < 300,
+  async: ({ statusCode }) => sleep(1).then(() => statusCode < 300),
+  rejects: () => Promise.reject(new Error("drawn")),
+};
+
+const ON_ERROR = {
+  answers: (cause) => turn().then(() => new Response(`heard ${cause.message}`, { status: 418 })),
+  throws: () => assert.fail("drawn"),
+};
+
+function draw({ below, one }) {
+  const rarely = (...values) => below(4) === 0 ? one(values) : undefined;
+  const stack = below(2) ? "bare" : one(Object.keys(STACKS));
+  // A stated limit: Bun 1.4's own HTTP/2 server is not tested.
+  const h2 = below(3) === 0 && !STACKS[stack].onlyHttp1 && !process.versions.bun?.startsWith("1.4.");
+  const jobs = [];
+  for (let count = 1 + below(3); jobs.length < count && (h2 || !takesSocket(jobs.at(-1)?.way));) {
+    const way = one(Object.keys(STACKS[stack].ways(h2)));
+    // Bytes that are written straight to the socket would overtake an earlier answer, on any server.
+    if (way === "socket.end" && jobs.length > 0) continue;
+    const hasParts = way.startsWith("parts");
+    jobs.push({
+      way,
+      status: one([201, 201, 201, 201, 302, 409, 500]),
+      turns: one([0, 0, 1, 5]),
+      throws: rarely("before", "after", "later", hasParts ? "middle" : "after"),
+      commit: rarely("fails", "fails", "at once"),
+      isLate: hasParts && below(2) === 0 || undefined,
+      isRollbackOnly: below(12) === 0 && !IS_RELEASE || undefined,
+    });
+  }
+  const event = below(2) === 0 && {
+    kind: one(["hang-up", "drain", "deadline"]),
+    at: `${one(["work", "commit", "answered"])} ${below(jobs.length)}`,
+  };
+  const [succeeded, onError] = [rarely("sync", "async", "async", "rejects"), rarely("answers", "answers", "throws")];
+  return { stack, h2, jobs, event: event || undefined, succeeded, onError: IS_RELEASE ? undefined : onError };
+}
+
+async function play({ stack, h2, jobs, event, succeeded, onError }) {
+  const told = jobs.map(() => ({}));
+  const handlers = [];
+  let closing;
+  /** The requests whose clients had gone, or were disconnected by the deadline, when they could have been told. */
+  const unreachable = new Set();
+  const committing = new Set();
+
+  async function reach(moment, id) {
+    if (event?.at !== `${moment} ${id}`) return;
+    if (event.kind === "hang-up") client.hangUp();
+    else closing ??= app.close().catch((error) => assert(event.kind === "deadline", error));
+    if (event.kind !== "drain") await client.closed;
+    for (const id of event.kind === "hang-up" ? jobs.keys() : event.kind === "deadline" ? committing : []) {
+      if (told[id].body === undefined) unreachable.add(id);
+    }
+    await sleep(2);
+  }
+
+  const idOf = ({ request }) => Number(request.headers["x-job"]);
+  const book = ledger({
+    needs: { request: CurrentNodeRequest },
+    idOf,
+    async commit({ id }, { signal }) {
+      committing.add(id);
+      if (jobs[id].commit === "at once") return;
+      await reach("commit", id);
+      await sleep(2);
+      signal.throwIfAborted();
+      if (jobs[id].commit === "fails") throw new Error("commit");
+    },
+  });
+
+  function jobOf(request) {
+    const id = idOf({ request });
+    const job = jobs[id];
+    const mayThrow = (moment) => assert(job.throws !== moment, new Error("handler"));
+    async function write() {
+      await scopeOf(request).resolve(book.tx);
+      if (job.isRollbackOnly) scopeOf(request).setRollbackOnly();
+    }
+    async function middle() {
+      if (job.isLate) await Promise.race([heads[id], client.closed]).then(write);
+      mayThrow("middle");
+    }
+    return { ...job, id, mayThrow, middle, write: () => job.isLate || write().catch(() => {}) };
+  }
+
+  async function handle(request, target) {
+    const job = jobOf(request);
+    await job.write();
+    for (let count = 0; count < job.turns; count++) await turn();
+    await reach("work", job.id);
+    job.mayThrow("before");
+    const result = await STACKS[stack].ways(h2)[job.way](target, job, request);
+    job.mayThrow("after");
+    handlers.push(reach("answered", job.id));
+    if (job.throws === "later") await turn().then(() => job.mayThrow("later"));
+    return result;
+  }
+
+  const web = serveNode("web", {
+    listen: { host: "127.0.0.1", port: 0 },
+    server: () => STACKS[stack].server(h2, handle, jobOf),
+    succeeded: SUCCEEDED[succeeded],
+    ...onError && { onError: ON_ERROR[onError] },
+  });
+  const app = await App.start([book.tx, web], { stopTimeout: event?.kind === "deadline" ? 40 : 5000 });
+  const heads = [];
+  const client = send(
+    app.get(web).addr.port,
+    h2,
+    jobs.map(({ way }, id) => {
+      const { method = "POST", path = "/", headers } = requestFor(way);
+      let sawHead;
+      heads.push(new Promise((resolve) => sawHead = resolve));
+      return {
+        method,
+        path,
+        headers: { "x-job": id, ...method === "POST" && { "content-length": 0 }, ...headers },
+        onHead: (status) => sawHead(Object.assign(told[id], { status, wasStored: book.isStored(id) })),
+        onWhole: (body) => Object.assign(told[id], { body }),
+      };
+    }),
+  );
+  await client.closed;
+  await (closing ??= app.close().catch((error) => assert(event?.kind === "deadline", error)));
+  await Promise.all(handlers);
+
+  for (const [id, job] of jobs.entries()) {
+    const { status, body, wasStored } = told[id];
+    // `succeeded` is given a response, and an upgrade has none.
+    const asks = succeeded !== undefined && (h2 || !/^(upgrade|CONNECT)/.test(job.way));
+    // Work that begins after the head has left can only be reported by the end of the body.
+    const isSuccess = status < (asks ? 300 : 400) && (!job.isLate || body !== undefined);
+    try {
+      if (job.isRollbackOnly) book.check(id, false);
+      else book.check(id, !isSuccess && unreachable.has(id) ? undefined : isSuccess);
+      assert(!isSuccess || job.isRollbackOnly || job.isLate || wasStored, "a success left before its commit");
+      if (status === 418 && body !== undefined) assert.match(body, /^heard /);
+      if (jobs.length > 1 || event || succeeded === "rejects") continue;
+      // Refusing every request would keep the rule too, so an undisturbed request must get the answer that it is due.
+      const isPlain = !/missing|refused/.test(job.way) && !job.isLate && !job.isRollbackOnly;
+      if (!isPlain || (job.throws && (job.throws !== "before" || stack !== "bare"))) continue;
+      const fails = job.throws || (job.commit === "fails" && (job.status < (asks ? 300 : 400)));
+      if (fails) assert(status === (onError === "answers" ? 418 : 500), `a failure was answered with ${status}`);
+      else assert(body !== undefined && status < 400 === job.status < 400, `the answer was lost: ${status}`);
+    } catch (error) {
+      throw Object.assign(error, { message: `${error.message} (request ${id}, told ${status})` });
+    }
+  }
+}
+
+const roll = dice(Number(seed));
+for (let count = 0; count < cases; count++) {
+  const drawn = draw(roll);
+  const title = `#${count} ${JSON.stringify(drawn).replaceAll('"', "")}`;
+  if (title.includes(filter)) await attempt(title, () => play(drawn));
+}
+process.exit(failures() > 0 ? 1 : 0);
