@@ -5,6 +5,7 @@ export { startBeans } from "./handle.ts";
 export { ScopeHandle } from "./scope.ts";
 export type { UnitOfWork } from "./unit_of_work.ts";
 export type { Monitor } from "../container/environment.ts";
+export { isThenable } from "../kernel/async.ts";
 export { abortError, type Outcome } from "../kernel/call.ts";
 export { LinkedSet } from "../kernel/linked_set.ts";
 export { IS_DENO, IS_WORKERD } from "../kernel/runtime.ts";

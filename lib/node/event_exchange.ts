@@ -1,31 +1,244 @@
 import type { EventEmitter } from "node:events";
-import type { IncomingMessage } from "node:http";
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
+import process from "node:process";
+import * as Exit from "effect/Exit";
+import { isThenable } from "../app/internal.ts";
 import { Exchange, type Traffic } from "../server/exchange.ts";
+import { OWN_BODIES } from "../server/listener.ts";
 import { patch } from "./patch.ts";
+import type { Gate, Replacement, Transport } from "./transports/transport.ts";
 
 export const NODE_REQUEST = "CurrentNodeRequest";
 
-/** What a request and an upgrade share: listeners that run in the scope, and may throw. */
-export abstract class EventExchange extends Exchange {
-  constructor(traffic: Traffic, request: IncomingMessage) {
+/** The fields of `serveNode` that are called for a request. */
+export interface Hooks {
+  readonly succeeded?: (response: ServerResponse) => boolean | PromiseLike<boolean>;
+  readonly onError?: (cause: unknown, request: IncomingMessage) => unknown;
+}
+
+const NO_STATUS =
+  "Cannot commit: the answer was written to the socket, and its first write is not a status line. " +
+  'Begin that write with the version and the status, as in "HTTP/1.1 200"';
+
+/**
+ * | State        | Meaning                                                                            |
+ * | ------------ | ---------------------------------------------------------------------------------- |
+ * | `unanswered` | The handler has sent nothing                                                       |
+ * | `held`       | The transport holds bytes, and the commit has not begun                            |
+ * | `committing` | The transport holds bytes, and the commit is running                               |
+ * | `sending`    | The answer may leave                                                               |
+ * | `replacing`  | The request has failed, and an error is being sent in the place of the answer      |
+ * | `aborted`    | The connection was broken off, and nothing more is sent                            |
+ */
+type State = "unanswered" | "held" | "committing" | "sending" | "replacing" | "aborted";
+
+async function replacementOf(response: Response, kept: OutgoingHttpHeaders): Promise<Replacement> {
+  const headers: OutgoingHttpHeaders = { ...kept, ...Object.fromEntries(response.headers) };
+  const body = new Uint8Array(await response.arrayBuffer());
+  if (headers["set-cookie"] !== undefined) headers["set-cookie"] = response.headers.getSetCookie();
+  // The transport frames the body by itself.
+  delete headers["content-length"];
+  delete headers["transfer-encoding"];
+  return { status: response.status, headers, body };
+}
+
+/**
+ * What a request and an upgrade share. Their listeners run in the scope, and every byte of their answer goes through a
+ * transport, which asks this class first. So a success leaves only after the commit, however it was written.
+ */
+export abstract class EventExchange extends Exchange implements Gate {
+  protected abstract readonly transport: Transport;
+  protected state: State = "unanswered";
+  /** Whether the client has been sent the head, after which no other answer can take the place of this one. */
+  #hasBegun = false;
+  /** False once the answer is known not to be a success. */
+  #maySucceed = true;
+  /** What the handler threw at a time when the throw could no longer change the answer. */
+  #lateThrow: { readonly cause: unknown } | undefined;
+
+  constructor(
+    traffic: Traffic,
+    protected readonly request: IncomingMessage,
+    protected readonly hooks: Hooks,
+  ) {
     super(traffic, NODE_REQUEST, request);
   }
 
+  /** Whether the handler has written all of its answer. */
+  protected abstract readonly isWhole: boolean;
+  /** Whether the handler has also ended its answer, so that a throw leaves nothing to break off. */
+  protected abstract readonly isEnded: boolean;
+  /** Whether an answer with this status is a success. */
+  protected abstract askSucceeded(status: number): boolean | PromiseLike<boolean>;
+  /** The headers of the handler's answer that an error keeps when it takes the place of that answer. */
+  protected abstract keptHeaders(): OutgoingHttpHeaders;
+  /** Called when a held answer has passed, or when the answer has been aborted. */
+  protected abstract onSettled(): void;
+  abstract beforeBody(): void;
+
+  /** Whether the answer, or its last part, may leave only after a commit. */
+  protected get awaitsCommit(): boolean {
+    return this.#maySucceed && !this.work.outcome.allowsSuccess;
+  }
+
+  /** Runs `action` once the answers before this one on the connection have been sent. */
+  protected inTurn(action: () => void): void {
+    action();
+  }
+
+  /** Whether a listener of this server's app may join this exchange. */
+  belongsTo({ host }: Traffic): boolean {
+    return host.app === this.traffic.host.app;
+  }
+
+  /** Calls the server's listeners in the scope. */
   answer(emit: () => unknown): void {
     this.work.run(emit, (exit) => {
       if (exit._tag === "Failure") this.onThrow(this.work.errorOf(exit.cause));
     });
   }
 
-  abstract onThrow(cause: unknown): void;
+  onThrow(cause: unknown): void {
+    const isUndecided = this.state === "unanswered" || this.state === "held";
+    if (
+      this.state === "committing" ||
+      ((isUndecided || (this.state === "sending" && this.awaitsCommit)) && this.isWhole)
+    ) {
+      // A whole answer stands, whether or not it had to wait. So does an answer whose commit has begun.
+      this.report(cause);
+      this.#lateThrow = { cause };
+    } else if (isUndecided) this.refuse(cause);
+    else {
+      this.fail(cause);
+      if (this.state === "sending" && !this.isEnded) this.#breakOff();
+    }
+  }
 
-  /** A stream's events belong to its connection, and so would have no current scope. `onClose` comes after its listeners. */
+  beforeHead(status: number | undefined): void {
+    if (this.state !== "unanswered" || !this.transport.isConnected) return;
+    if (status === undefined && this.awaitsCommit) return this.refuse(new Error(NO_STATUS));
+    try {
+      const succeeded = status === undefined || this.askSucceeded(status);
+      if (isThenable(succeeded)) {
+        this.#hold();
+        Promise.resolve(succeeded).then((verdict) => {
+          if (this.state !== "held") return;
+          this.#judge(status!, verdict);
+          this.#commit();
+        }, (cause) => this.state === "held" && this.refuse(cause));
+      } else if (this.#judge(status ?? 200, succeeded)) {
+        this.#hold();
+        // The handler may still throw or drop the connection in this same tick, and then nothing must commit.
+        queueMicrotask(() => this.#commit());
+      } else this.#onPass();
+    } catch (cause) {
+      this.refuse(cause);
+    }
+  }
+
+  /** Holds a part of the body. If that part turns out to be the last, the work that began after the head commits first. */
+  protected holdLastPart(): void {
+    this.#hold();
+    process.nextTick(() => this.isWhole ? this.#commit() : this.state === "held" && this.#pass());
+  }
+
+  override abort(): void {
+    this.#breakOff();
+    super.abort();
+  }
+
+  /** Fails the scope, and answers with an error if the handler's answer has not begun to leave. */
+  protected refuse(cause: unknown): void {
+    this.fail(cause);
+    this.#replace(cause);
+  }
+
+  #breakOff(): void {
+    this.state = "aborted";
+    this.transport.abort();
+    this.onSettled();
+  }
+
+  /** A stream's events come from its connection, and so would have no current scope. `onClose` runs after the listeners. */
   protected emitInScope(stream: EventEmitter, onClose?: (hadError: unknown) => void): void {
     patch(stream, "emit", (emit, args) => {
       try {
         return this.work.enter(() => emit(...args));
       } finally {
         if (args[0] === "close") onClose?.(args[1]);
+      }
+    });
+  }
+
+  #judge(status: number, succeeded: unknown): boolean {
+    this.#maySucceed = Boolean(succeeded);
+    return this.judge(status, this.#maySucceed);
+  }
+
+  #hold(): void {
+    this.state = "held";
+    this.transport.hold();
+  }
+
+  #commit(): void {
+    this.inTurn(() => {
+      if (this.state !== "held") return;
+      if (!this.awaitsCommit) return this.#pass();
+      if (!this.transport.isConnected || (this.transport.isClosing && !this.isWhole)) return this.#breakOff();
+      this.state = "committing";
+      this.work.commit((committed) => {
+        if (this.state !== "committing") return;
+        if (committed) this.#pass();
+        else this.#replace(this.commitError);
+      });
+    });
+  }
+
+  #onPass(): void {
+    this.state = "sending";
+    this.#hasBegun = true;
+  }
+
+  #pass(): void {
+    this.#onPass();
+    try {
+      this.transport.pass();
+    } catch (cause) {
+      this.fail(cause);
+      return this.#breakOff();
+    }
+    if (this.#lateThrow) this.work.rollBack(Exit.die(this.#lateThrow.cause));
+    if (this.#lateThrow && !this.isEnded) this.#breakOff();
+    else this.onSettled();
+  }
+
+  async #replace(cause: unknown): Promise<void> {
+    if (this.#hasBegun) return this.#breakOff();
+    this.state = "replacing";
+    this.transport.hold();
+    const bare = {
+      status: 500,
+      headers: this.keptHeaders(),
+      body: new TextEncoder().encode(OWN_BODIES[500]),
+    };
+    let replacement: Replacement = bare;
+    try {
+      const response = await this.askOnError(this.hooks.onError, cause);
+      if (response) replacement = await replacementOf(response, bare.headers);
+    } catch (error) {
+      this.report(error);
+    }
+    this.sendReplacement(replacement);
+  }
+
+  protected sendReplacement(replacement: Replacement): void {
+    this.inTurn(() => {
+      if (this.state !== "replacing") return;
+      try {
+        this.transport.replace(replacement, () => this.end());
+      } catch (error) {
+        this.report(error);
+        this.#breakOff();
       }
     });
   }

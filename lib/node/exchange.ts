@@ -1,17 +1,21 @@
+import { Buffer } from "node:buffer";
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerResponse } from "node:http2";
+import type { Socket } from "node:net";
 import process from "node:process";
+import { IS_DENO, isThenable } from "../app/internal.ts";
 import { isRecord } from "../errors/validate.ts";
 import { isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
-import { OWN_BODIES } from "../server/listener.ts";
-import { EventExchange } from "./event_exchange.ts";
+import { EventExchange, type Hooks } from "./event_exchange.ts";
 import { patch } from "./patch.ts";
-import { BunWire } from "./wires/bun.ts";
-import { SocketWire } from "./wires/socket.ts";
-import { StreamWire } from "./wires/stream.ts";
-import type { Wire } from "./wires/wire.ts";
+import { BunTransport } from "./transports/bun.ts";
+import { SocketTransport } from "./transports/socket.ts";
+import { StreamTransport } from "./transports/stream.ts";
+import type { Replacement, Transport } from "./transports/transport.ts";
 
-const SLIPPED =
+const IS_BUN = process.versions.bun !== undefined;
+
+const NOT_HELD =
   "Cannot commit: this runtime has sent the answer in a way that Beanpole cannot hold. Please report it";
 const STUCK_IN_LINE = "Cannot commit: the request was pipelined behind one that outlasted releaseTimeout";
 
@@ -29,7 +33,10 @@ function headersIn(given: unknown): OutgoingHttpHeaders {
   return headers;
 }
 
-/** A write after the end is an error event until the response has gone out, which unheld takes three ticks. */
+/**
+ * A write after the end emits an error until the response has gone out, and is ignored afterwards. A response that is
+ * not held goes out within three ticks, so a held one must ignore such writes from then on as well.
+ */
 function ignoreLateWrites(response: ServerResponse, ticks = 3): void {
   if (ticks > 0) return process.nextTick(ignoreLateWrites, response, ticks - 1);
   patch(response, "emit", (emit, args) => {
@@ -39,95 +46,163 @@ function ignoreLateWrites(response: ServerResponse, ticks = 3): void {
   });
 }
 
-/** A request to a Node server. It only watches the response, and holds or refuses it on its wire. */
+/** Deno's `response.end` does not call the socket's `write`, unless the socket is corked. */
+function corked(socket: Socket | null, end: () => unknown): unknown {
+  socket?.cork();
+  try {
+    return end();
+  } finally {
+    socket?.uncork();
+  }
+}
+
+/** A request that has a response object. This class follows that object: its turn, its head, its end and its close. */
 export class NodeExchange extends EventExchange {
+  protected readonly transport: Transport;
   readonly #response: ServerResponse;
-  #wire: Wire | undefined;
-  /** A pipelined response has no socket until those before it have been sent, and cannot commit before then. */
+  /** A pipelined response has no socket until the responses before it have been sent. It must not commit before then. */
   #isQueued = false;
-  /** What the head was frozen with. The response's own fields can be changed afterwards, to no effect. */
+  #onTurn: (() => void) | undefined;
+  /** The status of the frozen head. A handler can still change `statusCode`, but the client will not see that. */
   #status: number | undefined;
   #givenHeaders: unknown;
-  #state: "unanswered" | "committing" | "sending" | "refused" = "unanswered";
-  #hungUp = false;
-  #gaveUp = false;
+  #bytesWritten = 0;
+  #isClosed = false;
+  #wasDestroyed = false;
   #clearTimer: (() => void) | undefined;
 
-  constructor(
-    traffic: Traffic,
-    request: IncomingMessage,
-    response: ServerResponse,
-    readonly succeeded?: (response: ServerResponse) => boolean,
-  ) {
-    super(traffic, request);
+  constructor(traffic: Traffic, request: IncomingMessage, response: ServerResponse, hooks: Hooks) {
+    super(traffic, request, hooks);
     this.#response = response;
     this.emitInScope(request);
     this.emitInScope(response, () => this.onClose());
     this.#watchHead();
-    const { stream } = response as unknown as Partial<Http2ServerResponse>;
-    if (request.httpVersionMajor === 2) {
-      this.#take(new StreamWire(stream!.once("close", () => queueMicrotask(() => this.onClose()))));
-    } else {
-      this.#isQueued = !response.socket;
-      if (this.#isQueued) response.once("socket", () => this.#onTurn());
-      if (process.versions.bun) this.#take(new BunWire(response));
-      else if (!this.#isQueued) this.#take(SocketWire.of(response));
-    }
-    this.#after("destroy", () => this.#gaveUp = true);
-    this.#after("end", () => this.#onEnd());
+    this.transport = request.httpVersionMajor === 2 ? this.#streamTransport() : this.#socketTransport();
+    this.#watchBody();
   }
 
   get isQueued(): boolean {
     return this.#isQueued;
   }
 
-  override abort(): void {
-    this.#clearTimer?.();
-    this.#abort();
-    super.abort();
+  beforeBody(): void {
+    if (this.state === "sending" && !this.#isClosed && this.awaitsCommit) this.holdLastPart();
   }
 
-  onThrow(cause: unknown): void {
-    this.fail(cause);
-    if (this.#response.writableEnded) return;
-    if (this.#state === "unanswered") this.#refuse();
-    // What has begun must not look whole.
-    else this.#abort();
-  }
-
-  /** The response or its connection has closed. */
+  /** Called when the response or its connection has closed. */
   onClose(): void {
     const response = this.#response;
-    if (this.#hungUp) return;
-    this.#hungUp = true;
-    if (this.#state === "committing" && !this.#isQueued) return;
-    if (this.#state === "sending" && response.writableEnded && response.writableFinished) return this.end();
-    if (this.#state !== "unanswered" || response.headersSent || response.writableEnded || this.#gaveUp) {
+    if (this.#isClosed) return;
+    this.#isClosed = true;
+    if (this.#isQueued && this.state !== "unanswered") return this.#endEarly();
+    // In these states, whatever is being awaited ends the scope.
+    if (this.state === "held" || this.state === "committing" || this.state === "replacing") return;
+    if (this.state === "sending" && this.isEnded && response.writableFinished) return this.end();
+    if (this.state !== "unanswered" || response.headersSent || response.writableEnded || this.#wasDestroyed) {
       return this.#endEarly();
     }
-    // The handler keeps its scope until it answers. Node cannot say whether it ever will.
-    for (const name of ["writeHead", "write"] as const) this.#after(name, () => this.#endEarly());
+    // The handler keeps its scope until it answers. It may never answer, so there is a time limit.
     this.#clearTimer = this.traffic.host.afterGrace(() => this.#endEarly());
+  }
+
+  protected get isEnded(): boolean {
+    // On HTTP/2, a handler may answer on the stream. The runtime also ends a stream, when that stream is aborted.
+    const { stream, writableEnded } = this.#response as unknown as Partial<Http2ServerResponse>;
+    return writableEnded || (stream !== undefined && stream.writableEnded && !stream.aborted);
+  }
+
+  protected get isWhole(): boolean {
+    if (this.isEnded) return true;
+    // The handler has written straight to the socket, so the end of its answer is not known.
+    if (!this.#response.headersSent) return this.state !== "unanswered";
+    return this.#bytesWritten >= Number(this.#headers["content-length"]);
+  }
+
+  protected askSucceeded(status: number): boolean | PromiseLike<boolean> {
+    const { succeeded } = this.hooks;
+    if (succeeded === undefined) return status < 400;
+    this.#setStatus(status);
+    const verdict = succeeded(this.#response);
+    if (!isThenable(verdict)) return verdict;
+    // After an await, `succeeded` must still read the status that the client will get.
+    Object.defineProperty(this.#response, "statusCode", {
+      configurable: true,
+      get: () => this.#status,
+      set() {},
+    });
+    return verdict;
+  }
+
+  protected keptHeaders(): OutgoingHttpHeaders {
+    return Object.fromEntries(Object.entries(this.#headers).filter(isCorsHeader));
+  }
+
+  protected onSettled(): void {
+    if (this.#isClosed) this.#endEarly();
+  }
+
+  protected override inTurn(action: () => void): void {
+    if (this.#isQueued) this.#onTurn = action;
+    else action();
+  }
+
+  protected override sendReplacement(replacement: Replacement): void {
+    // Loggers and tracers read the status from the response.
+    this.#setStatus(replacement.status);
+    super.sendReplacement(replacement);
+    // Its transaction may hold a lock that an earlier request is waiting for, so the scope does not wait for its turn.
+    if (this.#isQueued) this.end();
+  }
+
+  protected override end(): void {
+    this.#clearTimer?.();
+    super.end();
+  }
+
+  override abort(): void {
+    this.#clearTimer?.();
+    super.abort();
   }
 
   get #headers(): OutgoingHttpHeaders {
     return { ...this.#response.getHeaders(), ...headersIn(this.#givenHeaders) };
   }
 
-  /** Has `action` follow each call of a method that does not throw. */
-  #after(name: "writeHead" | "write" | "end" | "destroy", action: () => unknown): void {
-    patch(this.#response, name, (own, args) => {
-      const result = own(...args);
-      action();
-      return result;
-    });
+  #setStatus(status: number): void {
+    this.#status = status;
+    if (this.#response.statusCode !== status) this.#response.statusCode = status;
+  }
+
+  #streamTransport(): Transport {
+    const { stream } = this.#response as unknown as Http2ServerResponse;
+    // The response to a HEAD request may never emit "close".
+    return new StreamTransport(this, stream.once("close", () => queueMicrotask(() => this.onClose())));
+  }
+
+  #socketTransport(): Transport {
+    const { request } = this;
+    const response = this.#response;
+    const transport = IS_BUN
+      ? new BunTransport(this, response, () => this.#status)
+      : new SocketTransport(this, request, request.socket);
+    this.#isQueued = !response.socket;
+    if (!this.#isQueued) transport.takeTurn();
+    else {
+      response.once("socket", () => {
+        this.#isQueued = false;
+        this.#clearTimer?.();
+        transport.takeTurn();
+        this.#onTurn?.();
+      });
+    }
+    return transport;
   }
 
   #watchHead(): void {
     const response = this.#response;
     patch(response, "writeHead", (writeHead, args) => {
       if (response.headersSent) return writeHead(...args);
-      // It tells a keep-alive client to take its next request elsewhere.
+      // This tells a keep-alive client to send its next request to another server.
       if (this.traffic.state !== "serving") response.shouldKeepAlive = false;
       const result = writeHead(...args);
       this.#givenHeaders = args.at(-1);
@@ -136,99 +211,60 @@ export class NodeExchange extends EventExchange {
     });
   }
 
-  #onHead(): void {
+  #watchBody(): void {
     const response = this.#response;
-    this.#status = response.statusCode;
-    // An event stream has no end to wait for, and its client reconnects. Its handler may not know, and write on.
-    if (isEventStream(headersIn(this.#givenHeaders)["content-type"] ?? response.getHeader("content-type"))) {
-      this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
-    }
-    // Its transaction may hold the very lock or connection that the request before it is waiting for.
-    if (this.isQueued && this.work.outcome.needsCommit && !this.#hungUp) {
-      this.#clearTimer = this.traffic.host.afterGrace(() => {
-        this.fail(new Error(STUCK_IN_LINE));
-        this.#refuse();
-        this.end();
-      });
-    }
-  }
-
-  #take(wire: Wire): void {
-    this.#wire = wire;
-    wire.watch(() => this.#onSend(wire));
-  }
-
-  #onTurn(): void {
-    this.#isQueued = false;
-    this.#clearTimer?.();
-    if (this.#wire === undefined) this.#take(SocketWire.of(this.#response));
-    if (this.#state === "refused") this.#refuse();
-    else if (this.#state === "committing") this.#commit(this.#wire!);
-  }
-
-  #onEnd(): void {
-    if (this.#hungUp) return this.#state === "committing" ? undefined : this.#endEarly();
-    if (this.#state === "committing") ignoreLateWrites(this.#response);
-    const slipped = this.#state === "unanswered" && this.#wire?.isConnected && this.#response.headersSent;
-    if (slipped && this.work.outcome.needsCommit) this.fail(new Error(SLIPPED));
-  }
-
-  /** The first byte is about to go. */
-  #onSend(wire: Wire): void {
-    if (this.#state === "refused") return wire.hold();
-    if (this.#hungUp || !wire.isConnected) return;
-    const response = this.#response;
-    const { statusCode } = response;
-    try {
-      response.statusCode = this.#status ?? statusCode;
-      const commits = this.judge(response.statusCode, this.succeeded?.(response));
-      response.statusCode = statusCode;
-      this.#state = commits ? "committing" : "sending";
-    } catch (cause) {
-      this.fail(cause);
-      return this.#refuse();
-    }
-    if (this.#state === "sending") return;
-    wire.hold();
-    // By then it shows whether the handler has thrown, or has dropped the connection, in the same breath.
-    queueMicrotask(() => this.#commit(wire));
-  }
-
-  #commit(wire: Wire): void {
-    if (this.#state !== "committing" || this.#isQueued) return;
-    if (!wire.isConnected || (wire.isHangingUp && !this.#response.writableEnded)) return this.#abort();
-    this.work.commit((committed) => {
-      if (this.#state !== "committing") return;
-      if (!committed) return this.#refuse();
-      this.#state = "sending";
-      try {
-        wire.pass();
-      } catch (cause) {
-        this.fail(cause);
-        this.#abort();
-      }
-      if (this.#hungUp) this.#endEarly();
+    patch(response, "write", (write, args) => {
+      const result = write(...args);
+      const [chunk, encoding] = args as [string, BufferEncoding];
+      this.#bytesWritten += Buffer.byteLength(
+        chunk ?? "",
+        typeof encoding === "string" ? encoding : undefined,
+      );
+      this.#onWrite();
+      return result;
+    });
+    patch(response, "end", (end, args) => {
+      const result = IS_DENO && this.request.httpVersionMajor === 1
+        ? corked(response.socket, () => end(...args))
+        : end(...args);
+      this.#onEnd();
+      return result;
+    });
+    patch(response, "destroy", (destroy, args) => {
+      this.#wasDestroyed = true;
+      return destroy(...args);
     });
   }
 
-  #refuse(): void {
-    this.#state = "refused";
-    // For whatever logs or traces the request.
-    this.#response.statusCode = 500;
-    const headers = Object.fromEntries(Object.entries(this.#headers).filter(isCorsHeader));
-    if (!this.#isQueued) this.#wire!.refuse({ headers, body: OWN_BODIES[500] }, () => this.end());
-    if (this.#hungUp) this.#endEarly();
+  #onHead(): void {
+    const response = this.#response;
+    this.#status = response.statusCode;
+    // An event stream has no end to wait for, and its client reconnects. Its handler may not know, and may write on.
+    if (isEventStream(headersIn(this.#givenHeaders)["content-type"] ?? response.getHeader("content-type"))) {
+      this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
+    }
+    // Its transaction may hold the very lock or connection that an earlier request is waiting for.
+    if (this.#isQueued && this.awaitsCommit && !this.#isClosed) {
+      this.#clearTimer = this.traffic.host.afterGrace(() => this.refuse(new Error(STUCK_IN_LINE)));
+    }
+    this.#onWrite();
   }
 
-  #abort(): void {
-    this.#state = "refused";
-    if (this.#wire) this.#wire.abort();
-    else this.#response.req.socket.destroy();
-    if (this.#hungUp) this.#endEarly();
+  /** If the client left before the answer, the scope lasts until the handler answers. */
+  #onWrite(): void {
+    if (this.#isClosed && this.state === "unanswered") this.#endEarly();
+  }
+
+  #onEnd(): void {
+    if (this.state === "held" || this.state === "committing") return ignoreLateWrites(this.#response);
+    if (this.state !== "unanswered") return;
+    if (this.#isClosed) return this.#endEarly();
+    const hasLeft = !this.#isQueued && this.transport.isConnected && this.#response.headersSent;
+    if (hasLeft && this.awaitsCommit) this.fail(new Error(NOT_HELD));
   }
 
   #endEarly(): void {
-    this.#clearTimer?.();
+    this.state = "aborted";
     this.interrupt();
     this.end();
   }

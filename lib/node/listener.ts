@@ -1,5 +1,5 @@
 import type { IncomingMessage, Server as HttpServer, ServerResponse } from "node:http";
-import type { Http2Session } from "node:http2";
+import type { Http2Session, ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import process from "node:process";
 import { setImmediate as nextTurn } from "node:timers/promises";
@@ -11,12 +11,23 @@ import {
   type OwnAnswer,
   UNAVAILABLE_HEADERS,
 } from "../server/listener.ts";
+import { exchangeOf } from "../server/exchange.ts";
+import type { EventExchange, Hooks } from "./event_exchange.ts";
 import { NodeExchange } from "./exchange.ts";
 import { hearRejections } from "./rejections.ts";
 import { UpgradeExchange } from "./upgrade.ts";
 
 const REQUEST_EVENTS = new Set(["request", "checkContinue", "checkExpectation"]);
 const UPGRADE_EVENTS = new Set(["upgrade", "connect"]);
+
+export const ONLY_STREAMS =
+  'has no "request" listener, and a "stream" listener gets no scope and no drain. ' +
+  "Use createServer((request, response) => …), where the stream is response.stream";
+
+/** Whether an HTTP/2 server takes its requests without Node's request and response objects. */
+export const onlyHearsStreams = (server: HttpServer): boolean =>
+  server.listenerCount("request") === 0 &&
+  server.listenerCount("stream") + server.listenerCount("session") > 0;
 
 function answerOn(response: ServerResponse, status: OwnAnswer): void {
   const body = OWN_BODIES[status];
@@ -30,10 +41,10 @@ function track<T extends Socket | Http2Session>(open: Set<T>, connection: T): vo
   (connection as Socket).once("close", () => open.delete(connection));
 }
 
-/** It stands between a server and its listeners, so it works with any framework that is one of those. */
+/** Stands between a server and its event listeners. A framework is such a listener, so any framework works. */
 export class NodeListener extends Listener<unknown> {
   readonly #server: HttpServer;
-  readonly #succeeded: ((response: ServerResponse) => boolean) | undefined;
+  readonly #hooks: Hooks;
   readonly #sockets = new Set<Socket>();
   readonly #sessions = new Set<Http2Session>();
   readonly #queues = new WeakMap<Socket, NodeExchange[]>();
@@ -44,12 +55,12 @@ export class NodeListener extends Listener<unknown> {
     host: ServerHost,
     probes: boolean,
     server: HttpServer,
-    succeeded?: (response: ServerResponse) => boolean,
+    hooks: Hooks,
   ) {
     super(host, probes);
     checkVersion("Bun", process.versions.bun, "1.4.4");
     this.#server = server;
-    this.#succeeded = succeeded;
+    this.#hooks = hooks;
   }
 
   get addr(): unknown {
@@ -59,7 +70,7 @@ export class NodeListener extends Listener<unknown> {
   listen({ port, host }: { readonly port: number; readonly host?: string }): Promise<void> {
     const server = this.#server;
     const own = Object.getOwnPropertyDescriptor(server, "emit");
-    // The server may be given again at the next start.
+    // The patch is undone at a stop, because the same server may be given again at the next start.
     this.#restore = () =>
       own ? Object.defineProperty(server, "emit", own) : Reflect.deleteProperty(server, "emit");
     return new Promise((resolve, reject) => {
@@ -67,13 +78,17 @@ export class NodeListener extends Listener<unknown> {
         // Instrumentation may patch the prototype at any time.
         const emit = (): boolean =>
           (own?.value ?? Object.getPrototypeOf(server).emit).call(server, event, ...args);
-        if (REQUEST_EVENTS.has(event)) {
-          this.#onRequest(event, args as [IncomingMessage, ServerResponse], emit);
-        } else if (UPGRADE_EVENTS.has(event)) this.#onUpgrade(event, args as [IncomingMessage, Socket], emit);
-        else if (event === "error" && !server.listening) {
-          // It fails the start. A listener such as that of `ws` would throw it again, where nobody can catch it.
+        if (REQUEST_EVENTS.has(event) || (UPGRADE_EVENTS.has(event) && server.listenerCount(event) > 0)) {
+          this.#onArrival(event, args[0] as IncomingMessage, args[1], emit);
+        } else if (event === "error" && !server.listening) {
+          // The error fails the start. A listener such as that of `ws` would throw it again, where nobody can catch it.
           this.#restore!();
           reject(args[0]);
+        } else if (event === "stream" && onlyHearsStreams(server)) {
+          this.host.report(new Error(`Cannot serve the request: the server ${ONLY_STREAMS}`));
+          (args[0] as ServerHttp2Stream).on("error", () => {}).respond({ ":status": 500 }, {
+            endStream: true,
+          });
         } else {
           if (event === "connection") track(this.#sockets, args[0] as Socket);
           if (event === "session") track(this.#sessions, args[0] as Http2Session);
@@ -86,7 +101,7 @@ export class NodeListener extends Listener<unknown> {
     });
   }
 
-  /** Nothing is in flight, so every connection is idle, silent, or sending what has been answered already. */
+  /** No request is in flight. So each connection is idle, or is uploading a request that already has its answer. */
   protected async shutDown(): Promise<void> {
     const server = this.#server;
     const closed = this.#closed ??= new Promise((resolve) => server.close(resolve));
@@ -103,17 +118,23 @@ export class NodeListener extends Listener<unknown> {
     return this.shutDown();
   }
 
-  #onRequest(
-    event: string,
-    [request, response]: [IncomingMessage, ServerResponse],
-    emit: () => boolean,
-  ): void {
+  #onArrival(event: string, request: IncomingMessage, target: unknown, emit: () => boolean): void {
+    hearRejections(this.#server, event);
+    // A listener may pass its request on by emitting another event, as one for "checkContinue" does.
+    const known = exchangeOf(request) as EventExchange | undefined;
+    if (known?.belongsTo(this)) known.answer(emit);
+    // On HTTP/2, a CONNECT has a response and not a socket.
+    else if (REQUEST_EVENTS.has(event) || request.httpVersionMajor === 2) {
+      this.#onRequest(request, target as ServerResponse, emit);
+    } else this.#onUpgrade(request, target as Socket, emit);
+  }
+
+  #onRequest(request: IncomingMessage, response: ServerResponse, emit: () => boolean): void {
     const own = this.ownAnswer(request);
     if (typeof own === "number") return answerOn(response, own);
     if (own) return void own.then((status) => answerOn(response, status));
-    const exchange = new NodeExchange(this, request, response, this.#succeeded);
+    const exchange = new NodeExchange(this, request, response, this.#hooks);
     if (exchange.isQueued) this.#watchQueued(request.socket, exchange);
-    hearRejections(this.#server, event);
     exchange.answer(emit);
   }
 
@@ -131,12 +152,18 @@ export class NodeListener extends Listener<unknown> {
     this.#queues.set(socket, queue);
   }
 
-  #onUpgrade(event: string, [request, socket]: [IncomingMessage, Socket], emit: () => boolean): void {
+  #onUpgrade(request: IncomingMessage, socket: Socket, emit: () => boolean): void {
+    const earlier = Reflect.get(socket, "_httpMessage") as ServerResponse | null | undefined;
+    if (earlier && earlier.req !== request) {
+      // The client would take a handshake that is sent now for the answer to its earlier request.
+      socket.on("error", () => {});
+      earlier.once("finish", () => socket.writable && this.#onUpgrade(request, socket, emit));
+      return;
+    }
     if (this.state === "draining" || this.state === "shut") {
       socket.on("error", () => {}).end("HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\n");
       return;
     }
-    hearRejections(this.#server, event);
-    new UpgradeExchange(this, request, socket).answer(emit);
+    new UpgradeExchange(this, request, socket, this.#hooks).answer(emit);
   }
 }

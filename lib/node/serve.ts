@@ -19,7 +19,7 @@ import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy } from "../types/needs.ts";
 import type { RequestScope } from "../types/server.ts";
 import { NODE_REQUEST } from "./event_exchange.ts";
-import { NodeListener } from "./listener.ts";
+import { NodeListener, ONLY_STREAMS, onlyHearsStreams } from "./listener.ts";
 
 /** @internal */
 export type HttpServer = http.Server | http2.Http2Server | http2.Http2SecureServer;
@@ -52,7 +52,12 @@ export interface ServeNodeSpec<N extends Needs> {
   /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
   readonly preStopDelay?: Fx.DurationInput | ((deps: Deps<N>) => Fx.DurationInput);
   /** Whether a request's `commit` hooks are to run. By default they do if the status is below 400. */
-  readonly succeeded?: (response: HttpResponse) => boolean;
+  readonly succeeded?: (response: HttpResponse) => boolean | PromiseLike<boolean>;
+  /** Called when a listener throws or the commit fails. A `Response` that it gives is sent in the place of the bare 500. */
+  readonly onError?: (
+    cause: unknown,
+    request: HttpRequest,
+  ) => Response | undefined | void | PromiseLike<Response | undefined | void>;
 }
 
 /** What the key `CurrentNodeRequest` stands for in a list of requirements. */
@@ -87,6 +92,7 @@ const aNewServer: Rule = (server) => {
       describeValue(server)
     }. Return createServer(app) for Express, and app.server for Fastify`;
   }
+  if (onlyHearsStreams(server as unknown as http.Server)) return ONLY_STREAMS;
   return server.listening ? `is listening already. Leave that to "listen"` : undefined;
 };
 
@@ -129,7 +135,7 @@ export function serveNode(key: unknown, spec: ServeNodeSpec<Needs>): unknown {
       const address = await fieldValue<NodeAddress>("listen", spec.listen, deps, anAddress);
       const server = await spec.server(deps, ctx);
       check("listen", `the result of "server"`, server, aNewServer);
-      const listener = new NodeListener(host, spec.probes ?? false, server as http.Server, spec.succeeded);
+      const listener = new NodeListener(host, spec.probes ?? false, server as http.Server, spec);
       await listener.listen(address);
       return listener;
     },

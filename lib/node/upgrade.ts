@@ -1,7 +1,11 @@
-import type { IncomingMessage } from "node:http";
+import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
+import process from "node:process";
+import { IS_DENO } from "../app/internal.ts";
 import type { Traffic } from "../server/exchange.ts";
-import { EventExchange } from "./event_exchange.ts";
+import { EventExchange, type Hooks } from "./event_exchange.ts";
+import { SocketTransport } from "./transports/socket.ts";
+import type { Replacement } from "./transports/transport.ts";
 
 const QUIET_MILLIS = 1000;
 
@@ -12,48 +16,104 @@ function webSocketOn(socket: Socket): { close?(code: number): void } | undefined
 }
 
 /**
- * A connection that a listener has taken over. Its scope lasts as long as it does. Only its owner knows where a frame
- * ends, so at a drain `ws` is asked to close it, and any other owner has `scope.draining`.
+ * A connection that an `upgrade` or `connect` listener has taken over. The handshake is its answer, and its scope lasts
+ * until the socket closes. Only the socket's owner knows where a frame ends. So at a drain `ws` is asked to close the
+ * socket, and any other owner is told by `scope.draining`.
  */
 export class UpgradeExchange extends EventExchange {
+  protected readonly transport: SocketTransport;
+  protected readonly isEnded = false;
   readonly #socket: Socket;
+  #isClosed = false;
 
-  constructor(traffic: Traffic, request: IncomingMessage, socket: Socket) {
-    super(traffic, request);
+  constructor(traffic: Traffic, request: IncomingMessage, socket: Socket, hooks: Hooks) {
+    super(traffic, request, hooks);
     this.#socket = socket;
-    this.emitInScope(socket, (hadError) => {
-      if (hadError) this.interrupt();
-      this.end();
-    });
+    this.transport = new SocketTransport(this, request, socket);
+    this.transport.takeTurn();
+    // On Deno, a `ServerResponse` that a listener puts on the socket calls `write` only if the socket is corked.
+    if (IS_DENO) socket.cork();
+    if (process.versions.bun) this.#avoidNativeHandshake();
+    this.emitInScope(socket, (hadError) => this.#onClose(hadError));
     const goAway = (): void => webSocketOn(socket)?.close?.(1001);
     this.onDrain(() => {
       goAway();
-      // If the handshake is still to come, it ends with `ws` beginning to listen.
+      // The handshake may be still to come. `ws` begins to listen for data once it has finished the handshake.
       socket.on("newListener", (event) => event === "data" && queueMicrotask(goAway));
       if (request.headers.upgrade?.toLowerCase() === "websocket") this.#endWhenQuiet();
     });
   }
 
-  /** An owner that knows nothing of the drain would hold it to its deadline, and the client reconnects. */
+  override beforeHead(status: number | undefined): void {
+    if (IS_DENO) this.#socket.uncork();
+    super.beforeHead(status);
+  }
+
+  beforeBody(): void {}
+
+  override onThrow(cause: unknown): void {
+    this.#noteNativeHandshake();
+    super.onThrow(cause);
+  }
+
+  protected get isWhole(): boolean {
+    return this.state !== "unanswered";
+  }
+
+  /** `succeeded` takes a response, and a handshake has none. */
+  protected askSucceeded(status: number): boolean {
+    return status < 400;
+  }
+
+  protected keptHeaders(): OutgoingHttpHeaders {
+    return {};
+  }
+
+  protected onSettled(): void {
+    if (this.#isClosed) this.end();
+  }
+
+  protected override sendReplacement(replacement: Replacement): void {
+    // Node has taken its own error listener off the socket, and the failed listener may not have added one.
+    this.#socket.on("error", () => {});
+    super.sendReplacement(replacement);
+  }
+
+  #onClose(hadError: unknown): void {
+    this.#isClosed = true;
+    this.#noteNativeHandshake();
+    if (hadError || (this.state !== "sending" && this.awaitsCommit)) this.interrupt();
+    if (this.state !== "committing") this.end();
+  }
+
+  /**
+   * Bun's own `ws` sends the handshake from native code, where it cannot be held. If the socket has unread bytes, it
+   * calls the socket's `write` instead. So the socket reports an unread byte while there is work to commit first.
+   */
+  #avoidNativeHandshake(): void {
+    const socket = this.#socket;
+    Object.defineProperty(socket, "readableLength", {
+      configurable: true,
+      get: () =>
+        Reflect.get(Object.getPrototypeOf(socket), "readableLength", socket) ||
+        Number(this.state === "unanswered" && this.awaitsCommit),
+    });
+  }
+
+  #noteNativeHandshake(): void {
+    if (this.state === "unanswered" && webSocketOn(this.#socket)) this.state = "sending";
+  }
+
+  /** An owner that ignores the drain would delay the stop until its deadline. Its client will reconnect. */
   #endWhenQuiet(): void {
     const socket = this.#socket;
     let written = socket.bytesWritten;
     const timer = setInterval(() => {
-      const isUnowned = !this.isHeeded && webSocketOn(socket) === undefined;
+      const isUnowned = !this.watchesDrain && webSocketOn(socket) === undefined;
       if (isUnowned && written > 0 && written === socket.bytesWritten) socket.destroySoon();
       written = socket.bytesWritten;
     }, QUIET_MILLIS);
     socket.once("close", () => clearInterval(timer));
     if (socket.destroyed) clearInterval(timer);
-  }
-
-  override abort(): void {
-    this.#socket.destroy();
-    super.abort();
-  }
-
-  onThrow(cause: unknown): void {
-    this.fail(cause);
-    this.#socket.destroy();
   }
 }

@@ -26,7 +26,7 @@ export class ExchangeHandle<E extends Exchange> extends ScopeHandle implements R
   }
 
   get draining(): AbortSignal {
-    return this.exchange.heed();
+    return this.exchange.watchDrain();
   }
 }
 
@@ -60,7 +60,7 @@ export abstract class Exchange {
   next: Exchange | undefined;
   protected readonly work: UnitOfWork;
   readonly #request: RequestLine;
-  #isHeeded = false;
+  #watchesDrain = false;
   #draining: AbortController | undefined;
 
   constructor(protected readonly traffic: Traffic, input: string, request: RequestLine) {
@@ -92,12 +92,12 @@ export abstract class Exchange {
   }
 
   /** Whether the handler has taken `scope.draining`. */
-  protected get isHeeded(): boolean {
-    return this.#isHeeded;
+  protected get watchesDrain(): boolean {
+    return this.#watchesDrain;
   }
 
-  heed(): AbortSignal {
-    this.#isHeeded = true;
+  watchDrain(): AbortSignal {
+    this.#watchesDrain = true;
     return this.draining.signal;
   }
 
@@ -127,6 +127,10 @@ export abstract class Exchange {
   /** Has the scope end as a failure, and tells the app why. */
   protected fail(cause: unknown): void {
     this.work.rollBack(Exit.die(cause));
+    this.report(cause);
+  }
+
+  protected report(cause: unknown): void {
     this.traffic.host.report(cause, this.label);
   }
 

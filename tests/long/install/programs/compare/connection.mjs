@@ -27,7 +27,8 @@ function* read(requests, input) {
     if (request.method === "HEAD" || status === 204) {
       // These have no body, whatever their headers say.
     } else if (/^transfer-encoding: chunked/im.test(head)) {
-      for (let size; size !== 0;) {
+      let size;
+      while (size !== 0) {
         size = parseInt(yield* upTo("\r\n"), 16);
         body += (yield* take(() => size + 2)).slice(0, size);
       }
@@ -57,9 +58,8 @@ function multiplex(port, requests) {
     let [body, hasHead] = ["", false];
     stream.on("response", (head) => (hasHead = true, onHead(head[":status"])));
     stream.on("data", (chunk) => body += chunk);
-    return new Promise((resolve) =>
-      stream.on("close", () => resolve(hasHead && !stream.rstCode && !session.destroyed && onWhole(body)))
-    );
+    stream.on("end", () => hasHead && !stream.rstCode && !session.destroyed && onWhole(body));
+    return new Promise((resolve) => stream.on("close", resolve));
   });
   const hangUp = () => (session.destroy(), socket.destroy());
   session.on("error", () => {});

@@ -8,7 +8,7 @@ import { setImmediate as turn, setTimeout as sleep } from "node:timers/promises"
 import { App } from "@beanpole/core";
 import { CurrentNodeRequest, scopeOf, serveNode } from "@beanpole/core/node";
 import { send } from "./connection.mjs";
-import { dice } from "./draw.mjs";
+import { dice, SECRET } from "./draw.mjs";
 import { attempt, failures } from "./judge.mjs";
 import { ledger } from "./ledger.mjs";
 import { requestFor, STACKS, takesSocket } from "./ways.mjs";
@@ -16,6 +16,8 @@ import { requestFor, STACKS, takesSocket } from "./ways.mjs";
 const [cases = 500, seed = 1, filter = ""] = process.argv.slice(2);
 // The last release has neither `onError` nor `setRollbackOnly`. This leaves them out, so that it can be checked too.
 const IS_RELEASE = process.env.RELEASED_API === "1";
+const IS_NODE_20 = process.versions.node.startsWith("20.");
+const IS_BUN_1_4 = process.versions.bun?.startsWith("1.4.");
 
 /** A 302 is the one status on which these differ from the default. */
 const SUCCEEDED = {
@@ -33,12 +35,15 @@ function draw({ below, one }) {
   const rarely = (...values) => below(4) === 0 ? one(values) : undefined;
   const stack = below(2) ? "bare" : one(Object.keys(STACKS));
   // A stated limit: Bun 1.4's own HTTP/2 server is not tested.
-  const h2 = below(3) === 0 && !STACKS[stack].onlyHttp1 && !process.versions.bun?.startsWith("1.4.");
+  const h2 = below(3) === 0 && !STACKS[stack].onlyHttp1 && !IS_BUN_1_4;
   const jobs = [];
-  for (let count = 1 + below(3); jobs.length < count && (h2 || !takesSocket(jobs.at(-1)?.way));) {
+  const count = 1 + below(3);
+  while (jobs.length < count && (h2 || !takesSocket(jobs.at(-1)?.way))) {
     const way = one(Object.keys(STACKS[stack].ways(h2)));
     // Bytes that are written straight to the socket would overtake an earlier answer, on any server.
     if (way === "socket.end" && jobs.length > 0) continue;
+    // Bun 1.4 ignores an upgrade that is pipelined behind another request.
+    if (IS_BUN_1_4 && takesSocket(way) && jobs.length > 0) continue;
     const hasParts = way.startsWith("parts");
     jobs.push({
       way,
@@ -46,7 +51,7 @@ function draw({ below, one }) {
       turns: one([0, 0, 1, 5]),
       throws: rarely("before", "after", "later", hasParts ? "middle" : "after"),
       commit: rarely("fails", "fails", "at once"),
-      isLate: hasParts && below(2) === 0 || undefined,
+      isLate: hasParts ? one([undefined, undefined, "after the head", "at once"]) : undefined,
       isRollbackOnly: below(12) === 0 && !IS_RELEASE || undefined,
     });
   }
@@ -54,8 +59,21 @@ function draw({ below, one }) {
     kind: one(["hang-up", "drain", "deadline"]),
     at: `${one(["work", "commit", "answered"])} ${below(jobs.length)}`,
   };
-  const [succeeded, onError] = [rarely("sync", "async", "async", "rejects"), rarely("answers", "answers", "throws")];
-  return { stack, h2, jobs, event: event || undefined, succeeded, onError: IS_RELEASE ? undefined : onError };
+  const [succeeded, onError] = [
+    rarely("sync", "async", "async", "rejects"),
+    rarely("answers", "answers", "throws"),
+  ];
+  // Node 20's own server can crash if a stream is destroyed while it reads a file.
+  const mayCrash = IS_NODE_20 && event.kind !== "drain" &&
+    jobs.some(({ way }) => way.startsWith("respondWith"));
+  return {
+    stack,
+    h2,
+    jobs,
+    event: event && !mayCrash ? event : undefined,
+    succeeded,
+    onError: IS_RELEASE ? undefined : onError,
+  };
 }
 
 async function play({ stack, h2, jobs, event, succeeded, onError }) {
@@ -100,7 +118,9 @@ async function play({ stack, h2, jobs, event, succeeded, onError }) {
       if (job.isRollbackOnly) scopeOf(request).setRollbackOnly();
     }
     async function middle() {
-      if (job.isLate) await Promise.race([heads[id], client.closed]).then(write);
+      // After a throw or a deadline, work that began at once may have committed with the head, and the body is lost.
+      if (job.isLate === "at once" && !job.throws && !event && jobs.length === 1) await write();
+      else if (job.isLate) await Promise.race([heads[id], client.closed]).then(write);
       mayThrow("middle");
     }
     return { ...job, id, mayThrow, middle, write: () => job.isLate || write().catch(() => {}) };
@@ -125,7 +145,11 @@ async function play({ stack, h2, jobs, event, succeeded, onError }) {
     succeeded: SUCCEEDED[succeeded],
     ...onError && { onError: ON_ERROR[onError] },
   });
-  const app = await App.start([book.tx, web], { stopTimeout: event?.kind === "deadline" ? 40 : 5000 });
+  const app = await App.start([book.tx, web], {
+    stopTimeout: event?.kind === "deadline" ? 40 : 5000,
+    // Some ways never answer a client that has gone, and their scopes last this long.
+    releaseTimeout: 1000,
+  });
   const heads = [];
   const client = send(
     app.get(web).addr.port,
@@ -157,14 +181,19 @@ async function play({ stack, h2, jobs, event, succeeded, onError }) {
       if (job.isRollbackOnly) book.check(id, false);
       else book.check(id, !isSuccess && unreachable.has(id) ? undefined : isSuccess);
       assert(!isSuccess || job.isRollbackOnly || job.isLate || wasStored, "a success left before its commit");
+      if (isSuccess && job.way.startsWith("parts")) assert.equal(body ?? SECRET + SECRET, SECRET + SECRET);
       if (status === 418 && body !== undefined) assert.match(body, /^heard /);
       if (jobs.length > 1 || event || succeeded === "rejects") continue;
       // Refusing every request would keep the rule too, so an undisturbed request must get the answer that it is due.
       const isPlain = !/missing|refused/.test(job.way) && !job.isLate && !job.isRollbackOnly;
       if (!isPlain || (job.throws && (job.throws !== "before" || stack !== "bare"))) continue;
       const fails = job.throws || (job.commit === "fails" && (job.status < (asks ? 300 : 400)));
-      if (fails) assert(status === (onError === "answers" ? 418 : 500), `a failure was answered with ${status}`);
-      else assert(body !== undefined && status < 400 === job.status < 400, `the answer was lost: ${status}`);
+      if (fails) {
+        assert(status === (onError === "answers" ? 418 : 500), `a failure was answered with ${status}`);
+      } else {assert(
+          body !== undefined && status < 400 === job.status < 400,
+          `the answer was lost: ${status}`,
+        );}
     } catch (error) {
       throw Object.assign(error, { message: `${error.message} (request ${id}, told ${status})` });
     }

@@ -59,7 +59,9 @@ const ON_HTTP1 = {
   "socket.end": (res, { status }) => void res.req.socket.end(rawHead(status)),
   "upgrade"(socket, { status }) {
     if (status >= 400) socket.end(rawHead(status));
-    else socket.write("HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n");
+    else {socket.write(
+        "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n",
+      );}
   },
   "upgrade with ws"(socket, { status }, req) {
     const verifyClient = (_, done) => done(status < 400, status);
@@ -80,9 +82,16 @@ const ON_HTTP2 = {
     stream.respond({ ":status": job.status });
     return writeParts(stream, job);
   },
+  "parts on the stream, the last with end"({ stream }, job) {
+    stream.respond({ ":status": job.status });
+    stream.write(SECRET);
+    return job.middle().then(() => void stream.end(SECRET));
+  },
   "respondWithFile": ({ stream }, { status }) => stream.respondWithFile(FILE, { ":status": status }),
   "respondWithFile, missing"(res) {
-    res.stream.respondWithFile(`${FILE}.missing`, {}, { onError: () => res.writeHead(404).end() });
+    res.stream.respondWithFile(`${FILE}.missing`, {}, {
+      onError: () => res.headersSent || res.writeHead(404).end(),
+    });
   },
   "respondWithFile, with a statCheck"({ stream }, { status }) {
     stream.respondWithFile(FILE, {}, { statCheck: (_, headers) => void (headers[":status"] = status) });
@@ -109,7 +118,8 @@ export const takesSocket = (way) => way in ON_HTTP1;
 
 function bare(h2, handle, jobOf) {
   const listener = (req, to) => handle(req, to);
-  const onSocket = (req, to) => handle(req, h2 ? to : to.on("error", () => {}).on("end", () => to.end()).resume());
+  const onSocket = (req, to) =>
+    handle(req, h2 ? to : to.on("error", () => {}).on("end", () => to.end()).resume());
   const server = serverOf(h2, listener).on("upgrade", onSocket).on("connect", onSocket);
   return server.on("checkContinue", async (req, res) => {
     await jobOf(req).write();
@@ -138,10 +148,12 @@ export const STACKS = {
     onlyHttp1: true,
     ways: () => ({
       json: (res, { status }) => void res.status(status).json({ SECRET }),
-      sendFile: (res, { status }) => res.status(status).sendFile(FILE, { dotfiles: "allow" }),
+      sendFile: (res, { status }) =>
+        new Promise((done) => res.status(status).sendFile(FILE, { dotfiles: "allow" }, done)),
       parts: (res, job) => writeParts(res.status(job.status), job),
     }),
-    server: (_, handle) => http.createServer(express().set("env", "test").use((req, res) => handle(req, res))),
+    server: (_, handle) =>
+      http.createServer(express().set("env", "test").use((req, res) => handle(req, res))),
   },
   "Fastify 4": fastify(Fastify4),
   "Fastify 5": fastify(Fastify5),
@@ -156,7 +168,10 @@ export const STACKS = {
   Hono: {
     ways: () => ({ json: (c, { status }) => c.json({ SECRET }, status) }),
     server(h2, handle) {
-      const app = new Hono().onError((_, c) => c.text("failed", 500)).all("/", (c) => handle(c.env.incoming, c));
+      const app = new Hono().onError((_, c) => c.text("failed", 500)).all(
+        "/",
+        (c) => handle(c.env.incoming, c),
+      );
       return serverOf(h2, getRequestListener(app.fetch, { overrideGlobalObjects: false }));
     },
   },

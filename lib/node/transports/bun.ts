@@ -1,0 +1,75 @@
+// HTTP/1 on Bun, which sends a response without calling its socket's `write`. So the response's own methods are held
+// as well. They are patched before any middleware sees them, and Bun's own `writeHead` still freezes the head.
+
+import type { ServerResponse } from "node:http";
+import { type Method, patch } from "../patch.ts";
+import { isBadEncoding, isChunk, SocketTransport } from "./socket.ts";
+import type { Gate } from "./transport.ts";
+
+const FROZEN = Symbol("frozen");
+
+const isSendable = ([chunk, encoding]: readonly unknown[]): boolean =>
+  (!chunk || typeof chunk === "function" || isChunk(chunk)) && !isBadEncoding(encoding);
+
+/** Runs `send` until it has frozen the head, and stops it there. Returns whether the head is frozen. */
+function freezeHead(response: ServerResponse, send: () => unknown): boolean {
+  const { writeHead } = response;
+  response.writeHead = (...args: unknown[]): never => {
+    (writeHead as Method).apply(response, args);
+    throw FROZEN;
+  };
+  try {
+    send();
+  } catch (error) {
+    if (error !== FROZEN) throw error;
+  } finally {
+    response.writeHead = writeHead;
+  }
+  return response.headersSent;
+}
+
+/** Whether a call is valid and would send something. Any other call goes to Bun at once, which refuses it. */
+function wouldSend(response: ServerResponse, name: string, method: Method, args: unknown[]): boolean {
+  if (response.finished) return name === "flushHeaders";
+  if (!response.headersSent && !freezeHead(response, () => method(...args))) return false;
+  // Bun does not look at the chunk if the response can have no body.
+  return isSendable(args) || Reflect.get(response, "_hasBody") === false;
+}
+
+export class BunTransport extends SocketTransport {
+  readonly #response: ServerResponse;
+  #wasFull = false;
+  #isEndHeld = false;
+
+  /** `frozenStatus` gives the status that the response had when its head was frozen. */
+  constructor(gate: Gate, response: ServerResponse, frozenStatus: () => number | undefined) {
+    super(gate, response.req, response.req.socket);
+    this.#response = response;
+    const resultsWhenHeld = {
+      flushHeaders: () => {},
+      write: () => !(this.#wasFull = true),
+      end: () => Object.assign(response, { finished: this.#isEndHeld = true }),
+    };
+    for (const [name, result] of Object.entries(resultsWhenHeld)) {
+      patch(response, name, (method, args) => {
+        const goesNow = !wouldSend(response, name, method, args) ||
+          this.maySend(method, args, frozenStatus());
+        return goesNow ? method(...args) : result();
+      });
+    }
+    // Bun 1.4 answers 200 for a response that is destroyed before it is sent, unless the socket is destroyed first.
+    const { destroy } = response;
+    response.destroy = (error) => {
+      if (!response.finished) this.socket.destroy();
+      return destroy.call(response, error);
+    };
+    patch(response, "destroy", (own, args) => this.mayClose(own, args) ? own(...args) : response);
+  }
+
+  override pass(): void {
+    const response = this.#response;
+    if (this.#isEndHeld) response.finished = this.#isEndHeld = false;
+    super.pass();
+    if (this.#wasFull && !response.writableNeedDrain) response.emit("drain");
+  }
+}

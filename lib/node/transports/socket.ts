@@ -1,0 +1,129 @@
+// HTTP/1, where an answer is the bytes that are written to a socket. The status is read from those bytes, so it does
+// not matter whether a response object wrote them or the handler itself did.
+
+import { Buffer } from "node:buffer";
+import { type IncomingMessage, STATUS_CODES } from "node:http";
+import type { Socket } from "node:net";
+import { type Method, patch } from "../patch.ts";
+import { type Gate, type Replacement, Transport } from "./transport.ts";
+
+const STATUS_LINE = /^HTTP\/1\.\d (\d{3})/;
+
+function statusIn(chunk: string | Uint8Array): number | undefined {
+  const match = STATUS_LINE.exec(
+    typeof chunk === "string" ? chunk : String.fromCharCode(...chunk.subarray(0, 12)),
+  );
+  return match ? Number(match[1]) : undefined;
+}
+
+/** Such an answer, like `100 Continue`, comes before the real one. */
+const isInterim = (status: number | undefined): boolean =>
+  status !== undefined && status < 200 && status !== 101;
+
+export const isChunk = (chunk: unknown): chunk is string | Uint8Array =>
+  typeof chunk === "string" || chunk instanceof Uint8Array;
+
+export const isBadEncoding = (encoding: unknown): boolean =>
+  typeof encoding === "string" && encoding !== "" && encoding !== "buffer" && !Buffer.isEncoding(encoding);
+
+function bytesOf({ status, headers, body }: Replacement, method: string | undefined): Buffer {
+  const fields = Object.entries({ ...headers, "content-length": body.length, connection: "close" })
+    .flatMap(([name, values]) => [values].flat().map((value) => `${name}: ${value}\r\n`));
+  const head = Buffer.from(
+    `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n${fields.join("")}\r\n`,
+    "latin1",
+  );
+  return method === "HEAD" ? head : Buffer.concat([head, body]);
+}
+
+/** A socket is patched once. Its patches ask the transport of the answer whose turn it is. */
+const TAP = Symbol("beanpole socket");
+type TappedSocket = Socket & { [TAP]?: { current: SocketTransport; write: Method } };
+
+export class SocketTransport extends Transport {
+  protected readonly socket: TappedSocket;
+  readonly #request: IncomingMessage;
+  #heldLength = 0;
+
+  constructor(gate: Gate, request: IncomingMessage, socket: Socket) {
+    super(gate);
+    this.#request = request;
+    this.socket = socket;
+  }
+
+  /**
+   * Node emits a response's `finish` event at once if the socket has no bytes left to write. That event starts the
+   * next pipelined answer and ends the scope, so the held bytes must count as not yet written.
+   */
+  static #writableLength(this: TappedSocket): number {
+    return Reflect.get(Object.getPrototypeOf(this), "writableLength", this) + this[TAP]!.current.#heldLength;
+  }
+
+  /** Takes over the socket, once the answers before this one have been sent. */
+  takeTurn(): void {
+    const { socket } = this;
+    if (socket[TAP]) return void (socket[TAP].current = this);
+    const tap = socket[TAP] = {
+      current: this as SocketTransport,
+      write: patch(socket, "write", (write, args): unknown => tap.current.#write(write, args)),
+    };
+    patch(socket, "end", (end, args) => {
+      // `end` writes its chunk without calling `write`.
+      if (isChunk(args[0])) socket.write(...args.splice(0, typeof args[1] === "string" ? 2 : 1) as [string]);
+      return tap.current.mayClose(end, args) ? end(...args) : socket;
+    });
+    patch(
+      socket,
+      "destroy",
+      (destroy, args) => tap.current.mayClose(destroy, args) ? destroy(...args) : socket,
+    );
+    Object.defineProperty(socket, "writableLength", {
+      configurable: true,
+      get: SocketTransport.#writableLength,
+    });
+  }
+
+  get isConnected(): boolean {
+    return this.socket.writable && !this.socket.destroyed;
+  }
+
+  override pass(): void {
+    const { socket } = this;
+    const wasFull = this.#heldLength >= socket.writableHighWaterMark;
+    this.#heldLength = 0;
+    // The cork makes the held writes leave in one packet.
+    socket.cork();
+    super.pass();
+    socket.uncork();
+    if (wasFull && !socket.writableNeedDrain) socket.emit("drain");
+  }
+
+  protected override flush(): void {
+    while (this.socket.writableCorked) this.socket.uncork();
+  }
+
+  protected sendReplacement(replacement: Replacement, done: () => void): void {
+    const { socket } = this;
+    const request = this.#request;
+    socket[TAP]!.write(bytesOf(replacement, request.method), () => done());
+    this.flush();
+    // Closing with an unread upload would reset the connection, and the client might not see the answer.
+    if (request.complete || Reflect.get(request, "upgrade")) socket.destroySoon();
+    else request.once("end", () => socket.destroySoon()).resume();
+  }
+
+  protected destroy(): void {
+    // While an earlier answer is held, its transport delays this call.
+    this.socket.destroy();
+  }
+
+  #write(write: Method, args: unknown[]): unknown {
+    const chunk = args[0];
+    // A wrong argument must throw now, in the caller's stack.
+    if (!isChunk(chunk) || isBadEncoding(args[1])) return write(...args);
+    const status = this.hasHead ? undefined : statusIn(chunk);
+    if (!this.hasHead && this.isPassing && (isInterim(status) || chunk.length === 0)) return write(...args);
+    if (this.maySend(write, args, status)) return write(...args);
+    return (this.#heldLength += chunk.length) < this.socket.writableHighWaterMark;
+  }
+}

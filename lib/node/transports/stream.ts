@@ -1,0 +1,173 @@
+// HTTP/2, where an answer is one call that sends the head, and then the data of its stream.
+
+import type {
+  OutgoingHttpHeaders,
+  ServerHttp2Stream,
+  ServerStreamFileResponseOptionsWithError,
+} from "node:http2";
+import process from "node:process";
+import { Duplex } from "node:stream";
+import { IS_DENO } from "../../app/internal.ts";
+import { isRecord } from "../../errors/validate.ts";
+import { type Method, patch } from "../patch.ts";
+import { type Gate, type Replacement, Transport } from "./transport.ts";
+
+const ALL_VALID = Symbol("all valid");
+
+/** HTTP/2 forbids these headers, and a `Response` may have them. */
+const HTTP1_HEADER = /^(connection|keep-alive|proxy-connection|te|upgrade)$/;
+
+const statusIn = (headers: unknown): number => {
+  const given = Array.isArray(headers)
+    ? headers.find((_, index) => index % 2 === 1 && headers[index - 1] === ":status")
+    : (headers as OutgoingHttpHeaders | undefined)?.[":status"];
+  return Number(given) || 200;
+};
+
+export class StreamTransport extends Transport {
+  readonly #stream: ServerHttp2Stream;
+  readonly #respond: Method;
+  readonly #respondWithFD: Method;
+  readonly #write: Method;
+  readonly #final: Method;
+
+  constructor(gate: Gate, stream: ServerHttp2Stream) {
+    super(gate);
+    this.#stream = stream;
+    this.#respond = patch(stream, "respond", (respond, args) => {
+      // The runtime throws its own error for a head that comes too late.
+      if (stream.headersSent || !this.isConnected) return respond(...args);
+      this.#validate(args[0]);
+      return this.maySend(respond, args, statusIn(args[0])) ? respond(...args) : this.#seemToRespond(args);
+    });
+    const withFile = (respond: Method, args: unknown[]): unknown => this.#respondWithFile(respond, args);
+    patch(stream, "respondWithFile", withFile);
+    this.#respondWithFD = patch(stream, "respondWithFD", withFile);
+    // These are below the stream's own buffer, which still refuses a write after the end and asks writers to wait.
+    const send = (method: Method, args: unknown[]): unknown => {
+      // The runtime gives data that has no head a head of its own, and that head must be the first held call.
+      if (!stream.headersSent && this.isConnected && args.length > 1) stream.respond();
+      return (!this.hasHead && this.isPassing || this.maySend(method, args)) && method(...args);
+    };
+    this.#write = patch(stream, "_write", send);
+    patch(stream, "_writev", send);
+    this.#final = patch(stream, "_final", send);
+    patch(stream, "end", (end, args) => this.#end(end, args));
+    // The runtime's own cleanup of a lost stream is never held. Deno crashes if such a stream is used afterwards.
+    for (const name of ["close", "destroy"]) {
+      patch(
+        stream,
+        name,
+        (close, args) => !this.isConnected || this.mayClose(close, args) ? close(...args) : stream,
+      );
+    }
+  }
+
+  get isConnected(): boolean {
+    const { destroyed, closed, session } = this.#stream;
+    return !destroyed && !closed && !session?.destroyed;
+  }
+
+  override pass(): void {
+    Reflect.deleteProperty(this.#stream, "headersSent");
+    if (this.isConnected) super.pass();
+    else this.abort();
+  }
+
+  /** The handler may have ended the stream already, so the body is written below the stream's buffer. */
+  protected sendReplacement({ status, headers, body }: Replacement, done: () => void): void {
+    const stream = this.#stream;
+    Reflect.deleteProperty(stream, "headersSent");
+    stream.on("error", () => {}).resume();
+    const allowed = Object.entries(headers).filter(([name]) => !HTTP1_HEADER.test(name));
+    const endStream = body.length === 0 || Reflect.get(stream, "headRequest") === true;
+    this.#respond({ ...Object.fromEntries(allowed), ":status": status }, { endStream });
+    if (endStream) return done();
+    this.#write(body, "buffer", () => {
+      if (this.isConnected) this.#final(() => stream.end());
+      done();
+    });
+  }
+
+  protected destroy(): void {
+    this.#stream.destroy(new Error("the response was aborted"));
+  }
+
+  /** While a write is in progress, the runtime may end the stream without calling `_final`. So `end` is gated too. */
+  #end(end: Method, args: unknown[]): unknown {
+    const stream = this.#stream;
+    if (!this.isConnected || stream.writableEnded) return end(...args);
+    // Deno's own `end` would tell its native code that there is no more data, though data is held.
+    if (!this.isPassing) return IS_DENO ? Reflect.apply(Duplex.prototype.end, stream, args) : end(...args);
+    const replay = (): unknown => (Reflect.deleteProperty(stream, "writableEnded"), end(...args));
+    if (!this.hasHead || this.maySend(replay, args)) return end(...args);
+    return this.#seemEnded();
+  }
+
+  #seemEnded(): ServerHttp2Stream {
+    return Object.defineProperty(this.#stream, "writableEnded", { configurable: true, value: true });
+  }
+
+  /**
+   * The runtime opens the file before it sends the head, and the status may still change until then: the file may be
+   * missing, or `statCheck` may answer. So the gate is asked in `statCheck`. If the gate holds the answer, this call is
+   * cancelled, and is made again when the answer passes.
+   */
+  #respondWithFile(respond: Method, [file, headers, given = {}]: unknown[]): unknown {
+    if (!isRecord(given) || (given.statCheck !== undefined && typeof given.statCheck !== "function")) {
+      return respond(file, headers, given);
+    }
+    const stream = this.#stream;
+    const options = given as ServerStreamFileResponseOptionsWithError;
+    const statCheck = (...args: unknown[]): boolean => {
+      if ((options.statCheck as Method | undefined)?.apply(stream, args) === false || stream.headersSent) {
+        return false;
+      }
+      const [, finalHeaders, range] = args;
+      try {
+        this.#validate(finalHeaders);
+      } catch (error) {
+        stream.destroy(error as Error);
+        return false;
+      }
+      const again = { ...options, ...range as object, statCheck: undefined, onError: undefined };
+      if (!this.maySend(respond, [file, finalHeaders, again], statusIn(finalHeaders))) {
+        this.#seemToRespond([]);
+        this.#seemEnded();
+      } // After a `statCheck`, Node would truncate a descriptor's offset and length to 32 bits.
+      else if (respond === this.#respondWithFD) respond(file, finalHeaders, again);
+      else return true;
+      return false;
+    };
+    return respond(file, headers, { ...options, statCheck });
+  }
+
+  /** Changes the stream's state as `respond` would, but sends nothing. */
+  #seemToRespond([headers, options]: readonly unknown[]): void {
+    const status = statusIn(headers);
+    const ends = (options as { endStream?: boolean } | undefined)?.endStream ||
+      Reflect.get(this.#stream, "headRequest");
+    Object.defineProperty(this.#stream, "headersSent", { configurable: true, value: true });
+    if (ends || status === 204 || status === 205 || status === 304) this.#stream.end();
+  }
+
+  /** Throws what `respond` would throw for these headers. An extra last header stops `respond` before it sends. */
+  #validate(headers: unknown): void {
+    // Bun 1.4 would be left with half of the headers in its table of sent headers.
+    if (process.versions.bun?.startsWith("1.4.")) return;
+    const last = {
+      toString(): never {
+        throw ALL_VALID;
+      },
+    };
+    try {
+      this.#respond(
+        Array.isArray(headers)
+          ? [...headers, "beanpole-last", last]
+          : { ...headers as object, "beanpole-last": last },
+      );
+    } catch (error) {
+      if (error !== ALL_VALID) throw error;
+    }
+  }
+}

@@ -1,0 +1,127 @@
+import type { OutgoingHttpHeaders } from "node:http";
+import type { Method } from "../patch.ts";
+
+/** The answer that is sent in the place of the handler's answer. */
+export interface Replacement {
+  readonly status: number;
+  readonly headers: OutgoingHttpHeaders;
+  readonly body: Uint8Array;
+}
+
+/** Decides what a transport may send. Each method may call `hold` to keep back the bytes that it was told of. */
+export interface Gate {
+  /** Called before the first byte of the answer. The status is undefined if those bytes are not a status line. */
+  beforeHead(status: number | undefined): void;
+  /** Called before each later part of the answer. */
+  beforeBody(): void;
+}
+
+interface HeldCall {
+  readonly method: Method;
+  readonly args: readonly unknown[];
+  readonly closes: boolean;
+}
+
+/** Calls the callback of a write that is dropped, so that its writer does not wait for ever. */
+function acknowledge(args: readonly unknown[]): void {
+  const callback = args.at(-1);
+  if (typeof callback === "function") queueMicrotask(() => callback());
+}
+
+/**
+ * Carries one answer to its client, and can hold that answer back. A transport works below the response object, so the
+ * handler and its middleware see the runtime's usual behaviour while the answer is held.
+ */
+export abstract class Transport {
+  readonly #gate: Gate;
+  #state: "passing" | "holding" | "dropping" = "passing";
+  #hasHead = false;
+  #held: HeldCall[] = [];
+
+  constructor(gate: Gate) {
+    this.#gate = gate;
+  }
+
+  /** Whether bytes that are sent now can still reach the client. */
+  abstract readonly isConnected: boolean;
+  protected abstract sendReplacement(replacement: Replacement, done: () => void): void;
+  protected abstract destroy(): void;
+
+  /** Whether a call that closes the connection is among the held calls. */
+  get isClosing(): boolean {
+    return this.#held.some(({ closes }) => closes);
+  }
+
+  hold(): void {
+    if (this.#state === "passing") this.#state = "holding";
+  }
+
+  /** Makes the held calls, in order, and stops holding. */
+  pass(): void {
+    this.#state = "passing";
+    const held = this.#held;
+    this.#held = [];
+    for (const { method, args, closes } of held) {
+      if (closes) this.flush();
+      method(...args);
+    }
+  }
+
+  /** Sends `replacement`, and drops both the held calls and all later ones. */
+  replace(replacement: Replacement, done: () => void): void {
+    this.#drop();
+    if (this.isConnected) return this.sendReplacement(replacement, done);
+    this.destroy();
+    done();
+  }
+
+  /** Breaks off the answer, so that the client cannot take it for a whole one. */
+  abort(): void {
+    this.#drop();
+    this.flush();
+    this.destroy();
+  }
+
+  /** Sends the bytes that have passed but are still buffered, because closing the connection would lose them. */
+  protected flush(): void {}
+
+  /** Whether the gate has been told of the head. */
+  protected get hasHead(): boolean {
+    return this.#hasHead;
+  }
+
+  protected get isPassing(): boolean {
+    return this.#state === "passing";
+  }
+
+  /**
+   * Asks the gate about a call that sends bytes. Returns true if the caller may make the call now. Otherwise the call
+   * has been held or dropped. `status` matters only for the first call.
+   */
+  protected maySend(method: Method, args: readonly unknown[], status?: number): boolean {
+    if (this.#state === "passing") {
+      const isHead = !this.#hasHead;
+      this.#hasHead = true;
+      if (isHead) this.#gate.beforeHead(status);
+      else this.#gate.beforeBody();
+    }
+    if (this.#state === "holding") this.#held.push({ method, args, closes: false });
+    else if (this.#state === "dropping") acknowledge(args);
+    return this.#state === "passing";
+  }
+
+  /** The same for a call that closes the connection, which must not overtake the held bytes. */
+  protected mayClose(method: Method, args: readonly unknown[]): boolean {
+    if (this.#state !== "holding") {
+      this.flush();
+      return true;
+    }
+    this.#held.push({ method, args, closes: true });
+    return false;
+  }
+
+  #drop(): void {
+    this.#state = "dropping";
+    for (const { args } of this.#held.splice(0)) acknowledge(args);
+  }
+}

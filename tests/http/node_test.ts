@@ -1,0 +1,146 @@
+// What only `serveNode` has. The drawn cases of tests/long/install/servers.ts cover each way of answering.
+
+import { once } from "node:events";
+import http from "node:http";
+import http2 from "node:http2";
+import { assert, assertEquals, assertMatch, assertRejects, assertStrictEquals } from "@std/assert";
+import { App, Bean } from "@beanpole/core";
+import { scopeOf, serveNode, type ServeNodeSpec } from "@beanpole/core/node";
+import { connect, gate, GET } from "./contract/harness.ts";
+
+type Spec = Omit<ServeNodeSpec<Record<never, never>>, "listen">;
+
+/** `write(request)` puts a transaction in a request's scope, and `log` says what became of each. */
+async function start(
+  specFor: (write: (request: http.IncomingMessage) => Promise<unknown>) => Spec,
+  commit = () => {},
+) {
+  const log: string[] = [];
+  const errors: unknown[] = [];
+  const tx = Bean.define("tx", {
+    lifetime: "scoped",
+    commit: () => Promise.resolve().then(commit).then(() => log.push("commit")),
+    release: (_self, _deps, { exit }) => void log.push(exit._tag),
+  });
+  const spec = specFor((request) => scopeOf(request).resolve(tx));
+  const web = serveNode("web", { ...spec, listen: { host: "127.0.0.1", port: 0 } });
+  const app = await App.start([tx, web], {
+    onEvent: (event) => event.type === "error" && errors.push(event.cause),
+  });
+  return { app, log, errors, port: app.get(web).addr!.port, [Symbol.asyncDispose]: () => app.close() };
+}
+
+async function answerTo(port: number, request: string, end?: string) {
+  await using client = await connect(port);
+  client.send(request);
+  return await client.read(end);
+}
+
+async function statusOverHttp2(port: number, headers: http2.OutgoingHttpHeaders) {
+  const session = http2.connect(`http://127.0.0.1:${port}`);
+  const [head] = await once(session.request(headers).end().resume(), "response");
+  await new Promise<void>((resolve) => session.close(resolve));
+  return head[":status"];
+}
+
+const fail = (cause: unknown): never => {
+  throw cause;
+};
+
+Deno.test("pipelined answers that are written and then ended each commit before the next begins", async () => {
+  await using running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        await write(request);
+        response.writeHead(201, { "content-length": request.url!.length }).write(request.url);
+        response.end();
+      }),
+  }));
+  const text = await answerTo(running.port, GET + GET.replace("/", "/last"), "/last");
+  await running.app.close();
+  assertEquals(text.match(/HTTP\/1.1 \d+/g), ["HTTP/1.1 201", "HTTP/1.1 201"]);
+  assertEquals(running.log.toSorted(), ["Success", "Success", "commit", "commit"]);
+});
+
+Deno.test("onError is given what the handler or the commit threw, and its Response is sent", async () => {
+  const thrown = { code: "taken" };
+  for (const path of ["/handler", "/commit"]) {
+    const heard: unknown[] = [];
+    await using running = await start((write) => ({
+      server: () =>
+        http.createServer(async (request, response) => {
+          await write(request);
+          response.setHeader("access-control-allow-origin", "*").setHeader("x-secret", "1");
+          response.end(request.url === "/handler" ? fail(thrown) : "secret");
+        }),
+      onError(cause, request) {
+        heard.push(cause, request.url);
+        const headers = [["set-cookie", "a=1"], ["set-cookie", "b=2"]];
+        return Promise.resolve(new Response("taken", { status: 409, headers }));
+      },
+    }), () => fail(thrown));
+    const text = await answerTo(running.port, GET.replace("/", path));
+    await running.app.close();
+    assertStrictEquals(heard[0], thrown);
+    assertMatch(
+      text,
+      /^HTTP\/1.1 409 Conflict\r\naccess-control-allow-origin: \*[^]*a=1\r\nset-cookie: b=2[^]*\ntaken$/,
+    );
+    assertEquals([heard.slice(1), running.log, text.includes("secret")], [[path], ["Failure"], false]);
+  }
+});
+
+Deno.test("an onError that throws, gives nothing or gives no Response leaves the bare 500", async () => {
+  for (const [onError, reports] of [[() => fail("no"), 2], [() => {}, 1], [() => "text", 2]] as const) {
+    await using running = await start(() => ({
+      server: () => http.createServer(() => fail("secret")),
+      onError: onError as () => undefined,
+    }));
+    assertMatch(await answerTo(running.port, GET), /^HTTP\/1.1 500[^]*\nInternal Server Error$/);
+    assertEquals(running.errors.length, reports);
+  }
+});
+
+Deno.test("an async succeeded reads the status that is sent, whatever the handler sets afterwards", async () => {
+  const changed = gate();
+  await using running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        await write(request);
+        response.end("done").statusCode = 400;
+        changed.open();
+      }),
+    succeeded: (response) => changed.wait().then(() => response.statusCode === 200),
+  }));
+  assertMatch(await answerTo(running.port, GET, "done"), /^HTTP\/1.1 200/);
+  assertEquals(running.log[0], "commit");
+});
+
+Deno.test("bytes on the socket that have no status are refused if there is work to commit", async () => {
+  await using running = await start((write) => ({
+    server: () => http.createServer((request) => write(request).then(() => request.socket.end("fine"))),
+  }));
+  assertMatch(await answerTo(running.port, GET), /^HTTP\/1.1 500[^]*Error$/);
+  await running.app.close();
+  assertMatch(String(running.errors[0]), /Cannot commit: .* is not a status line/);
+  assertEquals(running.log, ["Failure"]);
+});
+
+Deno.test("an HTTP/2 server that only listens to streams is refused", async () => {
+  const answer = (stream: http2.ServerHttp2Stream) => stream.respond({}, { endStream: true });
+  const error = await assertRejects(() =>
+    start(() => ({ server: () => http2.createServer().on("stream", answer) }))
+  );
+  assert(String(error).includes('has no "request" listener'), String(error));
+
+  const server = http2.createServer();
+  await using running = await start(() => ({ server: () => server }));
+  server.on("stream", answer);
+  assertEquals(await statusOverHttp2(running.port, { ":path": "/" }), 500);
+  assertMatch(String(running.errors[0]), /has no "request" listener/);
+});
+
+Deno.test("an HTTP/2 CONNECT that no listener hears gets a 405", async () => {
+  await using running = await start(() => ({ server: () => http2.createServer(() => {}) }));
+  assertEquals(await statusOverHttp2(running.port, { ":method": "CONNECT", ":authority": "test:80" }), 405);
+});
