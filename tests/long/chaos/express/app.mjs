@@ -1,4 +1,5 @@
 // An Express app as it might exist already: sessions in PostgreSQL, compression, uploads and socket.io.
+// One route is Fastify 4's, which writes a body and ends it in two calls.
 
 import http from "node:http";
 import process from "node:process";
@@ -6,6 +7,7 @@ import compression from "compression";
 import pgSessions from "connect-pg-simple";
 import express from "express";
 import session from "express-session";
+import Fastify from "fastify";
 import multer from "multer";
 import pg from "pg";
 import { Server as SocketIo } from "socket.io";
@@ -38,12 +40,30 @@ const tx = Bean.transaction("tx", {
   },
 });
 
+/** Writes a receipt after the commit, so that the run can check `ctx.exit` against the stored orders. */
+const receipt = Bean.define("receipt", {
+  lifetime: "scoped",
+  needs: { sessions },
+  acquire: () => ({}),
+  release: ({ reference }, { sessions }, { exit }) =>
+    exit._tag === "Success" && sessions.query("INSERT INTO receipts VALUES ($1)", [reference]),
+});
+
 const web = serveNode("web", {
-  needs: { sessions, tx: Bean.provider(tx) },
+  needs: { sessions, tx: Bean.provider(tx), receipt: Bean.provider(receipt) },
   listen: { host: "127.0.0.1", port: Number(process.env.PORT) },
   probes: true,
   preStopDelay: 1500,
-  server({ sessions, tx }) {
+  async server({ sessions, tx, receipt }, { use }) {
+    async function insert(reference, size) {
+      await (await tx()).query("INSERT INTO orders VALUES ($1, $2)", [reference, size]);
+      (await receipt()).reference = reference;
+    }
+    const fastify = use(Fastify()).post("/fastify/:status/:reference", async ({ params }, reply) => {
+      await insert(params.reference, 0);
+      return reply.code(Number(params.status)).send({ reference: params.reference });
+    });
+    await fastify.ready();
     const store = new (pgSessions(session))({ pool: sessions, pruneSessionInterval: false });
     const app = express()
       .use(
@@ -53,11 +73,13 @@ const web = serveNode("web", {
       .use(multer().single("file"), (req, _res, next) => scopeOf(req).run(next))
       .post("/orders", async (req, res) => {
         const { reference, refuse } = req.body;
-        await (await tx()).query("INSERT INTO orders VALUES ($1, $2)", [reference, req.file.size]);
+        await insert(reference, req.file.size);
         const orders = req.session.orders = (req.session.orders ?? 0) + 1;
         res.status(refuse ? 402 : 201).json({ reference, orders });
       });
-    const server = http.createServer(app);
+    const server = http.createServer((req, res) =>
+      req.url.startsWith("/fastify/") ? fastify.routing(req, res) : app(req, res)
+    );
     const io = new SocketIo(server);
     io.on("connection", (socket) => socket.on("echo", (answer) => answer()));
     io.engine.use((req, _res, next) => {
@@ -68,4 +90,4 @@ const web = serveNode("web", {
   },
 });
 
-await App.run([pool, sessions, tx, web], { stopTimeout: "10 seconds" });
+await App.run([pool, sessions, tx, receipt, web], { stopTimeout: "10 seconds" });

@@ -1,14 +1,17 @@
-// Two copies of an Express app behind HAProxy, restarted in turn under load.
+// Two copies of an Express and Fastify 4 app behind HAProxy, restarted in turn under load.
 
 import assert from "node:assert/strict";
 import http from "node:http";
 import { text } from "node:stream/consumers";
+import { setTimeout as sleep } from "node:timers/promises";
 import { createGunzip } from "node:zlib";
 import { io } from "socket.io-client";
 import { freePorts, postgres } from "../../../../examples/shop/dev/servers.ts";
 import { deno, project, tempDir } from "../../../support/process.ts";
 import { psql } from "../../../support/psql.ts";
+import { send } from "../load.ts";
 import { patience } from "../patience.ts";
+import { pipeline } from "../pipeline.ts";
 import { haproxy } from "../proxy.ts";
 
 const until = patience(200_000);
@@ -17,6 +20,7 @@ await using cleanup = new AsyncDisposableStack();
 const database = cleanup.use(await postgres());
 await database.start();
 const sql = (query: string) => psql(database.url, query);
+sql("CREATE TABLE receipts (reference text)");
 sql(
   "CREATE TABLE orders (reference text, size int); CREATE TABLE session (sid text PRIMARY KEY, sess json, expire timestamp)",
 );
@@ -63,6 +67,42 @@ const clients = Array.from({ length: 8 }, async () => {
   }
 });
 
+const fastify = { sent: 0, acknowledged: [] as string[], pipelined: 0, unanswered: 0 };
+
+/** One order in four is written and then refused. */
+function fastifyOrder() {
+  const [reference, status] = [`f${fastify.sent}`, ++fastify.sent % 4 === 0 ? 402 : 201];
+  return { reference, status, path: `/fastify/${status}/${reference}` };
+}
+
+clients.push(...Array.from({ length: 2 }, async () => {
+  while (running) {
+    const { reference, status, path } = fastifyOrder();
+    const answer = await send(agent, front, path, "", {});
+    if (answer.status !== status) failures.push(answer);
+    if (answer.status === 201) fastify.acknowledged.push(reference);
+  }
+}));
+
+// HAProxy sends a connection's requests one at a time, so pipelined orders go straight to each copy. A copy that is
+// stopping may leave some of them unanswered, and those must not be stored.
+clients.push(...ports.map(async (port) => {
+  while (running) {
+    const orders = Array.from({ length: 3 }, fastifyOrder);
+    const statuses = await pipeline(port, orders.map(({ path }) => path));
+    if (statuses === undefined) {
+      await sleep(50);
+      continue;
+    }
+    fastify.pipelined += orders.length;
+    for (const [index, { reference, status }] of orders.entries()) {
+      if (statuses[index] === 201) fastify.acknowledged.push(reference);
+      if (statuses[index] === undefined || statuses[index] === 503) fastify.unanswered++;
+      else if (statuses[index] !== status) failures.push({ reference, status: statuses[index] });
+    }
+  }
+}));
+
 /** Polling needs every request to reach one copy, so these go around the balancer. */
 const sockets = ports.flatMap((port) =>
   ["polling", "websocket"].map((transport) =>
@@ -103,6 +143,13 @@ for (const socket of sockets) socket.close();
 
 assert.deepEqual(failures.slice(0, 3), []);
 assert.deepEqual(sql("SELECT reference FROM orders WHERE size = 20000").sort(), acknowledged.sort());
+assert.deepEqual(sql("SELECT reference FROM orders WHERE size = 0").sort(), fastify.acknowledged.sort());
+assert.deepEqual(sql("SELECT reference FROM receipts").sort(), sql("SELECT reference FROM orders").sort());
+assert(fastify.pipelined > 2 * fastify.unanswered, "few pipelined orders were answered");
+console.log(
+  `Fastify 4: just the ${fastify.acknowledged.length} acknowledged orders are stored, each with its receipt. ` +
+    `Of ${fastify.pipelined} pipelined orders, a stop turned ${fastify.unanswered} away.`,
+);
 console.log(
   `Express: none of ${requests} uploads failed through four restarts, and just the ${acknowledged.length} acknowledged are stored.`,
 );
