@@ -5,12 +5,13 @@ import http from "node:http";
 /** Deno sends a request again if a reused connection drops it. Unlike fetch, node:http lets that be seen. */
 export function send(agent: http.Agent | false, port: number, path: string, token = "", body?: object) {
   const options = { agent, host: "127.0.0.1", port, path, method: body ? "POST" : "GET" };
+  const headers = { authorization: `Bearer ${token}`, ...body && { "content-type": "application/json" } };
   return new Promise<{ status: number | string; text: string }>((resolve) => {
     const fail = (error: Error & { code?: string }) =>
       resolve({ status: error.code ?? error.message, text: "" });
     let sockets = 0;
     const onSocket = () => ++sockets > 1 && resolve({ status: "dropped", text: "" });
-    http.request({ ...options, headers: { authorization: `Bearer ${token}` } }, (response) => {
+    http.request({ ...options, headers }, (response) => {
       let text = "";
       response.on("data", (chunk) => text += chunk).on("error", fail);
       response.on("end", () => resolve({ status: response.statusCode!, text }));
