@@ -17,7 +17,7 @@ import { DEFAULTS, toSettings } from "../bean/settings.ts";
 import { checkRuntime } from "../container/ambient.ts";
 import { busyRunners } from "../container/app.ts";
 import type { Monitor } from "../container/environment.ts";
-import { makeRunner } from "../container/runner.ts";
+import { ageOf, makeRunner } from "../container/runner.ts";
 import { outsideOf } from "../container/slot.ts";
 import { type Failure, StartError, type Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
@@ -73,6 +73,19 @@ export function refusalNotice(ctx: HookContext): () => void {
   };
 }
 
+/** A step in progress. Its texts are functions, because most steps end before anything is logged about them. */
+export interface PendingStep {
+  /** The same object for as long as the step lasts. */
+  readonly id: object;
+  readonly bean: string;
+  readonly step: Step;
+  readonly age: number;
+  /** The label of the scope that the step is in, if it is in one. */
+  label(): string | undefined;
+  /** Describes the open scopes that the step may be waiting for. */
+  waitingFor(): string | undefined;
+}
+
 /** An app as the process that runs it sees it, from before its boot. */
 export interface ManagedApp {
   readonly app: App<unknown>;
@@ -87,8 +100,8 @@ export interface ManagedApp {
   boot(): Promise<number>;
   /** Whether the boot's error only says that a close was asked for. */
   wasCutShort(error: unknown): boolean;
-  /** The steps in progress. Each has the same `id` for as long as it lasts. */
-  pending(): { readonly id: object; readonly bean: string; readonly step: Step }[];
+  /** The steps in progress, oldest first. */
+  pending(): PendingStep[];
   /** Runs `work`, which may return a promise or an Effect, and resolves with its failures. `signal` interrupts an Effect. */
   run(name: string, work: () => unknown, signal: AbortSignal): Promise<readonly Failure[]>;
 }
@@ -107,7 +120,15 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
       return app.env.bootTime!;
     },
     wasCutShort: (error) => error instanceof StartError && wasCutShort(app, error.cause),
-    pending: () => busyRunners(app).map(({ name, call }) => ({ id: call!, bean: name, step: call!.step })),
+    pending: () =>
+      busyRunners(app).map(({ name, container, call }): PendingStep => ({
+        id: call!,
+        bean: name,
+        step: call!.step,
+        age: ageOf(call!),
+        label: () => container.kind === "scope" ? container.origin.label : undefined,
+        waitingFor: () => call!.caller.waitingFor?.(call!.step),
+      })).sort((a, b) => b.age - a.age),
     run: (name, work, signal) =>
       new Promise((resolve) => {
         const call = new Call<Step>(makeRunner(app, name, () => servicesOf(app)), "fork", undefined);

@@ -20,7 +20,7 @@ import type {
   StepFinalizers,
   StepHook,
 } from "./model.ts";
-import { reportLate, type Runner } from "./runner.ts";
+import { describeWork, reportLate, type Runner } from "./runner.ts";
 
 export const INSTANCE_STATES = {
   claimed: ["building", "idle", "absent", "releasing"],
@@ -128,23 +128,36 @@ export class InstanceMachine extends Observable implements Runner {
     return isCovered(this, this.slot.loan?.isBorrowed ? "all" : this.startLevel);
   }
 
-  services(): Context.Context<never> {
+  services(step?: Step): Context.Context<never> {
     let services = this.context ?? this.container.app.env.context;
     this.definition.needs.forEach(({ key }, index) => {
       const { state, value } = this.needs[index];
       if (state !== "absent") services = Context.add(services, key, value);
     });
-    return this.span ? Context.add(services, Tracer.ParentSpan, this.span) : services;
+    return this.span && !this.#leavesTrace(step)
+      ? Context.add(services, Tracer.ParentSpan, this.span)
+      : services;
   }
 
   enter(call: StepCall, hook: StepHook): unknown {
     const { container, span } = this;
-    // A singleton's task outlasts the step that forks it, and so is no part of that step's trace.
-    const activate = span?.activate && call.step === "fork" && container.kind === "app"
-      ? container.inBootContext
+    const activate = span?.activate && this.#leavesTrace(call.step)
+      ? container.app.inBootContext
       : span?.activate;
     // Nothing that a release looks up can change the order any more.
     return call.step === "release" && !activate ? hook(call) : inHook(call, call, hook, activate);
+  }
+
+  /** A singleton's task outlasts the step that forks it, and so is no part of that step's trace. */
+  #leavesTrace(step: Step | undefined): boolean {
+    return step === "fork" && this.container.kind === "app";
+  }
+
+  /** A server's `stop` waits for its own requests. Another bean's may be waiting for jobs, as a consumer's does. */
+  waitingFor(step: Step): string | undefined {
+    if (step !== "stop" || this.container.kind !== "app") return undefined;
+    const server = this.definition.isServer ? this.name : undefined;
+    return describeWork(this.container, (scope) => scope.origin.server === server);
   }
 
   failedLate(call: StepCall, cause: Cause.Cause<unknown>): void {

@@ -2,11 +2,12 @@ import type * as Cause from "effect/Cause";
 import type * as Effect from "effect/Effect";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf, isAbort } from "../errors/failures.ts";
+import { describeScope, firstFew, type OpenScope } from "../errors/waiting.ts";
 import { awaited } from "../kernel/async.ts";
 import { Call, type Caller, type Outcome } from "../kernel/call.ts";
 import { Deadline } from "../kernel/deadline.ts";
 import { inHook } from "./ambient.ts";
-import type { Attempt, Container, StepCall, StepHook } from "./model.ts";
+import type { AppContainer, Attempt, Container, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
 /** Whatever runs hooks, one at a time: a bean, a listener or a wait. */
 export interface Runner extends Caller<Step> {
@@ -17,11 +18,36 @@ export interface Runner extends Caller<Step> {
   requests: Set<Attempt> | undefined;
 }
 
-/** Tells of the failure of a call that was given up on, unless it only heeded its signal. */
+/** Reports the failure of a call that was left behind, unless the call only responded to its signal. */
 export function reportLate({ name, container }: Runner, call: StepCall, cause: Cause.Cause<unknown>): void {
   const { aborted, reason } = call.signal;
   const failures = failuresOf(name, call.step, cause);
   container.app.env.report(failures.filter(({ cause }) => !(aborted && isAbort(cause, reason))));
+}
+
+/** How long a call has been waited for. */
+export const ageOf = ({ startedAt, caller }: StepCall): number =>
+  startedAt === undefined ? 0 : caller.timekeeper.timers.now() - startedAt;
+
+/** The scopes as plain data, oldest first. */
+export function summarize(scopes: readonly ScopeContainer[]): OpenScope[] {
+  return scopes.map(({ app, origin, openedAt, instances }) => ({
+    label: origin.label,
+    age: app.env.now() - openedAt,
+    beans: [...new Set(instances.list().map(({ name }) => name))],
+  })).sort((a, b) => b.age - a.age);
+}
+
+/** Names the oldest of the chosen scopes that a close would wait for, and counts the rest. */
+export function describeWork(
+  app: AppContainer,
+  chosen: (scope: ScopeContainer) => boolean,
+): string | undefined {
+  const scopes = app.scopes.list((scope) => scope.state !== "open" && chosen(scope));
+  if (scopes.length === 0) return undefined;
+  const noun = scopes.every(({ origin }) => origin.server !== undefined) ? "request" : "scope";
+  const oldest = firstFew(summarize(scopes), 3, describeScope);
+  return `${scopes.length} ${noun}${scopes.length === 1 ? "" : "s"} still open: ${oldest}`;
 }
 
 /** A runner that is not a bean. */
@@ -36,6 +62,7 @@ export function makeRunner(container: Container, name: string, services?: Runner
     requests: undefined,
     services: services ?? (() => env.context),
     enter: (call, hook) => inHook(undefined, call, hook),
+    waitingFor: (step) => step === "scope" ? describeWork(container.app, () => true) : undefined,
     failedLate: (call, cause) => reportLate(runner, call, cause),
   };
   return runner;

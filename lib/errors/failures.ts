@@ -2,6 +2,7 @@ import type * as Cause from "effect/Cause";
 import { abortError } from "../kernel/call.ts";
 import { isError, quote } from "./describe.ts";
 import { ClosedError, describeFailure, type Failure, StartError, type Step, WiringError } from "./errors.ts";
+import { firstFew } from "./waiting.ts";
 
 /**
  * Failures on their way to a caller: the first failure, then those of the rollback. If a step fails with a
@@ -12,8 +13,7 @@ export class Failures {
 
   toError(action: string): StartError {
     const [first, ...suppressed] = this.list;
-    const users = this.neededBy.slice(0, 8).map(quote).join(", ") +
-      (this.neededBy.length > 8 ? ` and ${this.neededBy.length - 8} more` : "");
+    const users = firstFew(this.neededBy, 8, quote);
     const needed = users === "" ? "" : `\n${quote(first.bean)} is needed by ${users}`;
     return new StartError(`Cannot ${action}: ${describeFailure(first)}${needed}`, first, suppressed);
   }

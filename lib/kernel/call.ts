@@ -24,11 +24,13 @@ export interface Caller<Step = unknown> {
   call: Call<Step> | undefined;
   readonly timekeeper: Timekeeper;
   /** The services of the Effects that it runs. */
-  services(): Context.Context<never>;
+  services(step?: Step): Context.Context<never>;
   /** Returns `hook(call)`, in whatever async context it wants. */
   enter(call: Call<Step>, hook: Hook<Step>): unknown;
   /** Asked at the deadline. If so, the call has its time again. */
   deservesLonger?(): boolean;
+  /** Describes the unfinished work that may be holding up a call of this step, if there is any. */
+  waitingFor?(step: Step): string | undefined;
   /** Hears of a failure that nothing is waiting for any more. */
   failedLate(call: Call<Step>, cause: Cause.Cause<unknown>): void;
 }
@@ -66,8 +68,8 @@ export function succeed(value: unknown): Outcome {
 
 /** One run of one hook, whether it returns a value, a promise or an Effect. */
 export class Call<Step = unknown> {
-  /** When it began to wait, by its timekeeper's `timers.now()`. */
-  startedAt = 0;
+  /** When it began to wait, by its timekeeper's `timers.now()`. Undefined until the hook has returned. */
+  startedAt: number | undefined;
   #done: Done<Outcome> | undefined;
   #controller: AbortController | undefined;
   #abort: { readonly reason: unknown } | undefined;
@@ -170,7 +172,7 @@ export class Call<Step = unknown> {
   }
 
   #fork(effect: Effect.Effect<unknown, unknown, unknown>): void {
-    let services = this.caller.services();
+    let services = this.caller.services(this.step);
     if (this.finalizers) services = Context.add(services, Scope.Scope, this.finalizers.scope);
     this.#fiber = Effect.runForkWith(services)(effect as Effect.Effect<unknown, unknown>);
     // An overdue cleanup is left to run, as a promise would be.
@@ -214,8 +216,8 @@ export class Call<Step = unknown> {
 
   #timeout(deadline: Deadline | undefined): Error {
     const limit = this.caller.timekeeper.expiry ?? `${deadline?.option} (${deadline?.millis} ms)`;
-    return timeoutError(
-      `it outlasted ${limit} and was left behind. Make it heed its signal, or allow it longer`,
-    );
+    const work = this.caller.waitingFor?.(this.step);
+    const rest = work ? `, with ${work}` : ". Make it heed its signal, or allow it longer";
+    return timeoutError(`it outlasted ${limit} and was left behind${rest}`);
   }
 }

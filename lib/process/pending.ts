@@ -1,21 +1,25 @@
-import { IS_WORKERD, type ManagedApp } from "../app/internal.ts";
-import { quote } from "../errors/describe.ts";
+import { IS_WORKERD, type ManagedApp, type PendingStep } from "../app/internal.ts";
+import { describeAge, describeStep, firstFew } from "../errors/waiting.ts";
 import type { Log } from "./log.ts";
 
 const TICK = 1000;
 const FIRST_NOTICE = 2;
 const NOTICE_EVERY = 5;
+const MAX_STEPS = 10;
 
-export function describePending(calls: ReturnType<ManagedApp["pending"]>): string {
-  const names = calls.slice(0, 10).map(({ bean, step }) => {
-    if (step === "scope") return "work in scopes";
-    if (step === "listener") return `a ${quote(bean)} listener`;
-    return step === "boot" ? "another bean" : `${quote(bean)} (${step})`;
+/** Names the steps, which must be given oldest first, and then the open scopes that they may be waiting for. */
+export function describePending(steps: readonly PendingStep[]): string {
+  const names = firstFew(steps, MAX_STEPS, (each) => {
+    const label = each.label();
+    const isYounger = steps[0].age - each.age >= TICK;
+    return describeStep(each) + (label ? ` in ${label}` : "") +
+      (isYounger ? ` for ${describeAge(each.age)}` : "");
   });
-  return names.join(", ") + (calls.length > 10 ? ` and ${calls.length - 10} more` : "");
+  const open = new Set(steps.slice(0, MAX_STEPS).flatMap((each) => each.waitingFor() ?? []));
+  return [names, ...open].join(", with ");
 }
 
-/** Names slow steps. Its timer is also what keeps an idle process alive. Returns the undoing. */
+/** Logs the steps that are slow. Its timer also keeps an idle process alive. Returns a function that stops it. */
 export function watchSlowSteps(app: ManagedApp, log: Log): () => void {
   // workerd allows no timer outside a request.
   if (IS_WORKERD) return () => {};
@@ -26,7 +30,9 @@ export function watchSlowSteps(app: ManagedApp, log: Log): () => void {
       ticks.set(id, seen);
       return seen % NOTICE_EVERY === FIRST_NOTICE;
     });
-    if (slow.length > 0) log.warn(`still waiting for ${describePending(slow)}`);
+    if (slow.length > 0) {
+      log.warn(`after ${describeAge(slow[0].age)}, still waiting for ${describePending(slow)}`);
+    }
   }, TICK);
   return () => clearInterval(timer);
 }

@@ -25,8 +25,10 @@ export class Session {
     const { logger: _, signals = DEFAULT_SIGNALS, ...appOptions } = options;
     this.#signals = signals;
     this.managed = manage(beans, appOptions, {
-      failure(failure, retryIn) {
-        if (retryIn === undefined) return log.error(subjectOf(failure), failure.cause);
+      failure(failure, retryIn, label) {
+        if (retryIn === undefined) {
+          return log.error(subjectOf(failure) + (label ? ` (${label})` : ""), failure.cause);
+        }
         log.error(
           `${describeFailure(failure).replace(/\s*\n\s*/g, " ")}; trying again in ${describeMillis(retryIn)}`,
         );

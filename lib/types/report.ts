@@ -8,12 +8,23 @@ export interface Report {
   readonly criticalPath: readonly string[];
   /** The app's own beans, in the order of its list. */
   readonly beans: readonly BeanReport[];
-  /** What is probably a mistake but breaks no rule. Each says what to write, and writing it silences it. */
+  /** The steps in progress, oldest first, in this app, its children and their scopes. */
+  readonly pending: readonly { readonly bean: string; readonly step: Step; readonly age: number }[];
+  /** The open scopes of this app and its children, oldest first. */
+  readonly scopes: readonly {
+    /** For a request, its method and its path with no query, such as `GET /export/42`. */
+    readonly label: string;
+    /** How long the scope has been open. */
+    readonly age: number;
+    /** The names of the beans that the scope has built, or is building. */
+    readonly beans: readonly string[];
+  }[];
+  /** Likely mistakes that break no rule. Each message says what to write to make the warning go away. */
   readonly warnings: readonly { readonly bean: string; readonly message: string }[];
-  /** The timeline. */
+  /** The timeline. It fits one screen, so in a large app it leaves out the quick and healthy beans. */
   toString(): string;
   /** The fields, as plain data. */
-  toJSON(): Pick<Report, "bootTime" | "criticalPath" | "beans" | "warnings">;
+  toJSON(): Pick<Report, "bootTime" | "criticalPath" | "beans" | "pending" | "scopes" | "warnings">;
 }
 
 /** What a report says of one bean. */
@@ -40,6 +51,13 @@ export interface BeanReport {
   readonly restarts?: number;
   /** How it was at the latest `app.health()`. */
   readonly health?: "up" | "down";
+  /** For a `Bean.per`: one entry for each tenant. `scopes` counts the open scopes that use the tenant. */
+  readonly instances?: readonly {
+    readonly key: string;
+    readonly state: BeanReport["state"];
+    readonly scopes: number;
+    readonly health?: "up" | "down";
+  }[];
   /** Its steps during boot and its latest of each kind since. `at` counts from the beginning of the boot. */
   readonly steps: readonly { readonly step: Step; readonly at: number; readonly duration: number }[];
 }

@@ -1,0 +1,33 @@
+// The words for what an app is waiting for: its steps in progress and its open scopes.
+
+import { describeMillis, quote } from "./describe.ts";
+import type { Failure } from "./errors.ts";
+
+export function describeAge(millis: number): string {
+  if (millis < 999.5) return describeMillis(millis);
+  const seconds = Math.round(millis / 1000);
+  if (seconds < 120) return `${seconds} s`;
+  return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds / 3600)} h`;
+}
+
+/** Describes the first `limit` items, and counts the rest. */
+export function firstFew<T>(items: readonly T[], limit: number, describe: (item: T) => string): string {
+  const rest = items.length > limit ? ` and ${items.length - limit} more` : "";
+  return items.slice(0, limit).map(describe).join(", ") + rest;
+}
+
+export function describeStep({ bean, step }: Pick<Failure, "bean" | "step">): string {
+  if (step === "scope") return "work in scopes";
+  if (step === "listener") return `a ${quote(bean)} listener`;
+  return step === "boot" ? "another bean" : `${quote(bean)} (${step})`;
+}
+
+export interface OpenScope {
+  readonly label: string;
+  readonly age: number;
+  readonly beans: readonly string[];
+}
+
+export function describeScope({ label, age, beans }: OpenScope): string {
+  return `${label} (${describeAge(age)}${beans.length > 0 ? `, with ${firstFew(beans, 2, quote)}` : ""})`;
+}
