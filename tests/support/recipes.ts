@@ -3,9 +3,14 @@ import { basename } from "node:path";
 import { fileURLToPath } from "node:url";
 import { project } from "./process.ts";
 
-/** The `ts` blocks of docs/recipes. `name` is the file name on a block's first line. */
+/** Pages that have checks of their own, which run all of their blocks. */
+const CHECKED_ELSEWHERE = ["effect.md", "frameworks.md"];
+
+/** The `ts` blocks of the other pages of docs/recipes. `name` is the file name on a block's first line. */
 export const recipeBlocks = () =>
-  globSync(`${fileURLToPath(project("docs/recipes"))}/*.md`).flatMap((path) =>
+  globSync(`${fileURLToPath(project("docs/recipes"))}/*.md`).filter((path) =>
+    !CHECKED_ELSEWHERE.includes(basename(path))
+  ).flatMap((path) =>
     [...Deno.readTextFileSync(path).matchAll(/^```ts\n([^]*?)^```/gm)].map(([, code]) => (
       { page: basename(path), name: code.match(/^\/\/ (\S+\.ts)\n/)?.[1], code }
     ))

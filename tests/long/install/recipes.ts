@@ -227,14 +227,10 @@ const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
   "leaks.test.ts": passes,
 };
 
-/** Pages whose own checks run all of their blocks. */
-const PAGES_CHECKED_ELSEWHERE = ["effect.md", "frameworks.md"];
-
 Deno.test("every block has a check, and the blocks that run here type-check", async () => {
   const files = [...IMPORTED, ...Object.keys(RECIPES)];
   const checks = globSync(`${ROOT}tests/**/*.ts`).map((path) => Deno.readTextFileSync(path)).join();
-  const own = blocks.filter(({ page }) => !PAGES_CHECKED_ELSEWHERE.includes(page));
-  assertEquals(own.filter(({ name }) => !name || !checks.includes(`"${name}"`)), []);
+  assertEquals(blocks.filter(({ name }) => !name || !checks.includes(`"${name}"`)), []);
   const names = blocks.flatMap(({ name }) => name ?? []);
   assertEquals(names.filter((name, index) => names.indexOf(name) !== index), [], "two blocks have one name");
   await output(DENO, "check", "--unstable-kv", ...files);
