@@ -1,4 +1,4 @@
-// Puts the features together, behind the handle that users hold.
+// Puts the features together, and makes the `App` object that users get.
 
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
@@ -54,7 +54,7 @@ import { openScope, scoped, withScope } from "./scope.ts";
 export const START = "start the app";
 
 const FEATURES: Features = {
-  // The first goes around the others, so `when` is asked once however many tries there are.
+  // Each extension wraps those after it, so `when` is asked only once, however many retries there are.
   extensions: [conditions, retry, processors, providers, restart, useAfterCommit],
   providerOf,
   handleOf,
@@ -66,7 +66,7 @@ const anEvent = rule(`one of ${EVENTS.map(quote).join(", ")}`, (name) => EVENTS.
 
 export interface Surroundings {
   readonly parent?: AppContainer;
-  /** The services of the Effect that builds it as a layer. */
+  /** The services of the Effect that builds the app as a layer. */
   readonly context?: Context.Context<never>;
   readonly monitor?: Monitor;
   /** Changes each bean, once the wiring has been checked. */
@@ -78,7 +78,7 @@ export interface Prepared {
   readonly launch: () => Fiber.Fiber<void, BuildError>;
 }
 
-/** Checks everything that can be checked, and runs nothing. */
+/** Checks the options and the wiring, and makes the app. No hook runs until `launch` is called. */
 export function prepare(beans: unknown, options: AppOptions = {}, surroundings: Surroundings = {}): Prepared {
   const { parent, monitor = parent?.env.monitor ?? {}, rewrite } = surroundings;
   const settings = toSettings(START, options, parent?.env.settings ?? DEFAULTS);
@@ -128,7 +128,7 @@ function ownSingleton(app: AppContainer, key: AnyKey | undefined, verb: string):
   throw new WiringError(`${verb} ${quote(key.key)}`, [problem]);
 }
 
-/** The public face of a container. Values are untyped inside, and the casts here give them their keys' types. */
+/** The public `App` of a container. The engine's values have no types, so casts give them the types of their keys. */
 function handleOf(app: AppContainer): App<unknown> {
   const close = async (): Promise<void> => {
     await outcomeOf(closeApp(app), "close the app");

@@ -1,13 +1,14 @@
 // An app that an Effect boots, and that closes with an Effect scope.
 
 import * as Effect from "effect/Effect";
+import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
 import * as Scope from "effect/Scope";
 import type { Warning } from "../container/history.ts";
 import { quote } from "../errors/describe.ts";
 import { CloseError, WiringError } from "../errors/errors.ts";
 import type { BuildError } from "../errors/failures.ts";
-import { logOnClose } from "../features/layers/program.ts";
+import { logIfUnobserved, logOnClose } from "../features/layers/program.ts";
 import { bridge } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
 import { closeApp } from "../lifecycle/close.ts";
@@ -33,6 +34,8 @@ export function prepareInEffect(beans: unknown, options?: AppOptions): Effect.Ef
 
 /** Boots an app that closes with `scope`. A finalizer cannot have a typed error, so a failed close is a defect. */
 export function bootInto(scope: Scope.Scope, { app, launch }: Prepared): Effect.Effect<void, BuildError> {
+  // A closed app drops its context, and with it the logger.
+  const loggers = app.env.context;
   let bootFailed = false;
   let cancelLog: (() => void) | undefined;
   const close = Effect.fnUntraced(function* (exit: Outcome) {
@@ -40,6 +43,10 @@ export function bootInto(scope: Scope.Scope, { app, launch }: Prepared): Effect.
     yield* Fiber.join(closeApp(app, exit));
     // The error of a failed boot already has the failures of its rollback.
     if (bootFailed) return;
+    // `runMain` and `Effect.timeout` drop the defects of an interrupted fiber. The cause of the close is logged already.
+    if (Exit.hasInterrupts(exit)) {
+      logIfUnobserved(app, app.failures.filter(({ cause }) => cause !== app.request.cause), loggers);
+    }
     if (app.failures.length > 0) return yield* Effect.die(new CloseError("close the layer", app.failures));
     if (app.request.cause !== undefined) return yield* Effect.die(app.request.cause);
   });

@@ -15,6 +15,7 @@ import {
   listOf,
   rule,
 } from "../errors/validate.ts";
+import { forkJob } from "../lifecycle/jobs.ts";
 import type { AppScope } from "../types/app.ts";
 import { OPEN, UnitOfWork } from "./unit_of_work.ts";
 
@@ -91,10 +92,9 @@ export function scoped(
       checkFields(OPEN, options, SCOPED_OPTIONS);
       const context = yield* Effect.context<never>();
       const work = beginWork(app, options.values);
-      const job = start(
-        work,
-        Effect.provideContext(withBeans(work, options.provides ?? [], effect), context),
-      );
+      const provided = Effect.provideContext(withBeans(work, options.provides ?? [], effect), context);
+      // The work gets a fiber of its own, because the current scope can be set only when a fiber starts.
+      const job = work.enter(() => forkJob(app, provided));
 
       // An interrupted caller rolls back, even if the work still manages to succeed.
       const waited = yield* Effect.exit(restore(Fiber.await(job)));
@@ -107,20 +107,13 @@ export function scoped(
       const isInterrupted = Exit.isFailure(yield* Effect.exit(restore(Effect.void)));
       const error = isInterrupted ? undefined : work.errorOfEnd(exit);
       if (error === undefined) {
-        work.reportUnheard(Context.merge(app.env.context, context));
+        work.reportUnheard(context);
         return yield* exit;
       }
       const failed = error instanceof CloseError ? Exit.fail(error) : Exit.die(error);
       return yield* Exit.asVoidAll([exit, failed]);
     })
   );
-}
-
-/** Starts `effect` as the work of the scope. It gets a fiber of its own, for which the scope is the current one. */
-function start(work: UnitOfWork, effect: AnyEffect): Fiber.Fiber<unknown, unknown> {
-  let job!: Fiber.Fiber<unknown, unknown>;
-  work.run(() => Effect.withFiber((fiber) => (job = fiber, effect)), () => {});
-  return job;
 }
 
 /** Builds the beans of `keys` in turn, and then runs `effect` with them as services. */

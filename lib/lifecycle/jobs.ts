@@ -1,9 +1,10 @@
-// Users' Effects, run on an app's singletons.
+// Runs users' Effects, with an app's singletons as their services.
 
 import * as Cause from "effect/Cause";
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import type * as Exit from "effect/Exit";
+import type * as Fiber from "effect/Fiber";
 import { liveIn } from "../container/container.ts";
 import type { AppContainer } from "../container/model.ts";
 import { closedFor } from "../errors/failures.ts";
@@ -18,7 +19,7 @@ interface Cached {
 
 const cache = new WeakMap<AppContainer, Cached>();
 
-/** The app's Effect context, with every built singleton that it can see. */
+/** The app's Effect context, with every built singleton of the app and its parents. */
 export function servicesOf(app: AppContainer): Context.Context<never> {
   const line: AppContainer[] = [];
   for (let each: AppContainer | undefined = app; each; each = each.parent) line.push(each);
@@ -45,18 +46,22 @@ function withSingletons(base: Context.Context<never>, app: AppContainer): Contex
 
 export const forgetServices = (app: AppContainer): unknown => cache.delete(app);
 
-/** Runs an Effect as a job, which ends before the singletons are released. */
+/** Starts an Effect as a job. A close interrupts the app's jobs before it releases the singletons. */
+export function forkJob<A, E>(app: AppContainer, effect: Effect.Effect<A, E, unknown>): Fiber.Fiber<A, E> {
+  const fiber = Effect.runForkWith(servicesOf(app))(effect as Effect.Effect<A, E>);
+  app.jobs.add(fiber);
+  fiber.addObserver(() => app.jobs.delete(fiber));
+  return fiber;
+}
+
 export function runJob<A, E>(
   app: AppContainer,
   effect: Effect.Effect<A, E, unknown>,
 ): Promise<Exit.Exit<A, E>> {
-  const fiber = Effect.runForkWith(servicesOf(app))(effect as Effect.Effect<A, E>);
-  app.jobs.add(fiber);
-  fiber.addObserver(() => app.jobs.delete(fiber));
-  return exitOf(fiber);
+  return exitOf(forkJob(app, effect));
 }
 
-/** What a job's caller is to get for its failure. */
+/** The error to throw to the caller of a job that has failed. */
 export function jobError(app: AppContainer, cause: Cause.Cause<unknown>): unknown {
   if (app.teardown && Cause.hasInterruptsOnly(cause)) return closedFor("finish the Effect");
   const error = Cause.squash(cause);

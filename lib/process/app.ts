@@ -15,36 +15,36 @@ import type { Health, Report } from "../types/report.ts";
 import { attach } from "./attach.ts";
 import { run } from "./run.ts";
 
-/** A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that it provides. */
+/** A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that the app provides. */
 export interface App<in Keys> extends AsyncDisposable {
-  /** Where the app as a whole stands. Starting or stopping one bean does not change it. */
+  /** The state of the whole app. Starting or stopping one bean does not change this state. */
   readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
   /** The value of a singleton that has been built. */
   readonly get: <Value>(key: Listed<Keys, Value>) => Value;
-  /** The value, building a lazy bean once however many ask. A failed build can be retried. */
+  /** The value of a bean. A lazy bean is built once, however many callers ask. A failed build can be retried. */
   readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
-  /** Runs an Effect with the built singletons as its services. It is interrupted before they are released. */
+  /** Runs an Effect with the built singletons as its services. A close interrupts the Effect before it releases them. */
   readonly runPromise: <A, E>(effect: Fx.Effect<A, E, Keys>) => Promise<A>;
-  /** Starts everything, or one bean and what it needs. If that fails, what it had started is stopped. */
+  /** Starts every bean, or one bean and its needs. On failure, the beans that this call started are stopped. */
   readonly start: (key?: Listed<Keys, unknown>) => Promise<void>;
-  /** Stops everything, or one bean and what needs it. Nothing is released. */
+  /** Stops every bean, or one bean and the beans that need it. Nothing is released. */
   readonly stop: (key?: Listed<Keys, unknown>) => Promise<void>;
-  /** Whether that bean is running or, without a key, all that the last whole-app start covered. */
+  /** Whether a bean is running. Without a key: whether every bean that the app last started is still running. */
   readonly isRunning: (key?: Listed<Keys, unknown>) => boolean;
-  /** Stops and releases everything. There is one teardown, and every caller gets its outcome. */
+  /** Stops and releases everything. This happens only once, and every caller gets the same result. */
   readonly close: () => Promise<void>;
   /** Asks for a close and returns at once, so it is safe in any hook. `App.run` exits with `exitCode`. */
   readonly shutdown: (request?: ShutdownRequest) => void;
-  /** Adds a listener, which is awaited under a deadline. Dispose of the result to remove it. */
+  /** Adds a listener, which is awaited under a deadline. Dispose of the result to remove the listener. */
   readonly on: (
     name: "started" | "stopped" | "closing" | "closed",
     listener: (event: AppEvent) => unknown,
   ) => Disposable;
-  /** Runs the checks of its own built singletons, side by side. Callers who overlap share one run. */
+  /** Runs the checks of this app's built singletons concurrently. Calls that overlap share one run. */
   readonly health: () => Promise<Health>;
   /** Each bean's state and step times, and the boot's critical path. */
   readonly report: () => Report;
-  /** Opens a scope. `values` are `Bean.value`s for the keys declared with `Bean.input`. */
+  /** Opens a scope. `values` are `Bean.value`s for inputs, or for scoped beans whose hooks then do not run. */
   readonly scope: (values?: readonly Bean<never>[]) => AppScope<Keys>;
   /** Runs `work` in a new scope, commits if it succeeds, and ends the scope. A close waits for such work. */
   readonly withScope: <A>(
@@ -62,12 +62,12 @@ export interface App<in Keys> extends AsyncDisposable {
   ) => Fx.Effect<A, E | StartError | CloseError, Exclude<R, Provides[number]["Identifier"]>>;
   /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
   readonly currentScope: () => AppScope<Keys> | undefined;
-  /** Boots an app that sees this one's beans and may shadow them. It closes before this one. */
+  /** Boots a child app, which can use this app's beans and may shadow them. The child closes first. */
   readonly child: <const List extends BeanList, const Overrides extends BeanList = BeanList>(
     beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,
     options?: AppOptions & Overriding<List, Overrides>,
   ) => Promise<App<Keys | Provided<List>>>;
-  /** Rebuilds a bean from a new definition, with its dependents. On failure the old one is brought back. */
+  /** Rebuilds a bean from a new definition, and its dependents too. On failure, the old definition is restored. */
   readonly replace: <Id = never>(bean: Bean<Id, unknown, Keys> & NoInfer<Fitting<Id, Keys>>) => Promise<void>;
 }
 

@@ -7,21 +7,24 @@ import type { Listed } from "./needs.ts";
 import type { Processor } from "./processor.ts";
 import type { Plan } from "./report.ts";
 
-// A value shares a type's name and page of documentation only if one module declares both.
+// `App` is declared beside its value, because only then do the two share one name and one page of documentation.
 export type { App };
 
-/** The functions of `App`. The name keeps the compiler's message about a missing bean short. */
+/** The functions of `App`. Giving this type a name keeps the compiler's message about a missing bean short. */
 export interface AppFunctions {
   /**
-   * Boots the beans. If that fails, it rejects once everything has been rolled back. `this` is not an argument: it
-   * is where the compiler names a missing bean.
+   * Boots the beans. If the boot fails, the promise rejects after everything has been rolled back. `this` is not
+   * an argument: the compiler uses it to name a missing bean.
    */
   start<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     this: NoneMissing<Unmet<List>>,
     beans: List,
     options?: AppOptions & Overriding<List, Overrides>,
   ): Promise<App<Provided<List>>>;
-  /** The app as a layer, which requires what the list does not provide. Lazy singletons are built at once. */
+  /**
+   * The app as a layer, which requires what the list does not provide. Its services are the singletons, and lazy ones
+   * are built at once. If the app closes by itself, the cause is logged and the fiber that built the layer is interrupted.
+   */
   layer<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     beans: List,
     options?: AppOptions & Overriding<List, Overrides>,
@@ -46,7 +49,7 @@ export interface AppFunctions {
     beans: List,
     options?: AttachOptions & Overriding<List, Overrides>,
   ): Promise<App<Provided<List>>>;
-  /** Checks the wiring and runs nothing. It cannot see inside plain layers. */
+  /** Checks the wiring and runs nothing. The check cannot see inside plain layers. */
   plan<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     this: NoneMissing<Unmet<List>>,
     beans: List,
@@ -55,7 +58,7 @@ export interface AppFunctions {
 }
 
 /**
- * Has the compiler hold each override against the bean that it replaces.
+ * Makes the compiler check each override against the type of the bean that it replaces.
  *
  * @internal
  */
@@ -65,9 +68,9 @@ export interface Overriding<List extends BeanList, Overrides extends BeanList> {
 
 /** A unit of work, such as a request, with its own instance of each scoped bean. */
 export interface AppScope<in Keys> extends AsyncDisposable {
-  /** The value of any bean. Scoped ones are built on demand, once for this scope. */
+  /** The value of any bean. A scoped bean is built on demand, once for this scope. */
   readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
-  /** Calls `fn` with this as the current scope, and gives its result. It neither commits nor ends the scope. */
+  /** Calls `fn` with this as the current scope, and gives its result. The call neither commits nor ends the scope. */
   readonly run: <A>(fn: () => A) => A;
   /**
    * Makes sure that nothing in this scope commits. The scope stays open, its work still answers as written, and its
@@ -75,8 +78,8 @@ export interface AppScope<in Keys> extends AsyncDisposable {
    */
   readonly setRollbackOnly: () => void;
   /**
-   * Commits, unless `exit` is a failure, and then releases the scope's beans, which see it as `ctx.exit`.
-   * Disposal alone never commits.
+   * Commits, unless `exit` is a failure, and then releases the scope's beans, which get `exit` as `ctx.exit`.
+   * Disposing of the scope without a close never commits.
    */
   readonly close: (exit?: Fx.Exit) => Promise<void>;
 }
@@ -85,11 +88,11 @@ export interface AppScope<in Keys> extends AsyncDisposable {
 export interface ShutdownRequest {
   /** The status with which `App.run` ends the process. */
   readonly exitCode?: number;
-  /** The failure that led to it. `App.run` prints it, and beans see it in `ctx.exit`. */
+  /** The failure that led to the request. `App.run` prints this failure, and beans see it in `ctx.exit`. */
   readonly cause?: unknown;
 }
 
-/** What a listener gets. `exitCode` and `cause` are there once a shutdown or a failure has given them. */
+/** What a listener gets. `exitCode` and `cause` are set once a shutdown or a failure has given them. */
 export interface AppEvent extends ShutdownRequest {
   /** What has failed so far in the close. */
   readonly errors: readonly Failure[];
@@ -98,11 +101,12 @@ export interface AppEvent extends ShutdownRequest {
 }
 
 /**
- * What `onEvent` gets. Each has the `bean` and the `step`, and a `type`:
+ * What `onEvent` gets. Each event has the `bean` and the `step`, and a `type`:
  *
  * - `"begin"`: the step has begun.
- * - `"end"`: it has ended after `duration` milliseconds, with a `cause` if it `failed`.
- * - `"error"`: something failed with `cause` that no call is waiting for, such as a request or a try that is retried.
+ * - `"end"`: the step has ended after `duration` milliseconds, with a `cause` if it `failed`.
+ * - `"error"`: something failed with `cause`, and no caller will get that error. Examples are a request, or a try that
+ *   will be retried.
  */
 export type StepEvent =
   & { readonly bean: string; readonly step: Step }
@@ -114,21 +118,21 @@ export type StepEvent =
 
 /** The options of an app. A duration is milliseconds or any Effect `Duration.Input`. */
 export interface AppOptions {
-  /** Cancels the boot. It has no effect afterwards. */
+  /** Cancels the boot. After the boot, the signal has no effect. */
   readonly signal?: AbortSignal;
-  /** Cancels a boot that takes longer. None by default. */
+  /** Cancels a boot that takes longer than this. None by default. */
   readonly startTimeout?: Fx.DurationInput;
   /** The time that each phase has to stop. 30 s by default. */
   readonly stopTimeout?: Fx.DurationInput | ((phase: number) => Fx.DurationInput);
   /** The time that each bean has to be released. 30 s by default. */
   readonly releaseTimeout?: Fx.DurationInput;
-  /** The time for the whole close. Past it, cleanups are called but not waited for. None by default. */
+  /** The time for the whole close. After this time, cleanups are called but not awaited. None by default. */
   readonly closeTimeout?: Fx.DurationInput;
   /** The time that each `check` has. 800 ms by default. */
   readonly checkTimeout?: Fx.DurationInput;
   /** How many beans may be in a step at once. 1 gives a repeatable order. Unbounded by default. */
   readonly concurrency?: number | "unbounded";
-  /** A policy for phases. Returning nothing keeps the bean's own. */
+  /** Chooses each bean's phase. If the function returns nothing, the bean keeps its own phase. */
   readonly phaseOf?: (bean: { readonly name: string; readonly phase: number }) => number | undefined;
   /** Beans that replace those with the same key. The originals never run, unless the override needs its own key. */
   readonly overrides?: BeanList;
@@ -136,9 +140,9 @@ export interface AppOptions {
   readonly only?: readonly Fx.Key<unknown, unknown>[];
   /** Applied to each bean, in this order. */
   readonly processors?: readonly Processor[];
-  /** Observes every step. What it throws is ignored. */
+  /** Observes every step. Errors that this function throws are ignored. */
   readonly onEvent?: (event: StepEvent) => unknown;
-  /** An OpenTelemetry tracer. Each step is a span of it, which is active while the hook runs. */
+  /** An OpenTelemetry tracer. Each step gets a span, which is active while the hook runs. */
   readonly tracer?: OtelTracer;
   /** Effect services for the engine and for Effect hooks, such as a tracer, a logger or a test clock. */
   readonly context?: Fx.Context;
@@ -146,7 +150,10 @@ export interface AppOptions {
 
 /** The options of `App.attach`. */
 export interface AttachOptions extends AppOptions {
-  /** Where progress goes: standard error by default, a plain logger, an Effect one, or with `false` nowhere, failures apart. */
+  /**
+   * Where progress is written: to a plain logger, to an Effect logger, or by default to standard error. With `false`,
+   * only failures are printed.
+   */
   readonly logger?: PlainLogger | Fx.Logger | false;
   /** The signals that close the app. `["SIGINT", "SIGTERM"]` by default. */
   readonly signals?: readonly ("SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2" | "SIGBREAK")[];
@@ -155,7 +162,7 @@ export interface AttachOptions extends AppOptions {
 /** The options of `App.run`. */
 export interface RunOptions<Keys> extends AttachOptions {
   /**
-   * Runs once the app has booted, and may return a promise or an Effect. The app closes when it ends. If a close
+   * Runs once the app has booted, and may return a promise or an Effect. The app closes when `main` ends. If a close
    * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
    */
   readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;

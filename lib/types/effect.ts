@@ -1,5 +1,5 @@
-// The types of Effect that public signatures mention. `deno doc --lint` takes an npm package's types for private
-// ones of ours, and accepts them only through aliases like these.
+// The types of Effect that public signatures mention. `deno doc --lint` mistakes an npm package's types for
+// private types of this library, and accepts them only through aliases like these.
 
 import type * as Contexts from "effect/Context";
 import type * as Durations from "effect/Duration";

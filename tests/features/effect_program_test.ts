@@ -11,7 +11,7 @@ import * as ManagedRuntime from "effect/ManagedRuntime";
 import * as References from "effect/References";
 import { HttpServer } from "effect/http/HttpServer";
 import { App, Bean, CloseError } from "@beanpole/core";
-import { gate, key, type Loose, type LooseApp, summary, Trace } from "../support/beans.ts";
+import { gate, key, type Loose, type LooseApp, summary, throws, Trace } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
 import { defectOf, Logs } from "../support/effect.ts";
 
@@ -77,6 +77,14 @@ Deno.test("a program that ends first is not interrupted later, and nothing is lo
   const program = Effect.provide(Effect.void, App.layer([new Trace().service("A")]));
   const exit = await logs.run(Effect.andThen(program, Effect.as(Effect.promise(idle), "went on")));
   assertEquals([exit, logs.entries], [Exit.succeed("went on"), []]);
+});
+
+Deno.test("a release that fails after an interruption is logged, since the defect may be dropped", async () => {
+  const [logs, working] = [new Logs(), gate()];
+  const layer = App.layer([new Trace().bean("A", { release: throws(boom) })]);
+  const program = Effect.provide(Effect.promise(working.wait), layer);
+  await logs.run(Effect.raceFirst(program, Effect.promise(() => working.reached)));
+  assertEquals(logs.entries, [{ level: "Error", message: `"A" failed in release`, cause: boom }]);
 });
 
 Deno.test("a ManagedRuntime has no fiber to end, so the cause is logged and the close does not wait", async () => {

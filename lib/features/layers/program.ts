@@ -1,7 +1,7 @@
 // Tells an Effect program of what goes wrong in its app while no call is waiting.
 
 import * as Cause from "effect/Cause";
-import type * as Context from "effect/Context";
+import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import type * as Fiber from "effect/Fiber";
 import * as Scope from "effect/Scope";
@@ -10,15 +10,16 @@ import { type Failure, subjectOf } from "../../errors/errors.ts";
 
 const CLOSING = "The app of a Beanpole layer is closing before its layer, so its beans can no longer be used";
 
-/** Writes failures to the logger of `context`, unless the app has an `onEvent` or a log of its own to tell. */
+/** Writes failures to the logger of `caller` or else of the app, unless the app has an `onEvent` or a log of its own to tell. */
 export function logIfUnobserved(
   { env }: AppContainer,
   failures: readonly Failure[],
-  context: Context.Context<never> = env.context,
+  caller: Context.Context<never> = Context.empty(),
 ): void {
   if (env.settings.onEvent || env.monitor.failure) return;
   for (const failure of failures) {
-    Effect.runForkWith(context)(Effect.logError(subjectOf(failure), Cause.die(failure.cause)));
+    const log = Effect.logError(subjectOf(failure), Cause.die(failure.cause));
+    Effect.runForkWith(Context.merge(env.context, caller))(log);
   }
 }
 
