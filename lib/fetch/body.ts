@@ -1,5 +1,6 @@
 // A response's body on its way to the host.
 
+import { IS_WORKERD } from "../app/internal.ts";
 import { isDecoded, needsFirstChunk } from "./encoding.ts";
 import { keptParts, lengthOnWorkerd } from "./hosts.ts";
 
@@ -7,15 +8,22 @@ type Bytes = Uint8Array<ArrayBuffer>;
 type Read = ReadableStreamReadResult<Uint8Array>;
 
 function withBody(response: Response, body: BodyInit | null, firstChunk?: Uint8Array): Response {
-  const copy = new Response(body, response);
-  if (isDecoded(response, firstChunk)) {
-    for (const name of ["content-encoding", "content-length"]) copy.headers.delete(name);
+  // workerd keeps more in a response than the standard fields, such as whether to compress the body.
+  if (IS_WORKERD) return new Response(body, response);
+  const headers = new Headers(response.headers);
+  if (body !== null && isDecoded(response, firstChunk)) {
+    for (const name of ["content-encoding", "content-length"]) headers.delete(name);
   }
-  return copy;
+  return new Response(body, { status: response.status, statusText: response.statusText, headers });
 }
 
 /** Tells a keep-alive client to send its next request elsewhere. */
 export function closingConnection(response: Response): Response {
+  const [status, body, headers] = keptParts(response) ?? [];
+  // `@hono/node-server` would add a content-type if these headers were turned into a `Headers`.
+  if (headers && !(Symbol.iterator in headers)) {
+    return new Response(body as BodyInit, { status, headers: { ...headers, connection: "close" } });
+  }
   try {
     response.headers.set("connection", "close");
     return response;

@@ -1,7 +1,8 @@
 // `fetch` may decompress a body and still keep its `content-encoding` header. A copy of such a response must drop that
-// header. A copy of a response whose body is still compressed must keep it.
+// header. A copy of a response whose body is still compressed must keep it. workerd is not asked here: it needs
+// the header in both cases, because it compresses again what it has decompressed.
 
-import { IS_DENO, IS_WORKERD } from "../app/internal.ts";
+import { IS_DENO } from "../app/internal.ts";
 import { IS_BUN } from "./hosts.ts";
 import { innerResponse } from "./internals.ts";
 
@@ -12,8 +13,6 @@ export const needsFirstChunk = (response: Response): boolean =>
 /** Whether the body is no longer in the encoding that the headers name. */
 export function isDecoded(response: Response, firstChunk?: Uint8Array): boolean {
   if (IS_DENO) return innerResponse(response)?.bodyDecoded === true;
-  // workerd compresses again what it has decompressed, and needs the header to do so.
-  if (IS_WORKERD) return false;
   const encoding = response.headers.get("content-encoding")?.toLowerCase();
   if (!encoding) return false;
   if (IS_BUN) return firstChunk !== undefined && !canBegin(encoding, firstChunk);

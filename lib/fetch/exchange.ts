@@ -1,6 +1,6 @@
 // One request to a handler that takes a `Request` and returns a `Response`, whoever owns the port.
 
-import type { Outcome } from "../app/internal.ts";
+import { abortError, type Outcome } from "../app/internal.ts";
 import { has } from "../bean/disposal.ts";
 import { describeValue } from "../errors/describe.ts";
 import { Exchange, isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
@@ -39,12 +39,13 @@ export function ownResponse(status: OwnAnswer | Promise<OwnAnswer>): Answer {
 /** An answer goes through these steps in order: `#respond`, `#takeBody`, `#commit`, and `#send` or `#replace`. */
 export abstract class FetchExchange extends Exchange {
   /** The body that the host gets in the place of the handler's, if the handler's body is a stream. */
-  protected relay: Relay | undefined;
+  #relay: Relay | undefined;
   /** Resolves once the answer that waits for the commit has been handed to the host. */
   protected heldAnswer: Promise<Response> | undefined;
   protected readonly isUpgrade: boolean;
   readonly #fields: AnswerFields;
   #finishUpgrade: ((isAccepted: boolean) => void) | undefined;
+  #stopWaitingForSocket: (() => void) | undefined;
   #isSuccess = false;
   /** Whether the scope ends with the relay, because the host does not say when it has sent the response. */
   #endsWithRelay = false;
@@ -52,8 +53,8 @@ export abstract class FetchExchange extends Exchange {
   constructor(traffic: Traffic, protected readonly request: Request, fields: AnswerFields) {
     super(traffic, REQUEST, request);
     this.#fields = fields;
-    watchForHangUp(request);
     this.isUpgrade = wantsUpgrade(request);
+    watchForHangUp(request, this.isUpgrade);
     if (!this.isUpgrade) return;
     keepReadable(request);
     this.#finishUpgrade = postponeUpgrade(request);
@@ -61,8 +62,6 @@ export abstract class FetchExchange extends Exchange {
 
   /** A promise that settles when the host has sent a response with this kind of body, if the host can tell. */
   protected abstract delivery(kind: BodyKind): Promise<unknown> | undefined;
-  /** Ends a streamed body early, in such a way that the client cannot take it for a complete one. */
-  protected abstract abortBody(relay: Relay): void;
   /** Called when `onError` has thrown `error` for `cause`. If this method throws, the host gets that error. */
   protected abstract onErrorFailed(error: unknown, cause: unknown): void;
 
@@ -71,12 +70,22 @@ export abstract class FetchExchange extends Exchange {
   }
 
   override abort(): void {
-    if (this.relay) this.abortBody(this.relay);
+    this.#abortBody();
+    this.#stopWaitingForSocket?.();
     super.abort();
   }
 
   /** Called when only the host's reading of the relay can end the scope. */
   protected watchForDrop(_relay: Relay): void {}
+
+  /** The error that the host reads from a body that has failed with `cause`. */
+  protected bodyError(cause: unknown): unknown {
+    return cause;
+  }
+
+  #abortBody(): void {
+    this.#relay?.abort(abortError("the server is stopping"));
+  }
 
   #respond(exit: Outcome): Answer {
     if (exit._tag === "Failure") return this.#fail(this.work.errorOf(exit.cause));
@@ -128,16 +137,19 @@ export abstract class FetchExchange extends Exchange {
 
   #commit(response: Response, kind: BodyKind): Answer {
     if (!this.judge(response.status, this.#isSuccess)) return this.#send(response, kind);
-    if (hasHungUp(this.request)) {
-      this.interrupt();
-      this.#discardBody(response);
-      return this.#send(serverError(this.request.method, response), "buffered");
-    }
+    if (hasHungUp(this.request)) return this.#abandon(response);
     return this.heldAnswer = new Promise((resolve) =>
       this.work.commit((mayAnswer) =>
         resolve(mayAnswer ? this.#send(response, kind) : this.#replace(this.commitError, response))
       )
     );
+  }
+
+  /** Drops the response of a client that has left. The host still needs some answer. */
+  #abandon(response: Response): Response {
+    this.interrupt();
+    this.#discardBody(response);
+    return this.#send(serverError(this.request.method), "buffered");
   }
 
   #fail(cause: unknown, response?: Response): Answer {
@@ -147,27 +159,31 @@ export abstract class FetchExchange extends Exchange {
 
   /** Sends the response of `onError`, or else the bare 500, in the place of the handler's `response`. */
   #replace(cause: unknown, response?: Response): Answer {
+    const bare = serverError(this.request.method, response);
     this.#discardBody(response);
     const { onError } = this.#fields;
-    const send = (answer?: Response): Response =>
-      this.#send(answer ?? serverError(this.request.method, response), answer ? "unknown" : "buffered");
-    if (!onError) return send();
-    return this.askOnError(onError, cause).then(send, (error) => {
-      const bare = send();
-      this.onErrorFailed(error, cause);
-      return bare;
-    });
+    if (!onError) return this.#send(bare, "buffered");
+    return this.askOnError(onError, cause).then(
+      (answer) => this.#send(answer ?? bare, "unknown"),
+      (error) => {
+        const sent = this.#send(bare, "buffered");
+        this.onErrorFailed(error, cause);
+        return sent;
+      },
+    );
   }
 
   /** Cancels a body that will not be sent, so that its source can let go of a file or a connection. */
   #discardBody(response: Response | undefined): void {
-    if (this.relay) this.relay.discard();
+    if (this.#relay) this.#relay.discard();
     else response?.body?.cancel().catch(() => {});
-    this.relay = undefined;
+    this.#relay = undefined;
   }
 
   #send(response: Response, kind: BodyKind): Response {
     const isSwitching = response.status === 101;
+    // Deno never finishes an upgrade whose client has left, and its shutdown would wait for that upgrade for ever.
+    if (isSwitching && this.#finishUpgrade && this.request.signal.aborted) return this.#abandon(response);
     this.#finishUpgrade?.(isSwitching);
     const socket = isSwitching ? socketOf(response) : undefined;
     if (socket) this.#followSocket(socket);
@@ -176,8 +192,8 @@ export abstract class FetchExchange extends Exchange {
   }
 
   #endWhenSent(kind: BodyKind): void {
-    const { relay } = this;
-    if (relay && this.traffic.state === "shut") this.abortBody(relay);
+    const relay = this.#relay;
+    if (this.traffic.state === "shut") this.#abortBody();
     const delivery = this.delivery(kind);
     if (delivery) delivery.then(() => this.#endAfterDelivery(true), () => this.#endAfterDelivery(false));
     else if (relay && !relay.hasEnded && this.request.method !== "HEAD") {
@@ -191,17 +207,21 @@ export abstract class FetchExchange extends Exchange {
 
   #endAfterDelivery(wasSent: boolean): void {
     if (!wasSent) this.#noteUnsentBody();
-    this.relay?.discard();
+    this.#relay?.discard();
     this.end();
   }
 
   #noteUnsentBody(): void {
     // A host never sends the body that answers a HEAD request, and cancels that body if it is a stream.
-    if (!this.relay || this.request.method !== "HEAD") this.interrupt();
+    if (!this.#relay || this.request.method !== "HEAD") this.interrupt();
   }
 
   #followSocket(socket: WebSocket): void {
-    socket.addEventListener("error", () => this.#endAfterDelivery(false));
+    const giveUp = (): void => this.#endAfterDelivery(false);
+    // If the client has left unnoticed, Deno neither opens the socket nor reports an error.
+    const stopWaiting = this.#stopWaitingForSocket = this.traffic.host.afterGrace(giveUp);
+    socket.addEventListener("open", stopWaiting);
+    socket.addEventListener("error", () => (stopWaiting(), giveUp()));
     socket.addEventListener("close", () => this.end());
     const goAway = (): void => socket.close(1001, "the server is stopping");
     this.onDrain(() =>
@@ -210,9 +230,10 @@ export abstract class FetchExchange extends Exchange {
   }
 
   #startRelay(reader: BodyReader): Relay {
-    const relay = this.relay = new Relay(reader, {
+    const relay = this.#relay = new Relay(reader, {
       enter: (run) => this.work.enter(run),
       confirm: () => this.#commitLateBeans(),
+      errorFor: (cause) => this.bodyError(cause),
       onEnd: (end) => this.#onRelayEnd(end),
     });
     // An event stream has no end to wait for, and its client reconnects.

@@ -1,20 +1,24 @@
 // Finds out whether a request's client has hung up.
 //
-// `request.signal` says so on every host but one. By default `Deno.serve` also aborts that signal after a successful
+// Most hosts say so through `request.signal`. By default, `Deno.serve` also aborts that signal after a successful
 // response, and prints a warning if the program has read the signal. `--unstable-no-legacy-abort` turns both off. No
 // API says whether that flag is set, but a request that Deno has closed shows it. So the first requests are watched
 // with the warning held back, and later ones are watched only if the flag is set.
 
+import { hasLostSocket } from "./hosts.ts";
 import { keepReadable, type ServedRequest, servedRequest } from "./internals.ts";
 
 /** Whether `Deno.serve` has its default behaviour. Unknown until Deno has closed a request. */
 let isLegacy: boolean | undefined;
 
-/** Call this when a request arrives, because Deno tells of a hang-up only if the signal was read before it. */
-export function watchForHangUp(request: Request): void {
-  const inner = isLegacy ? undefined : servedRequest(request);
+/**
+ * Call this when a request arrives, because Deno tells of a hang-up only if the signal was read before it. A request
+ * for an upgrade is watched with or without the flag.
+ */
+export function watchForHangUp(request: Request, isUpgrade: boolean): void {
+  const inner = isLegacy && !isUpgrade ? undefined : servedRequest(request);
   if (!inner) return;
-  if (isLegacy === undefined) learnAtClose(inner);
+  if (isLegacy !== false) learnAtClose(inner);
   void request.signal;
 }
 
@@ -30,7 +34,7 @@ export function hasHungUp(request: Request): boolean {
     Object.defineProperty(inner, "remoteAddr", { value: inner.remoteAddr });
     inner.close(false);
   }
-  return hangUpSignal(request)?.aborted === true;
+  return hasLostSocket(request) || hangUpSignal(request)?.aborted === true;
 }
 
 function learnAtClose(inner: ServedRequest): void {

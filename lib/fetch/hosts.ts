@@ -1,4 +1,4 @@
-// What each host can tell about the body of a response. The standard API shows every body as a stream, and a body
+// What particular hosts can tell, mostly about a response's body. The standard API shows every body as a stream, and a body
 // that is read as a stream loses what the host would have added to it, such as its type, its length or its ranges.
 
 import { IS_DENO, IS_WORKERD } from "../app/internal.ts";
@@ -17,8 +17,23 @@ const bun = (globalThis as { Bun?: { inspect(value: unknown): string } }).Bun;
 export const IS_BUN: boolean = bun !== undefined;
 
 /** Also true for a response of the runtime's own class after a host has replaced the global `Response`. */
-export const isResponse = (value: unknown): value is Response =>
-  value instanceof Response || Object.prototype.toString.call(value) === "[object Response]";
+export function isResponse(value: unknown): value is Response {
+  if (value instanceof Response) return true;
+  // Deno would refuse another library's `Response`, but only after the commit.
+  return Object.prototype.toString.call(value) === "[object Response]" &&
+    (!IS_DENO || innerResponse(value as Response) !== undefined);
+}
+
+function hiddenField(object: object, name: string): unknown {
+  const field = Object.getOwnPropertySymbols(object).find(({ description }) => description === name);
+  return field && Reflect.get(object, field);
+}
+
+/** Version 1 of `@hono/node-server` aborts `request.signal` only if the signal was read before the client left. */
+export const hasLostSocket = (request: Request): boolean =>
+  !IS_DENO &&
+  (hiddenField(request, "incomingKey") as { socket?: { destroyed?: boolean } } | undefined)?.socket
+      ?.destroyed === true;
 
 type Parts = readonly [status: number, body: unknown, headers: HeadersInit | undefined];
 
@@ -27,8 +42,7 @@ type Parts = readonly [status: number, body: unknown, headers: HeadersInit | und
  * such a response converts it, which is slow, and which in version 1 loses the headers that were set after it was made.
  */
 export function keptParts(response: Response): Parts | undefined {
-  const field = Object.getOwnPropertySymbols(response).find(({ description }) => description === "cache");
-  const parts: unknown = field && Reflect.get(response, field);
+  const parts = hiddenField(response, "cache");
   return Array.isArray(parts) ? parts as unknown as Parts : undefined;
 }
 
@@ -60,3 +74,6 @@ export function lengthOnWorkerd(response: Response): number | undefined {
   const length = /\[length\]: (\d+)n/.exec(process.getBuiltinModule("node:util").inspect(response.body))?.[1];
   return length === undefined ? undefined : Number(length);
 }
+
+/** Waits in real time, to give the host a turn. The app's clock may be a test's, which the host does not follow. */
+export const sleep = (millis: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, millis));

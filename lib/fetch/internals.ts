@@ -25,7 +25,8 @@ function fieldReader<T>(sample: () => object, name: string): (from: object) => T
 }
 
 export const innerResponse: (response: Response) => InnerResponse | undefined = fieldReader(
-  () => new Response(new ReadableStream()),
+  // This gives the runtime's own class, even if a host has replaced the global `Response` with a subclass.
+  () => Response.error(),
   "response",
 );
 

@@ -2,11 +2,12 @@
 
 import { abortError, IS_DENO, IS_WORKERD, type ServerHost } from "../app/internal.ts";
 import { has } from "../bean/disposal.ts";
+import type { Traffic } from "../server/exchange.ts";
 import { Listener } from "../server/listener.ts";
 import type { RequestScope } from "../types/server.ts";
 import { type AnswerFields, FetchExchange, ownResponse } from "./exchange.ts";
-import { hangUpSignal } from "./hang_up.ts";
-import type { BodyKind } from "./hosts.ts";
+import { hangUpSignal, hasHungUp } from "./hang_up.ts";
+import { type BodyKind, sleep } from "./hosts.ts";
 import { keepReadable } from "./internals.ts";
 import type { Relay } from "./relay.ts";
 
@@ -16,24 +17,18 @@ interface Routes extends AnswerFields {
 
 /** What Bun passes beside the request. */
 interface BunServer {
-  readonly pendingRequests?: number;
+  /** Gives null once Bun has finished with the request. */
+  requestIP(request: Request): unknown;
 }
-
-/** How long workerd may take to begin reading a body. It is well inside the 30 seconds that `waitUntil` allows. */
-const WORKERD_PATIENCE = 5000;
-
-const sleep = (millis: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, millis));
 
 /** `extra` is what the host passed beside the request. Some hosts tell through it when a response has been sent. */
 class HostedExchange extends FetchExchange {
-  readonly #listener: HostedListener;
   readonly #extra: readonly unknown[];
   #onEnd: (() => void) | undefined;
   #stopWatching: (() => void) | undefined;
 
-  constructor(listener: HostedListener, request: Request, extra: readonly unknown[]) {
-    super(listener, request, listener.routes);
-    this.#listener = listener;
+  constructor(traffic: Traffic, routes: Routes, request: Request, extra: readonly unknown[]) {
+    super(traffic, request, routes);
     this.#extra = extra;
     // workerd and similar hosts drop all unfinished work once the response has gone, unless they are asked to wait.
     const context = extra.find((each) => has(each, "waitUntil")) as
@@ -48,20 +43,20 @@ class HostedExchange extends FetchExchange {
   }
 
   protected delivery(kind: BodyKind): Promise<unknown> | undefined {
-    if (kind === "file") {
-      this.#listener.fileSender = this.#extra.find((each) => (each as BunServer | null)?.pendingRequests) ??
-        this.#listener.fileSender;
-      // Bun must have opened the file before a bean's `release` can delete it.
-      return sleep(0);
-    }
+    if (kind === "file") return this.#fileDelivery();
     if (!IS_DENO) return undefined;
     keepReadable(this.request);
     const completed = (this.#extra[0] as { readonly completed?: unknown } | null | undefined)?.completed;
     return completed instanceof Promise ? completed : undefined;
   }
 
-  protected abortBody(relay: Relay): void {
-    relay.abort(abortError("the server is stopping"));
+  /** Bun has no event for this. The first wait also lets Bun open the file before a `release` can delete it. */
+  async #fileDelivery(): Promise<void> {
+    const server = this.#extra.find((each) => has(each, "requestIP")) as BunServer | undefined;
+    let millis = 0;
+    do await sleep(Math.min(millis++, 50)); while (
+      this.traffic.state !== "shut" && server?.requestIP(this.request)
+    );
   }
 
   protected onErrorFailed(error: unknown): never {
@@ -71,15 +66,10 @@ class HostedExchange extends FetchExchange {
   /** A host whose client has left may drop the response, and neither read nor cancel its body. */
   protected override watchForDrop(relay: Relay): void {
     const abort = (): void => relay.abort(abortError("the client has left"));
+    if (hasHungUp(this.request)) return abort();
     const signal = hangUpSignal(this.request);
-    if (signal?.aborted) return abort();
     signal?.addEventListener("abort", abort);
-    // workerd aborts the signal only under its flag `enable_request_signal`.
-    const timer = IS_WORKERD ? setTimeout(() => relay.stream.locked || abort(), WORKERD_PATIENCE) : undefined;
-    this.#stopWatching = () => {
-      signal?.removeEventListener("abort", abort);
-      clearTimeout(timer);
-    };
+    this.#stopWatching = () => signal?.removeEventListener("abort", abort);
   }
 
   protected override end(): void {
@@ -90,8 +80,6 @@ class HostedExchange extends FetchExchange {
 
 export class HostedListener extends Listener<undefined> {
   readonly addr = undefined;
-  /** Bun's server, once it has been given a `Bun.file` to send. */
-  fileSender: BunServer | undefined;
 
   constructor(host: ServerHost, probes: boolean, readonly routes: Routes) {
     super(host, probes);
@@ -111,17 +99,14 @@ export class HostedListener extends Listener<undefined> {
       this.exchanges.list().some((exchange) => (exchange as HostedExchange).isCurrent);
     const own = this.ownAnswer(request, isPartOfPage);
     if (own) return ownResponse(own);
-    const exchange = new HostedExchange(this, request, extra);
+    const exchange = new HostedExchange(this, this.routes, request, extra);
     if (isPartOfPage) exchange.askToEnd();
     return exchange.answer(() => this.routes.handler(request, exchange.scope, extra));
   }
 
-  /** Bun does not say when it has sent a file, so the drain waits until Bun has no request left. */
-  protected async shutDown(): Promise<void> {
-    while (this.fileSender?.pendingRequests) await sleep(10);
+  protected shutDown(): Promise<void> {
+    return Promise.resolve();
   }
 
-  protected abort(): undefined {
-    this.fileSender = undefined;
-  }
+  protected abort(): undefined {}
 }

@@ -1,6 +1,8 @@
 // Passes a streamed body on to the host, so that the server learns how the body ends, and can end it.
 
+import { IS_WORKERD } from "../app/internal.ts";
 import type { BodyReader } from "./body.ts";
+import { sleep } from "./hosts.ts";
 
 export type RelayEnd = "complete" | "cancelled" | { readonly cause: unknown };
 
@@ -10,6 +12,8 @@ export interface RelayOwner {
   enter<A>(run: () => A): A;
   /** Awaited before the client can know that the body is complete. It rejects if the body must not look complete. */
   confirm(): Promise<void> | undefined;
+  /** The error that the host is to read when the body has failed with `cause`. */
+  errorFor(cause: unknown): unknown;
   /** Called at most once. */
   onEnd(end: RelayEnd): void;
 }
@@ -22,6 +26,7 @@ export class Relay {
   readonly #owner: RelayOwner;
   /** The bytes that the `content-length` header still promises, or `NaN` without that header. */
   #bytesLeft: number;
+  #hasBegun = false;
   #hasEnded = false;
   #aborted: { readonly reason: unknown } | undefined;
 
@@ -57,11 +62,14 @@ export class Relay {
   }
 
   async #pull(controller: Controller): Promise<void> {
+    // If the client has left and the first chunk is ready at once, workerd drops the stream and never cancels it.
+    if (IS_WORKERD && !this.#hasBegun) await sleep(1);
+    this.#hasBegun = true;
     try {
       const { done, value } = await this.#owner.enter(() => this.#source.read());
       // With a content-length, the last byte already tells the client that the body is complete.
       if (!this.#hasEnded && (done || value.length >= this.#bytesLeft)) await this.#owner.confirm();
-      if (this.#aborted) controller.error(this.#aborted.reason);
+      if (this.#aborted) controller.error(this.#owner.errorFor(this.#aborted.reason));
       if (this.#hasEnded) return;
       if (done) {
         controller.close();
@@ -70,7 +78,7 @@ export class Relay {
       this.#bytesLeft -= value.length;
       controller.enqueue(value);
     } catch (cause) {
-      controller.error(cause);
+      controller.error(this.#owner.errorFor(cause));
       this.#end({ cause }, cause);
     }
   }

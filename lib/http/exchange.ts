@@ -4,7 +4,6 @@ import type { UnitOfWork } from "../app/internal.ts";
 import { type AnswerFields, FetchExchange } from "../fetch/exchange.ts";
 import type { BodyKind } from "../fetch/hosts.ts";
 import { keepReadable } from "../fetch/internals.ts";
-import type { Relay } from "../fetch/relay.ts";
 import { ExchangeHandle, type Traffic } from "../server/exchange.ts";
 import type { RequestScope as AnyRequestScope } from "../types/server.ts";
 
@@ -20,6 +19,9 @@ export interface RequestScope extends DrainingScope {
 export interface Routes extends AnswerFields {
   handler(request: Request, scope: RequestScope): unknown;
 }
+
+/** Deno passes a body's error to the listener. This stands in for an error that the exchange has dealt with. */
+export const ALREADY_REPORTED: Error = new Error("the response's body has failed");
 
 class Handle extends ExchangeHandle<DenoExchange> implements RequestScope {
   get info(): Deno.ServeHandlerInfo {
@@ -63,9 +65,8 @@ export class DenoExchange extends FetchExchange {
     return this.#info.completed;
   }
 
-  /** The listener drops the connection, which tells the client. An error in the stream would only be reported. */
-  protected abortBody(relay: Relay): void {
-    relay.discard();
+  protected override bodyError(): unknown {
+    return ALREADY_REPORTED;
   }
 
   protected onErrorFailed(error: unknown, cause: unknown): void {

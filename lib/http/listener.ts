@@ -3,7 +3,7 @@
 import type { ServerHost } from "../app/internal.ts";
 import { ownResponse, serverError } from "../fetch/exchange.ts";
 import { checkVersion, Listener } from "../server/listener.ts";
-import { DenoExchange, type RequestScope, type Routes } from "./exchange.ts";
+import { ALREADY_REPORTED, DenoExchange, type RequestScope, type Routes } from "./exchange.ts";
 
 export class DenoListener extends Listener<Deno.Addr> {
   readonly #server: Deno.HttpServer;
@@ -13,7 +13,7 @@ export class DenoListener extends Listener<Deno.Addr> {
     super(host, probes);
     checkVersion("Deno", Deno.version.deno, "2.8.0");
     const onError = (cause: unknown): Response => {
-      host.report(cause);
+      if (cause !== ALREADY_REPORTED) host.report(cause);
       return serverError();
     };
     this.#server = Deno.serve(
