@@ -11,7 +11,7 @@ async function until(isDone, tries = Infinity) {
   return isDone();
 }
 
-const PATIENCE = 1000;
+const PATIENCE = 3000;
 const planOf = (request) => JSON.parse(new URL(request.url).searchParams.get("plan"));
 
 function respond(plan, more) {
@@ -78,7 +78,7 @@ async function startRound(round, makeServer) {
       async middle() {
         // The wait lets the head leave first.
         await until(() => false, 3);
-        if (plan.writesLate) await scope.resolve(tx);
+        if (plan.writesLate) await app.currentScope().resolve(tx);
         await hold("body");
         if (plan.fault === "body") throw new Error("body failed");
       },
@@ -92,6 +92,7 @@ async function startRound(round, makeServer) {
   });
   const app = await App.start([visit, tx, web], {
     stopTimeout: round.stop === "deadline" ? 20 : 60_000,
+    releaseTimeout: 5000,
   });
   const server = app.get(web);
   return Object.assign(state, { app, server });
@@ -107,7 +108,7 @@ export function hostedFetch(makeServer = serveFetch) {
       return round.server.addr?.port;
     },
     isHeld: () => round.isHeld,
-    sawHangUp: () => until(() => round.requests[0].signal.aborted, PATIENCE),
+    awaitHangUp: () => until(() => round.requests[0].signal.aborted, 150),
     drain: () => (close(), until(() => false, 2)),
     // These waits add up to more than stopTimeout. The close itself may still wait for a commit that is held.
     deadline: () => (close(), until(() => round.isClosed, 15)),

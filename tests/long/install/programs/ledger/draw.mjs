@@ -14,7 +14,8 @@ export function drawRound(roll, can, upstream) {
 
   function drawRequest(id, isLast) {
     const drawn = roll.one(roll.below(2) ? kinds : common);
-    const kind = drawn === "upgrade" && !isLast ? "text" : drawn;
+    // Nothing can follow an upgrade, or a decoded copy that a host sends under its old content-length.
+    const kind = /upgrade|proxied and/.test(drawn) && !isLast ? "text" : drawn;
     const method = kind === "upgrade" ? "GET" : roll.one(["GET", "GET", "POST", "POST", "HEAD"]);
     const isSent = isStream(kind) && method !== "HEAD";
     const encoding = roll.one(["identity", "gzip", "deflate", "br", "zstd"]);

@@ -3,6 +3,7 @@
 import { isDeepStrictEqual } from "node:util";
 import zlib from "node:zlib";
 import { isStream } from "./draw.mjs";
+import { BIG } from "./responses.mjs";
 
 const DECODERS = {
   gzip: zlib.gunzipSync,
@@ -27,6 +28,8 @@ function summary(answer, { kind, method }) {
     delete headers["content-length"];
     delete headers["transfer-encoding"];
   }
+  // Without a body, nothing shows whether the host's content-encoding is the true one.
+  if (method === "HEAD") delete headers["content-encoding"];
   return { status: answer.status, headers, isWhole: answer.isWhole, text: answer.isWhole && textOf(answer) };
 }
 
@@ -38,18 +41,21 @@ function expectedError(round, plan, bare) {
 }
 
 /** `seen` has the client's `answer`, the ledger's `entry`, the `bare` host's answer and what was done to the round. */
-export function* brokenRules(round, plan, { answer, entry, bare, didHangUp, didStop, knewOfHangUp }) {
+export function* brokenRules(can, round, plan, { answer, entry, bare, didHangUp, didStop, knewOfHangUp }) {
   const isSuccess = answer !== undefined && answer.status < 400;
   if (!entry) {
     if (isSuccess) yield "told of success, but the handler never ran";
     return;
   }
+  const hidesFailure = !can.breakBody && (plan.fault === "body" || plan.fault === "commit");
   // A write that is made while the body streams is confirmed by the end of the body.
-  const wasTold = isSuccess && (!plan.writesLate || answer.isWhole && entry.exits.length > 0);
+  const wasTold = isSuccess &&
+    (!plan.writesLate || answer.isWhole && entry.exits.length > 0 && !hidesFailure);
   const wasDisturbed = didHangUp || didStop === "deadline";
   // A host may drop the head of a body that fails at once, and the answers behind any that closes the connection.
   const wasLost = answer === undefined
-    ? wasDisturbed || plan.fault === "body" || plan.id !== "0"
+    ? didHangUp || (didStop === "deadline" && (isStream(plan.kind) || plan.kind.startsWith("proxied"))) ||
+      plan.fault === "body" || plan.id !== "0"
     : plan.writesLate && !answer.isWhole && wasDisturbed;
 
   if (entry.ended !== 1) yield `the scope ended ${entry.ended} times`;
@@ -74,14 +80,15 @@ export function* brokenRules(round, plan, { answer, entry, bare, didHangUp, didS
     }
   } else if (plan.fault === "body") {
     const wasEndedByDrain = didStop && plan.kind === "event stream";
-    if (answer.isWhole && !wasEndedByDrain) yield "a body that failed looks whole";
+    if (answer.isWhole && !wasEndedByDrain && !hidesFailure) yield "a body that failed looks whole";
   } else if (plan.kind === "upgrade") {
     if (answer.status !== 101) yield "an upgrade was refused";
   } else if (!(plan.writesLate && plan.fault === "commit") && !(didStop && plan.kind === "event stream")) {
     const [ours, theirs] = [summary(answer, plan), summary(bare, plan)];
     // Some hosts send a body that `fetch` has decoded under its old content-encoding. No client can read that.
-    if (theirs.text === undefined || !theirs.isWhole) return;
-    if (!isDeepStrictEqual(ours, theirs)) {
+    if (theirs.text === undefined || !theirs.isWhole) {
+      if (plan.kind === "proxied" && ours.text !== BIG) yield "a proxied body cannot be read";
+    } else if (!isDeepStrictEqual(ours, theirs)) {
       const show = (each) => JSON.stringify({ ...each, text: each.text?.length });
       yield `differs from the bare host: ${plan.kind}\n  ours ${show(ours)}\n  bare ${show(theirs)}`;
     }

@@ -21,6 +21,11 @@ const copied = (response) => new Response(response.body, response);
 export const RESPONSES = {
   text: ({ init }) => new Response(TEXT, init),
   "copied text": ({ init }) => copied(new Response(TEXT, init)),
+  "text with a later header"({ init }) {
+    const response = new Response(TEXT, init);
+    response.headers.set("x-later", "1");
+    return response;
+  },
   "big text": ({ init }) => new Response(BIG, init),
   "empty text": ({ init }) => new Response("", init),
   empty: ({ init }) => new Response(null, init),
@@ -33,6 +38,22 @@ export const RESPONSES = {
     new Response(stream(middle), withHeader(init, "content-length", String(2 * TEXT.length))),
   "event stream": ({ init, middle }) =>
     new Response(stream(middle), withHeader(init, "content-type", "text/event-stream")),
+  "Bun's generator stream": ({ init, middle }) =>
+    new Response(async function* () {
+      yield TEXT;
+      await middle();
+      yield TEXT;
+    }, init),
+  "Bun's direct stream"({ init, middle }) {
+    async function pull(to) {
+      to.write(TEXT);
+      await to.flush();
+      await middle();
+      to.write(TEXT);
+      to.close();
+    }
+    return new Response(new ReadableStream({ type: "direct", pull }), init);
+  },
   proxied: ({ upstream }) => fetch(upstream),
   "proxied and copied": ({ upstream }) => fetch(upstream).then(copied),
   "proxied as it is": ({ upstream }) => fetch(upstream, { decompress: false }),

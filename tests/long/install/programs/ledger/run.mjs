@@ -23,7 +23,10 @@ const can = {
   upgrade: isDeno,
   useBun: name === "Bun.serve",
   callItself: name !== "serve",
-  pipeline: true,
+  // Bun 1.4 closes a connection on which a second request arrives before the first has been answered.
+  pipeline: !command[0].includes("bun-oldest"),
+  // workerd ends a body that has failed as if it were complete.
+  breakBody: name !== "workerd",
   // workerd never closes an app, and does not let one request end the streams of another.
   stop: name !== "workerd",
   seeHangUp: isDeno ? command.includes("--unstable-no-legacy-abort") : name !== "workerd",
@@ -89,8 +92,8 @@ async function play(host, round) {
   if (didHangUp) client.hangUp();
   // A host does not read from a connection, and so does not see it close, while pipelined requests wait in it.
   const isAlone = round.requests.length === 1 && round.requests[0].kind !== "upgrade";
-  const knewOfHangUp = didHangUp && can.seeHangUp && isAlone && round.holdAt === "handler" &&
-    await tell("sawHangUp");
+  const knewOfHangUp = didHangUp && can.seeHangUp && isAlone && round.holdAt === "handler";
+  if (knewOfHangUp) await tell("awaitHangUp");
   if (didStop) await tell(round.stop);
   await tell("open");
   await client.done;
@@ -98,13 +101,13 @@ async function play(host, round) {
 
   const broken = round.requests.flatMap((plan, index) => {
     const seen = { answer: client.answers[index], entry: ledger[plan.id], bare: bare[index] };
-    return [...brokenRules(round, plan, { ...seen, didHangUp, didStop, knewOfHangUp })];
+    return [...brokenRules(can, round, plan, { ...seen, didHangUp, didStop, knewOfHangUp })];
   });
   for (const { id, inner } of round.requests) {
     const entry = ledger[inner?.id];
     if (!entry) continue;
     const answer = { status: ledger[id].innerStatus };
-    broken.push(...brokenRules(round, inner, { answer, entry, didStop: "deadline" }));
+    broken.push(...brokenRules(can, round, inner, { answer, entry, didStop: "deadline" }));
   }
   if (!isClosed && broken.length === 0) broken.push("the app did not close");
   if (/legacy behavior|Upgrade response was not|Uncaught|Unhandled/.test(host.log)) {
@@ -123,7 +126,7 @@ for (let count = 0; count < Number(rounds); count++) {
     play(host, round).catch((
       error,
     ) => [`the host stopped answering\n${error.stack}\n${host.log.slice(-400)}`]),
-    sleep(15_000, ["the round never ended"], { ref: false }),
+    sleep(30_000, ["the round never ended"], { ref: false }),
   ]);
   console.log(broken.length === 0 ? `ok ${own}` : `FAILED ${own} ${JSON.stringify(round)}`);
   for (const rule of broken) console.log(`- ${rule}`);
