@@ -1,9 +1,12 @@
 // What an operator sees of the packed library, through the real OpenTelemetry SDK, winston, pino and node:test.
 //   deno task test tests/long/observing/check.ts
 
-import { cpSync } from "node:fs";
+import { cpSync, rmSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
-import { attempt, DENO, npmProject, run } from "../install/project.ts";
+import { freePort } from "../../../examples/shop/dev/servers.ts";
+import { spawn } from "../../support/process.ts";
+import { attempt, DENO, npmProject, ROOT, run } from "../install/project.ts";
 
 const PACKAGES = {
   "@opentelemetry/api": "1.10.0",
@@ -18,6 +21,10 @@ const project = await npmProject(PACKAGES);
 Deno.test.afterAll(() => project[Symbol.asyncDispose]());
 const { dir, bin } = project;
 cpSync(new URL("programs", import.meta.url), dir, { recursive: true });
+const page = Deno.readTextFileSync(`${ROOT}docs/recipes/observing.md`);
+for (const name of ["admin.ts", "gauges.ts"]) {
+  Deno.writeTextFileSync(`${dir}/${name}`, page.match(`\n(// ${name}\n[^]*?)\`\`\``)![1]);
+}
 
 const NODES = { "the oldest Node": [bin("node-oldest")], "the newest Node": [bin("node-newest")] };
 const ON_DENO = [DENO, "run", "-A"];
@@ -85,28 +92,106 @@ for (const [name, node] of Object.entries(NODES)) {
   });
 }
 
-/** Runs a program with Deno's own telemetry, and gives what a collector on loopback received. */
-async function collected(...command: string[]) {
+/** A collector on loopback for Deno's own telemetry. `env` points a program at it. */
+function collector() {
   // deno-lint-ignore no-explicit-any
   const bodies: any[] = [];
-  await using collector = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
+  const server = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
     bodies.push(await request.json());
     return Response.json({});
   });
-  await run(dir, [...ON_DENO, ...command], {
-    OTEL_DENO: "true",
-    OTEL_EXPORTER_OTLP_PROTOCOL: "http/json",
-    OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${collector.addr.port}`,
-  });
-  return (resources: string, scopes: string, field: string) =>
-    bodies.flatMap((body) => body[resources] ?? []).flatMap((each) => each[scopes]).flatMap((each) =>
-      each[field]
-    );
+  return {
+    env: {
+      OTEL_DENO: "true",
+      OTEL_EXPORTER_OTLP_PROTOCOL: "http/json",
+      OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${server.addr.port}`,
+      OTEL_METRIC_EXPORT_INTERVAL: "200",
+    },
+    received: (kind: "Spans" | "Metrics") =>
+      bodies.flatMap((body) => body[`resource${kind}`] ?? []).flatMap((each) => each[`scope${kind}`])
+        .flatMap((each) => each[kind.toLowerCase()]),
+    [Symbol.asyncDispose]: () => server.shutdown(),
+  };
 }
 
 Deno.test("with OTEL_DENO, no request or message joins the boot's trace", async () => {
-  assertSpans((await collected("spans.mjs"))("resourceSpans", "scopeSpans", "spans"), false);
+  await using otel = collector();
+  await run(dir, [...ON_DENO, "spans.mjs"], otel.env);
+  assertSpans(otel.received("Spans"), false);
 });
+
+Deno.test("the recipes type-check", async () => {
+  await run(dir, [DENO, "check", "admin.ts", "gauges.ts"]);
+});
+
+async function until(holds: () => unknown) {
+  for (let tries = 0; !await holds(); tries++, await sleep(50)) {
+    assert(tries < 600, `gave up waiting for ${holds}`);
+  }
+}
+
+for (const name of ["the newest Node", "Deno"] as const) {
+  Deno.test(`on ${name}, a slow boot, a sick tenant and a stuck request are named in the log, the report and the gauges`, async () => {
+    const [port, adminPort] = [freePort(), freePort()];
+    await using otel = collector();
+    const env = {
+      NO_COLOR: "1",
+      PORT: `${port}`,
+      ADMIN_PORT: `${adminPort}`,
+      ...name === "Deno" && otel.env,
+    };
+    rmSync(`${dir}/go`, { force: true });
+    await using service = spawn([...RUNTIMES[name], "troubled.mjs"], {
+      cwd: dir,
+      env,
+      signal: AbortSignal.timeout(120_000),
+    });
+    const get = (port: number, path: string, tenant = "acme") =>
+      fetch(`http://127.0.0.1:${port}${path}`, { headers: { "x-tenant": tenant } }).then((each) =>
+        each.text()
+      );
+    const gauge = (metric: string, value: number) =>
+      name !== "Deno"
+        ? service.printed(new RegExp(`${metric} ${value}\n`))
+        : until(() =>
+          otel.received("Metrics").some((each) =>
+            each.name === metric && each.gauge.dataPoints[0]?.asDouble === value
+          )
+        );
+
+    await service.printed(/after \d+ s, still waiting for "search" \(init\)\n/);
+    assertMatch(
+      await get(adminPort, "/"),
+      /^Boot has taken[^]*\* search .* building\n[^]*Pending: "search" \(init\) for \d+ s/,
+    );
+    await gauge("beanpole.steps.pending", 1);
+    Deno.writeTextFileSync(`${dir}/go`, "");
+    await service.printed(/ready in/);
+
+    await get(port, "/", "globex");
+    await get(port, "/fail/7?token=secret");
+    await service.printed(/"web" failed in a request \(GET \/fail\/7\): no such report/);
+    await get(port, "/readyz");
+    // TENANTS
+    await gauge("beanpole.tenants", 2);
+
+    const stuck = get(port, "/export/42?token=secret").catch(() => {});
+    await until(async () => (await get(adminPort, "/")).includes("GET /export/42"));
+    await gauge("beanpole.scopes.open", 1);
+    service.kill("SIGTERM");
+    await service.printed(
+      /after \d+ s, still waiting for "web" \(stop\), with 1 request still open: GET \/export\/42 \(\d+ s/,
+    );
+    const { beans, pending, scopes } = JSON.parse(await get(adminPort, "/json"));
+    assertEquals([beans.length, pending[0].bean, scopes[0].label], [300, "web", "GET /export/42"]);
+
+    const { code, stderr } = await service.done;
+    await stuck;
+    assertEquals([code, stderr.includes("secret")], [1, false]);
+    assertMatch(stderr, /outlasted stopTimeout .* GET \/export\/42/);
+    assertEquals(stderr.match(/^ {2}- /gm)?.length, 1, stderr);
+  });
+}
 
 const CAUSE = "the password is wrong";
 
