@@ -147,7 +147,20 @@ Deno.test("a first signal during a close lets it finish", signals, async () => {
 
 Deno.test("a slow step is named while it is waited for", async () => {
   await using child = run("stuck boot");
-  assertEquals((await child.printed(/still waiting for (.*)\n/))[1], `"Deep" (init)`);
+  assertEquals((await child.printed(/after \d+ s, still waiting for (.*)\n/))[1], `"Deep" (init)`);
+});
+
+Deno.test("a failed request is logged with its method and a short path, and no control character", async () => {
+  const program = `
+    import { App } from "@beanpole/core";
+    import { serveFetch } from "@beanpole/core/fetch";
+    const web = serveFetch("web", {
+      handler: ({ url }) => Promise.reject(decodeURIComponent(url.slice(12, 25))),
+    });
+    const request = new Request("http://shop/%1b[2J%c2%9b/" + "x".repeat(500) + "?secret", { method: "PUT" });
+    await App.run([web], { main: (app) => app.get(web).fetch(request).catch(() => {}) });`;
+  const { stderr } = await deno(["eval", program]).done;
+  assertMatch(stderr, /"web" failed in a request \(PUT \/%1b\[2J%c2%9b\/x{61}…\): \\x1b\[2J\\x9b\/\n/);
 });
 
 Deno.test("App.run logs to an Effect logger instead, if given one", async () => {

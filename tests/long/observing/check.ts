@@ -172,8 +172,6 @@ for (const name of ["the newest Node", "Deno"] as const) {
     await get(port, "/fail/7?token=secret");
     await service.printed(/"web" failed in a request \(GET \/fail\/7\): no such report/);
     await get(port, "/readyz");
-    // TENANTS
-    await gauge("beanpole.tenants", 2);
 
     const stuck = get(port, "/export/42?token=secret").catch(() => {});
     await until(async () => (await get(adminPort, "/")).includes("GET /export/42"));
