@@ -31,6 +31,7 @@ import { useAfterCommit } from "../features/commit.ts";
 import { conditions } from "../features/conditions.ts";
 import { healthOf } from "../features/health/health.ts";
 import { buildPlainLayers } from "../features/layers/definitions.ts";
+import { evict } from "../features/per/definition.ts";
 import { processors } from "../features/processors/extension.ts";
 import { providerOf, providers } from "../features/providers.ts";
 import { replace } from "../features/replace/replacement.ts";
@@ -177,6 +178,7 @@ function handleOf(app: AppContainer): App<unknown> {
       return { [Symbol.dispose]: () => app.listeners.delete(listener) };
     },
     health: () => healthOf(app, (instance) => restartCause(behindLease(instance))),
+    evict: (bean, key) => evict(app, bean, key),
     report: () => reportOf(app),
     scope: (values) => openScope(app, values),
     withScope: (work, values) => withScope(app, work, values),

@@ -134,7 +134,7 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
         const call = new Call<Step>(makeRunner(app, name, () => servicesOf(app)), "fork", undefined);
         signal.addEventListener("abort", () => call.abort(signal.reason));
         call.run(work, (outcome) =>
-          resolve(outcome._tag === "Failure" ? failuresOf(name, "fork", outcome.cause) : []));
+          resolve(outcome._tag === "Failure" ? failuresOf({ name }, "fork", outcome.cause) : []));
       }),
   };
 }

@@ -23,6 +23,8 @@ import { checkClosed } from "./outcome.ts";
 
 export const OPEN = "open a scope";
 
+const requestLabel = (origin: ScopeOrigin): string | undefined => origin.server && origin.label;
+
 const abortedError = (): ClosedError =>
   new ClosedError(
     "Cannot finish the work: it outlasted releaseTimeout, and its beans were released under it",
@@ -252,19 +254,19 @@ export class UnitOfWork {
   }
 
   #reportCommit(): void {
-    const { outcome: { failure, isAborted }, app } = this.#scope;
+    const { outcome: { failure, isAborted }, app, origin } = this.#scope;
     if (failure?.step !== "commit" || this.#isCommitReported) return;
     this.#isCommitReported = true;
     // Whoever aborted the scope has reported that already.
-    if (!(isAborted && failure.cause instanceof ClosedError)) app.env.report([failure]);
+    if (!(isAborted && failure.cause instanceof ClosedError)) app.env.report([failure], undefined, requestLabel(origin));
   }
 
   #reportCleanups(): void {
-    const { failures, app } = this.#scope;
+    const { failures, app, origin } = this.#scope;
     if (failures.length === 0 || this.#areCleanupsReported) return;
     this.#areCleanupsReported = true;
     // The failure of a task or a commit was reported when it happened.
-    app.env.report(failures.filter(({ step }) => step !== "fork" && step !== "commit"));
+    app.env.report(failures.filter(({ step }) => step !== "fork" && step !== "commit"), undefined, requestLabel(origin));
   }
 
   /** Throws `earlier`, or what failed in the close. Once work is stored, a failed cleanup is only reported. */

@@ -1,6 +1,7 @@
 import type { Step } from "../errors/errors.ts";
 import { aDuration, check, toMillis } from "../errors/validate.ts";
 import { Deadline } from "../kernel/deadline.ts";
+import type { Definition } from "./definition.ts";
 import { DEFAULTS, type Settings } from "./settings.ts";
 
 /**
@@ -25,4 +26,11 @@ export function deadlineOf(
     onFault?.(cause);
     return deadlineOf(DEFAULTS, "stop");
   }
+}
+
+/** The deadline that the bean has set for this step, if it has set one. It takes the place of the app's. */
+export function ownDeadlineOf(bean: Definition, step: Step): Deadline | undefined {
+  const option = step === "start" || step === "stop" ? "stopTimeout" : "releaseTimeout";
+  const millis = bean[option];
+  return millis === undefined ? undefined : new Deadline(millis, `its ${option}`);
 }

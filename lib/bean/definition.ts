@@ -36,8 +36,20 @@ export interface Definition {
   readonly shared: boolean;
   /** It brings in work from outside, so it stops while all that the work may use is still there. */
   readonly isServer: boolean;
-  /** If it is set, this bean's value is borrowed from an instance of that one, of which there is one for each `key`. */
-  readonly lender: { readonly bean: Definition; readonly key: string } | undefined;
+  readonly delegate: Delegate | undefined;
+  /** The bean's own deadlines, in milliseconds. */
+  readonly startTimeout: number | undefined;
+  readonly stopTimeout: number | undefined;
+  readonly releaseTimeout: number | undefined;
+}
+
+/** For a bean that has no hooks of the user's, and only hands out instances of another definition. */
+export interface Delegate {
+  readonly bean: Definition;
+  /** What a plan shows in the place of the lifetime. */
+  readonly note: string;
+  /** Why the bean may not need `target`, if it may not. */
+  checkNeed(target: Pick<Definition, "name" | "kind" | "lifetime">): string | undefined;
 }
 
 const NONE: readonly never[] = [];
@@ -67,7 +79,10 @@ export function definition(name: string, fields: Partial<Definition>): Definitio
     lifetime: fields.lifetime ?? "singleton",
     shared: fields.shared ?? false,
     isServer: fields.isServer ?? false,
-    lender: fields.lender,
+    delegate: fields.delegate,
+    startTimeout: fields.startTimeout,
+    stopTimeout: fields.stopTimeout,
+    releaseTimeout: fields.releaseTimeout,
   };
 }
 

@@ -4,6 +4,7 @@ import type { Mutable } from "effect/Types";
 import { quote } from "../errors/describe.ts";
 import {
   aBoolean,
+  aDuration,
   aFunction,
   anInteger,
   type AnyKey,
@@ -13,6 +14,7 @@ import {
   refuse,
   type Rule,
   rule,
+  toMillis,
 } from "../errors/validate.ts";
 import type { Policy } from "../types/bean.ts";
 import { type Definition, definition } from "./definition.ts";
@@ -32,6 +34,9 @@ const SPEC_RULES = {
   release: rule("a function or false", (value) => value === false || typeof value === "function"),
   retry: aPolicy,
   restart: aPolicy,
+  startTimeout: aDuration,
+  stopTimeout: aDuration,
+  releaseTimeout: aDuration,
   critical: aBoolean,
   phase: anInteger,
   autoStart: aBoolean,
@@ -59,6 +64,8 @@ function mismatch({ restart, start, check, commit, lifetime = "singleton" }: Spe
   if (commit && lifetime !== "scoped") return `"commit" is for scoped beans. Add lifetime: "scoped"`;
 }
 
+const TIMEOUTS = ["startTimeout", "stopTimeout", "releaseTimeout"] as const;
+
 const nothing = (): undefined => undefined;
 
 export function fromSpec(
@@ -77,6 +84,7 @@ export function fromSpec(
   bean.acquire ??= nothing;
   bean.retry = retry && policySchedule(retry);
   bean.restart = restart && policySchedule(restart);
+  for (const field of TIMEOUTS) if (spec[field] !== undefined) bean[field] = toMillis(spec[field]);
   return bean;
 }
 

@@ -1,5 +1,4 @@
 import type * as Effect from "effect/Effect";
-import { deadlineOf } from "../bean/deadlines.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, type Failure } from "../errors/errors.ts";
 import { type BuildError, Failures, isAbort, type Refusal } from "../errors/failures.ts";
@@ -125,10 +124,10 @@ export class AttemptRecord extends Observable {
     this.cancelled = true;
     this.reason = reason;
     this.onCancel?.();
-    const { settings } = this.container.app.env;
-    for (const { call, phase, requests } of [...this.instances, ...this.#others ?? []]) {
+    for (const runner of [...this.instances, ...this.#others ?? []]) {
+      const { call, requests } = runner;
       if (call?.guard !== this) continue;
-      call.cancel(reason, deadlineOf(settings, call.step, phase));
+      call.cancel(reason, runner.deadlineFor(call.step));
       for (const request of requests ?? []) {
         if (request.kind === "demand") request.refuse(requesterCancelled());
       }

@@ -16,7 +16,7 @@ export interface Monitor {
   /** `retryIn` is the milliseconds until the bean is tried again, if it will be. `label` names a request. */
   failure?(failure: Failure, retryIn?: number, label?: string): void;
   /** A bean whose check had failed has passed it. */
-  recovery?(bean: string): void;
+  recovery?(subject: Pick<Failure, "bean" | "key">): void;
   warning?(warning: Warning): void;
 }
 
@@ -29,7 +29,7 @@ export class EnvironmentRecord implements Timekeeper {
   readonly histories: History[] = [];
   readonly warnings = new Map<string, Warning>();
   clock: Clock.Clock;
-  timers: Timers;
+  readonly timers: Timers;
   expiry: string | undefined;
   bootTime: number | undefined;
   traced: boolean;
@@ -59,11 +59,14 @@ export class EnvironmentRecord implements Timekeeper {
     this.traced = hasTracer(this.context);
   }
 
-  /** Takes on the clock and the deadlines of another app. */
-  keepTimeWith(other: Environment, stopTimeout: Settings["stopTimeout"]): void {
-    this.settings = { ...this.settings, stopTimeout, releaseTimeout: other.settings.releaseTimeout };
+  /** Goes by the clock of another app. Waits that are in progress keep the time that they have left. */
+  useClockOf(other: Environment): void {
     this.clock = other.clock;
-    this.timers = other.timers;
+    this.timers.useClockOf(other.timers);
+  }
+
+  useDeadlinesOf(other: Environment, stopTimeout: Settings["stopTimeout"]): void {
+    this.settings = { ...this.settings, stopTimeout, releaseTimeout: other.settings.releaseTimeout };
     this.expiry = other.expiry;
   }
 

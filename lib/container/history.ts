@@ -22,6 +22,8 @@ export class History {
   state: BeanReport["state"] = "unbuilt";
   /** Only what applies to the bean is there. */
   notes: Pick<BeanReport, "tries" | "restarts" | "health"> | undefined;
+  /** For a bean that has an instance for each key: the instances that exist now. */
+  instances: Set<InstanceHistory> | undefined;
   #latest: TimedStep | undefined;
 
   constructor(readonly name: string) {}
@@ -33,10 +35,11 @@ export class History {
     return steps;
   }
 
-  noteDefinition({ needs, restart }: Definition, phase: number): void {
+  noteDefinition({ needs, restart, delegate }: Definition, phase: number): void {
     this.phase = phase;
+    this.instances = delegate && (this.instances ?? new Set());
     this.needs = needs.map(({ name }) => name);
-    if (restart) this.notes = { restarts: 0, ...this.notes };
+    if (restart ?? delegate?.bean.restart) this.notes = { restarts: 0, ...this.notes };
   }
 
   noteTries(tries: number): void {
@@ -66,5 +69,52 @@ export class History {
     }
     later.earlier = later.earlier?.earlier;
     return timed;
+  }
+}
+
+/** The states that an instance gives to its bean's row, the strongest first. A failure is the instance's alone. */
+const ROW_STATES = ["running", "ready", "stopped", "building"] as const;
+
+/** The record of one of several instances that share a row in the report. */
+export class InstanceHistory extends History {
+  /** How many scopes have the instance or wait for it. */
+  scopes = 0;
+
+  constructor(readonly row: History, readonly key: string) {
+    super(row.name);
+    row.instances?.add(this);
+  }
+
+  /** The state and health of `row`, as they follow from its instances. */
+  static summaryOf(row: History): Pick<BeanReport, "state" | "health" | "instances"> {
+    const instances = [...row.instances!].map(({ key, state, scopes, notes }) => (
+      { key, state, scopes, ...notes?.health && { health: notes.health } }
+    ));
+    const state = ROW_STATES.find((state) => instances.some((each) => each.state === state)) ?? row.state;
+    const health = (["down", "up"] as const).find((health) =>
+      instances.some((each) => each.health === health)
+    );
+    return { state, ...health && { health }, instances };
+  }
+
+  countScopes(change: number): void {
+    this.scopes += change;
+  }
+
+  remove(): void {
+    this.row.instances?.delete(this);
+    if (this.state === "released") this.row.noteState("released");
+  }
+
+  override noteTries(tries: number): void {
+    this.row.noteTries(tries);
+  }
+
+  override noteRestart(): void {
+    this.row.noteRestart();
+  }
+
+  override noteStep(step: Step, at: number, boot: boolean): TimedStep {
+    return this.row.noteStep(step, at, boot);
   }
 }

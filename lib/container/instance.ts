@@ -1,10 +1,12 @@
 import type * as Cause from "effect/Cause";
 import * as Context from "effect/Context";
 import * as Tracer from "effect/Tracer";
+import { deadlineOf, ownDeadlineOf } from "../bean/deadlines.ts";
 import { type Definition, type DepValues, isStartable } from "../bean/definition.ts";
 import type { Step } from "../errors/errors.ts";
 import type { Failures } from "../errors/failures.ts";
 import type { Timekeeper } from "../kernel/call.ts";
+import type { Deadline } from "../kernel/deadline.ts";
 import { Finalizers } from "../kernel/finalizers.ts";
 import { emptyList } from "../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../kernel/state.ts";
@@ -44,7 +46,23 @@ export interface Lookup {
   readonly turn: number;
 }
 
+/** Something that needs an instance, and that may be built or come into use while a stop is under way. */
+interface User {
+  readonly keepsNeedsRunning: boolean;
+}
+
 let lookups = 0;
+
+interface Ownership {
+  /** The bean's value, if this instance is the one that must free it. */
+  claimed?: object;
+  /** What was given to `ctx.use` and has not been freed yet. */
+  pending?: Set<unknown>;
+  /** What `ctx.use` has taken over in this try, so that no release is inferred for it. */
+  used?: Set<unknown>;
+  /** The warning to give if the bean registers no cleanup. */
+  doubt?: string;
+}
 
 /** One value of a bean, from before its `acquire` until after its release. */
 export class InstanceMachine extends Observable implements Runner {
@@ -71,8 +89,8 @@ export class InstanceMachine extends Observable implements Runner {
   failures: Failures | undefined;
   /** The instances whose steps run inside its own hooks. */
   inner: Instance[] | undefined;
-  /** For `steps/ownership.ts`: the value that it answers for, what it has passed to `ctx.use`, and any doubt. */
-  readonly ownership: { claimed?: object; used?: Set<unknown>; doubt?: string } = {};
+  /** Written only by `steps/ownership.ts`. */
+  readonly ownership: Ownership = {};
   /** What the library's own hooks keep between them. In a `WeakMap` it would outlive each young collection. */
   memo: unknown;
   /** The span of the step that it is in. */
@@ -81,6 +99,7 @@ export class InstanceMachine extends Observable implements Runner {
   requests: Set<Attempt> | undefined;
   previous: Instance | undefined;
   next: Instance | undefined;
+  #users: Set<User> | undefined;
 
   constructor(
     readonly slot: Slot,
@@ -121,11 +140,39 @@ export class InstanceMachine extends Observable implements Runner {
   /** Whether its container wants it started, even if it has no `start` or `stop`. */
   get startLevel(): StartLevel {
     const { level, exceptions } = this.container.target;
-    return exceptions?.get(this.owner.slot) ?? level;
+    const { slot } = this.owner;
+    return slot.startLevel ?? exceptions?.get(slot) ?? level;
   }
 
   get shouldRun(): boolean {
-    return isCovered(this, this.slot.loan?.isBorrowed ? "all" : this.startLevel);
+    return isCovered(this, this.startLevel);
+  }
+
+  /** Whether its slot keeps it running, whatever its container wants. */
+  get isPinned(): boolean {
+    return this.owner.slot.startLevel === "all";
+  }
+
+  /** Whether a close or a replacement must put its stop off until scopes have ended. */
+  get isInUse(): boolean {
+    return this.isPinned || [...this.#users ?? []].some((user) => user.keepsNeedsRunning);
+  }
+
+  get keyText(): string | undefined {
+    return this.slot.keyText;
+  }
+
+  deadlineFor(step: Step): Deadline {
+    return ownDeadlineOf(this.definition, step) ??
+      deadlineOf(this.container.app.env.settings, step, this.phase);
+  }
+
+  addUser(user: User): void {
+    (this.#users ??= new Set()).add(user);
+  }
+
+  removeUser(user: User): void {
+    this.#users?.delete(user);
   }
 
   services(step?: Step): Context.Context<never> {

@@ -42,7 +42,8 @@ export interface Features {
 
 /** Takes part in the steps of the beans that it applies to, and costs the others nothing. */
 export interface Extension {
-  appliesTo(definition: Definition, settings: Settings): boolean;
+  /** Absent for an extension that a feature adds to a slot of its own. */
+  appliesTo?(definition: Definition, settings: Settings): boolean;
   /** Goes around `acquire` and `init`, which `proceed` runs. Both end with what failed, if anything did. */
   build?(instance: Instance, attempt: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void;
   /** Returns what to run in turn as `init`, given what would be. */
@@ -51,20 +52,10 @@ export interface Extension {
   handedOut?(instance: Instance): void;
   /** Whether it deals with the failure of a task, which otherwise fails the bean's app or scope. */
   recover?(instance: Instance, finalizers: StepFinalizers, failures: readonly Failure[]): boolean;
+  /** Whether it keeps a failure that nothing recovered from to this instance, and away from its app or scope. */
+  contain?(failures: readonly Failure[]): boolean;
   /** May add to the instance's needs, just before the order of a stop or a release is worked out. */
   order?(instance: Instance): void;
-}
-
-/** An instance that scopes borrow. It is the app's, in a slot of its own that no name leads to. */
-export interface Loan {
-  /** The slot of the scoped bean through which it is borrowed, whose history and lock it shares. */
-  readonly through: Slot;
-  /** A need that is met for it alone. */
-  readonly given: Instance;
-  /** While it is borrowed, it is kept running. */
-  readonly isBorrowed: boolean;
-  /** Takes the failure of a task, which would otherwise fail the app. */
-  fail(failures: readonly Failure[]): void;
 }
 
 export type BuildDone = Done<readonly Failure[] | undefined>;

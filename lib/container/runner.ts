@@ -1,5 +1,6 @@
 import type * as Cause from "effect/Cause";
 import type * as Effect from "effect/Effect";
+import { deadlineOf } from "../bean/deadlines.ts";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf, isAbort } from "../errors/failures.ts";
 import { describeScope, firstFew, type OpenScope } from "../errors/waiting.ts";
@@ -13,16 +14,16 @@ import type { AppContainer, Attempt, Container, ScopeContainer, StepCall, StepHo
 export interface Runner extends Caller<Step> {
   readonly name: string;
   readonly container: Container;
-  readonly phase: number;
+  deadlineFor(step: Step): Deadline;
   /** The builds that it has asked for. Each adds and removes itself. */
   requests: Set<Attempt> | undefined;
 }
 
 /** Reports the failure of a call that was left behind, unless the call only responded to its signal. */
-export function reportLate({ name, container }: Runner, call: StepCall, cause: Cause.Cause<unknown>): void {
+export function reportLate(runner: Runner, call: StepCall, cause: Cause.Cause<unknown>): void {
   const { aborted, reason } = call.signal;
-  const failures = failuresOf(name, call.step, cause);
-  container.app.env.report(failures.filter(({ cause }) => !(aborted && isAbort(cause, reason))));
+  const failures = failuresOf(runner, call.step, cause);
+  runner.container.app.env.report(failures.filter(({ cause }) => !(aborted && isAbort(cause, reason))));
 }
 
 /** How long a call has been waited for. */
@@ -56,7 +57,7 @@ export function makeRunner(container: Container, name: string, services?: Runner
   const runner: Runner = {
     name,
     container,
-    phase: 0,
+    deadlineFor: (step) => deadlineOf(env.settings, step),
     timekeeper: env,
     call: undefined,
     requests: undefined,

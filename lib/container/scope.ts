@@ -101,7 +101,6 @@ export class ScopeMachine extends InstanceOwner {
   endClose(): void {
     this.#enter("closed");
     this.tether.target = this.borrowed = this.#offered = undefined;
-    this.origin = PLAIN;
     this.forgetLive();
     this.app.scopes.delete(this);
   }

@@ -6,13 +6,19 @@ import { dependenciesFirst } from "../graph/order.ts";
 import { type Graph, type Outside, SERVICE } from "../graph/wiring.ts";
 import { History } from "./history.ts";
 import { givenInstance } from "./instance.ts";
-import type { AppContainer, Extension, Instance, Loan, Lock, Slot } from "./model.ts";
+import type { AppContainer, Extension, Instance, Lock, Slot, StartLevel } from "./model.ts";
 
 /** A key's place in an app. It outlives the instances that are built for it. */
 export class SlotRecord {
   phase = 0;
   extensions: readonly Extension[] = [];
-  lock: Lock | undefined;
+  /** For a slot that a feature makes at run time: the slot of the listed bean that it belongs to. */
+  readonly parent: Slot | undefined;
+  /** Tells such a slot from the others of its parent, in errors and reports. */
+  readonly keyText: string | undefined;
+  /** Whether its bean was put in the place of another, by an override, a replacement or a child's list. */
+  isSubstitute = false;
+  #lock: Lock | undefined;
 
   constructor(
     /** The app in which its needs are looked up, and which owns it if it is a singleton. */
@@ -22,8 +28,16 @@ export class SlotRecord {
     readonly rank = 0,
     /** Absent when the value is an Effect service, and so is not the app's to build. */
     readonly history?: History,
-    readonly loan?: Loan,
   ) {}
+
+  get lock(): Lock | undefined {
+    return this.#lock;
+  }
+
+  /** A slot that a feature makes may decide for itself whether its instance runs. */
+  get startLevel(): StartLevel | undefined {
+    return undefined;
+  }
 
   /** The scoped bean that it is, or that it reaches through transients. */
   get scopedBy(): string | undefined {
@@ -43,12 +57,16 @@ export class SlotRecord {
     const { features, env } = this.home;
     this.definition = definition;
     this.phase = phase;
-    this.extensions = features.extensions.filter((each) => each.appliesTo(definition, env.settings));
+    this.extensions = features.extensions.filter((each) => each.appliesTo!(definition, env.settings));
     this.history?.noteDefinition(definition, phase);
   }
 
+  markAsSubstitute(): void {
+    this.isSubstitute = true;
+  }
+
   setLock(lock: Lock | undefined): void {
-    this.lock = lock;
+    this.#lock = lock;
     this.home.changed();
   }
 }

@@ -24,18 +24,24 @@ export type Step =
 export interface Failure {
   /** The bean's name. For a listener it is the event's name, and `"app"` where no bean is concerned. */
   readonly bean: string;
+  /** For an instance of a `Bean.per`: its tenant's key, as text. */
+  readonly key?: string;
   /** What the bean was doing. */
   readonly step: Step;
   /** The very value that was thrown, or a `DOMException` named `TimeoutError` if the step timed out. */
   readonly cause: unknown;
 }
 
-export function subjectOf({ bean, step }: Pick<Failure, "bean" | "step">): string {
+export const describeBean = ({ bean, key }: Pick<Failure, "bean" | "key">): string =>
+  key === undefined ? quote(bean) : `${quote(bean)} for ${quote(key)}`;
+
+export function subjectOf({ bean, key, step }: Omit<Failure, "cause">): string {
+  const name = describeBean({ bean, key });
   if (step === "listener") return `a ${quote(bean)} listener failed`;
   if (step === "scope") return "work in a scope did not finish";
   if (step === "boot") return "it was cancelled";
-  if (step === "every") return `a repeating task of ${quote(bean)} failed`;
-  return `${quote(bean)} failed in ${step === "request" ? "a request" : step}`;
+  if (step === "every") return `a repeating task of ${name} failed`;
+  return `${name} failed in ${step === "request" ? "a request" : step}`;
 }
 
 export const describeFailure = (failure: Failure): string =>

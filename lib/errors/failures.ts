@@ -45,15 +45,28 @@ const typed = new WeakSet<Failure>();
 /** Whether the failure came from an Effect's error channel, and so belongs in a layer's error channel too. */
 export const isTyped = (failure: Failure): boolean => typed.has(failure);
 
-export function failuresOf(bean: string, step: Step, cause: Cause.Cause<unknown>): Failure[] {
+/** Whatever runs a step. `keyText` is there for one tenant's instance. */
+export interface Subject {
+  readonly name: string;
+  readonly keyText?: string;
+}
+
+/** The fields that name `subject` in a failure, an event or a health check. */
+export const namesOf = ({ name, keyText }: Subject): Pick<Failure, "bean" | "key"> =>
+  keyText === undefined ? { bean: name } : { bean: name, key: keyText };
+
+export function failuresOf(subject: Subject, step: Step, cause: Cause.Cause<unknown>): Failure[] {
+  const names = namesOf(subject);
   const failures: Failure[] = [];
   for (const reason of cause.reasons) {
     if (reason._tag === "Interrupt") continue;
-    const failure = { bean, step, cause: reason._tag === "Fail" ? reason.error : reason.defect };
+    const failure = { ...names, step, cause: reason._tag === "Fail" ? reason.error : reason.defect };
     if (reason._tag === "Fail") typed.add(failure);
     failures.push(...failure.cause instanceof Failures ? failure.cause.list : [failure]);
   }
-  return failures.length > 0 ? failures : [{ bean, step, cause: abortError("the Effect was interrupted") }];
+  return failures.length > 0
+    ? failures
+    : [{ ...names, step, cause: abortError("the Effect was interrupted") }];
 }
 
 /** Whether `cause` only reports the abort with `reason`. APIs throw the reason itself, an `AbortError` or a wrapper. */

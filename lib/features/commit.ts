@@ -1,6 +1,5 @@
 // Runs the `commit` hooks of a scope, and writes the result in the scope's outcome.
 
-import { deadlineOf } from "../bean/deadlines.ts";
 import { beginAttempt } from "../container/attempt.ts";
 import { localNeedsOf, usedBy } from "../container/instance.ts";
 import type { Attempt, Extension, Instance, ScopeContainer } from "../container/model.ts";
@@ -115,15 +114,14 @@ function inCommitOrder(scope: ScopeContainer): Instance[] {
 }
 
 function callHook(scope: ScopeContainer, instance: Instance, attempt: Attempt, done: Done): void {
-  const deadline = deadlineOf(scope.app.env.settings, "commit");
-  const call = new Call<Step>(instance, "commit", deadline, instance.onRelease);
+  const call = new Call<Step>(instance, "commit", instance.deadlineFor("commit"), instance.onRelease);
   attempt.include([instance]);
   scope.outcome.noteCall(instance);
   call.run(
     COMMIT,
     observed(instance, "commit", (result) => {
       if (result._tag === "Failure") {
-        const [failure] = failuresOf(instance.name, "commit", result.cause);
+        const [failure] = failuresOf(instance, "commit", result.cause);
         scope.outcome.failCommit(failure);
         // A timeout's error does not name the bean, so the close reports the failure as well.
         if (call.signal.aborted) scope.fail([failure]);

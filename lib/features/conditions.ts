@@ -10,7 +10,7 @@ export const conditions: Extension = {
   build(instance, attempt, proceed, done) {
     const ask = (): unknown => instance.definition.when!(instance.deps);
     new Call<Step>(instance, "acquire", attempt, instance.onRelease).run(ask, (outcome) => {
-      if (outcome._tag === "Failure") return done(failuresOf(instance.name, "acquire", outcome.cause));
+      if (outcome._tag === "Failure") return done(failuresOf(instance, "acquire", outcome.cause));
       if (outcome.value) return proceed(done);
       instance.endBuild("absent");
       done(undefined);

@@ -1,4 +1,5 @@
 import { busyRunners } from "../container/app.ts";
+import { InstanceHistory } from "../container/history.ts";
 import type { AppContainer } from "../container/model.ts";
 import { ageOf, summarize } from "../container/runner.ts";
 import { criticalPath } from "../graph/critical_path.ts";
@@ -17,6 +18,7 @@ export function reportOf(app: AppContainer): Report {
     needs,
     state,
     ...notes,
+    ...histories[index].instances && InstanceHistory.summaryOf(histories[index]),
     steps: steps.map(({ step, at, duration, boot }) => {
       // A step that is still running counts up to now.
       const timed = { step, at, duration: Number.isNaN(duration) ? now - at : duration };

@@ -84,7 +84,7 @@ class Supervisor {
       const next = this.#isWanted
         ? yield* Effect.exit(this.#delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause))
         : Exit.succeed(undefined);
-      if (next._tag === "Failure") failures.push(...failuresOf(instance.name, "fork", next.cause));
+      if (next._tag === "Failure") failures.push(...failuresOf(instance, "fork", next.cause));
       const delay = next._tag === "Success" ? next.value : undefined;
       env.report(failures, delay);
       if (!this.#isWanted) return false;

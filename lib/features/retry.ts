@@ -36,7 +36,7 @@ export const retry: Extension = {
       if (failures === undefined || isCalledOff()) return failures;
       const next = yield* wait(delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause));
       if (isCalledOff()) return failures;
-      if (next._tag === "Failure") return [...failures, ...failuresOf(instance.name, "acquire", next.cause)];
+      if (next._tag === "Failure") return [...failures, ...failuresOf(instance, "acquire", next.cause)];
       const delay = next.value;
       if (typeof delay !== "number") return failures;
 
@@ -52,7 +52,7 @@ export const retry: Extension = {
       return AGAIN;
     });
     spawn(loop<readonly Failure[] | undefined>(oneTry)).addObserver((exit) =>
-      done(exit._tag === "Success" ? exit.value : failuresOf(instance.name, "acquire", exit.cause))
+      done(exit._tag === "Success" ? exit.value : failuresOf(instance, "acquire", exit.cause))
     );
   },
 };

@@ -31,9 +31,9 @@ function label(text: string): string {
 
 function notesOn(bean: Definition): string[] {
   if (bean.kind === "group") return ["group"];
-  const own = bean.lender?.bean ?? bean;
+  const own = bean.delegate?.bean ?? bean;
   const fields = (["when", "retry", "restart", "check", "commit"] as const).filter((field) => own[field]);
-  if (bean.lender) return [`per ${bean.lender.key}`, ...fields];
+  if (bean.delegate) return [bean.delegate.note, ...fields];
   if (bean.lifetime !== "singleton") return [bean.lifetime, ...fields];
   return isEager(bean) ? fields : ["lazy", ...fields];
 }

@@ -2,7 +2,6 @@ import * as Context from "effect/Context";
 import type { Definition } from "../bean/definition.ts";
 import { isOptional, type Need } from "../bean/needs.ts";
 import { quote } from "../errors/describe.ts";
-import type { AnyKey } from "../errors/validate.ts";
 import { dependenciesFirst, type Edges } from "./order.ts";
 
 export type Graph = ReadonlyMap<string, Definition>;
@@ -65,10 +64,8 @@ export function checkWiring(
       }
       const target = local ?? outsider?.definition;
       if (bean.shared && target?.shared === false) problems.push(notShared(bean.name, name));
-      // A test may put one value in the place of the key.
-      if (bean.lender && target?.kind !== "value") {
-        problems.push(...lenderProblems(bean, name, target?.lifetime ?? "singleton"));
-      }
+      const misfit = bean.delegate?.checkNeed(target ?? { name, kind: "made", lifetime: "singleton" });
+      if (misfit) problems.push(misfit);
       if (target?.when && !isOptional(need)) problems.push(mayBeAbsent(bean.name, name));
       const scoped = outsider ? outsider.scopedBy : scopedBy.get(name);
       if (scoped === undefined || need.kind === "provider") continue;
@@ -91,13 +88,6 @@ const outlivesScoped = (name: string, need: string, scoped: string): string =>
 const mayBeAbsent = (name: string, need: string): string =>
   `${quote(name)} needs ${quote(need)}, which has a "when" and so may be absent. Need Bean.optional(${need})`;
 
-function lenderProblems({ name, lender }: Definition, need: string, lifetime: string): string[] {
-  if (lifetime === (need === lender!.key ? "scoped" : "singleton")) return [];
-  const subject = `${quote(name)} has an instance for each ${quote(lender!.key)}`;
-  if (need === lender!.key) return [`${subject}, which must be scoped or an input, but is ${lifetime}`];
-  return [`${subject}, and may need only that and singletons, but needs ${lifetime} ${quote(need)}`];
-}
-
 export const notShared = (name: string, need: string): string =>
   `shared ${quote(name)} needs ${quote(need)}, which is not shared and would close with its app. ` +
   `Wrap that one in Bean.shared too`;
@@ -111,27 +101,3 @@ export const twoBeans = (name: string, places: readonly string[] = []): string =
 
 export const strayOverride = (name: string): string =>
   `the override for ${quote(name)} matches no bean. Check its key, or add it to the list instead`;
-
-/** A class that extends a key inherits the property `key`. Any other key has that property as its own. */
-const isKeyClass = (key: AnyKey | undefined): key is AnyKey =>
-  key !== undefined && !Object.hasOwn(key, "key");
-
-/** The names that two different key classes share. The compiler sees two keys, but at run time they are one. */
-export function sharedNames(
-  beans: Iterable<Definition>,
-  outside: (name: string) => AnyKey | undefined,
-): Set<string> {
-  const classes = new Map<string, AnyKey>();
-  const shared = new Set<string>();
-  const see = ({ key }: Definition | Need): void => {
-    if (!isKeyClass(key)) return;
-    const known = classes.get(key.key) ?? outside(key.key);
-    if (!isKeyClass(known)) classes.set(key.key, key);
-    else if (known !== key) shared.add(key.key);
-  };
-  for (const bean of beans) {
-    see(bean);
-    bean.needs.forEach(see);
-  }
-  return shared;
-}

@@ -141,6 +141,19 @@ export class Call<Step = unknown> {
     this.#limit(grace);
   }
 
+  /** Aborts the call and fails it with `error`. The hook gets one turn of the event loop to react to its signal. */
+  timeOut(error: Error): void {
+    const done = this.#done;
+    if (done === undefined || this.#abort) return;
+    const fail = (): void => done(Exit.die(error));
+    this.#done = (outcome) => {
+      this.#settleLate(outcome);
+      fail();
+    };
+    this.#clearTimer = nextTurn(() => this.#detach() && fail());
+    this.abort(error);
+  }
+
   /** Gives up on it now, unless it began overdue and so is about to end anyway. */
   expire(): void {
     if (!(this.guard instanceof Deadline && this.#abort)) this.#giveUp();
@@ -182,7 +195,11 @@ export class Call<Step = unknown> {
   #settle(outcome: Outcome): void {
     const done = this.#detach();
     if (done) done(outcome);
-    else if (outcome._tag === "Success") this.onLate?.(outcome.value);
+    else this.#settleLate(outcome);
+  }
+
+  #settleLate(outcome: Outcome): void {
+    if (outcome._tag === "Success") this.onLate?.(outcome.value);
     else this.caller.failedLate(this, outcome.cause);
   }
 
@@ -202,10 +219,10 @@ export class Call<Step = unknown> {
   #limit(deadline: Deadline): void {
     if (!this.isPending || (deadline.millis === Infinity && !this.#isOverdue(deadline))) return;
     const { timers } = this.caller.timekeeper;
-    const { left, lapse } = deadline.next(timers.now());
+    const { left, expirePeriod } = deadline.next(timers.now());
     const expire = (): void => {
-      if (this.caller.deservesLonger?.()) return this.#limit(deadline.anew());
-      lapse();
+      if (this.caller.deservesLonger?.()) return this.#limit(deadline.renewed());
+      expirePeriod();
       this.#giveUp(deadline);
     };
     // An overdue cleanup still gets one turn of the event loop, so a prompt one is not reported.

@@ -22,9 +22,11 @@ export function timersOn(clock: Clock): Timers {
   if (clock === REAL_CLOCK) {
     return new (IS_WORKERD ? RequestTimers : Timers)({
       now: () => performance.now(),
-      after(millis, wake) {
+      after(millis, wake, mode) {
         // Sums of floats must not make an hour 1 ms longer, or a fake timer that is moved by an hour would miss it.
         const timer = setTimeout(wake, Math.ceil(millis - 0.001));
+        // A fake timer may be a number.
+        if (mode === "unref") (timer as { unref?(): void }).unref?.();
         return () => clearTimeout(timer);
       },
     });

@@ -1,30 +1,44 @@
 /**
- * The time that some cleanups have between them, counted from the first that has to be waited for.
+ * The time that a group of cleanups shares, counted from the first cleanup that has to be waited for.
  *
- * One hang must not cost those behind it their turn, so after the first deadline they get the same time once
- * more. After the second they are overdue: called, but not waited for.
+ * One hung cleanup must not take the time of those behind it, so after the first period they get one more period of
+ * the same length. After the second period they are overdue: they are still called, but not waited for.
  */
 export class Deadline {
   #since: number | undefined;
-  #lapses = 0;
+  #expiredPeriods = 0;
+  #pauses = 0;
+  #pausedAt = 0;
 
+  /** `option` names the setting, for the error. */
   constructor(readonly millis: number, readonly option: string) {}
 
   get overdue(): boolean {
-    return this.#lapses >= 2;
+    return this.#expiredPeriods >= 2;
   }
 
-  anew(): Deadline {
+  /** A deadline of the same length that has not begun. */
+  renewed(): Deadline {
     return new Deadline(Math.max(1, this.millis), this.option);
   }
 
-  /** The time left until the next deadline, and what to call if that passes. */
-  next(now: number): { readonly left: number; readonly lapse: () => void } {
-    const round = this.#lapses + 1;
-    this.#since ??= now;
+  /** The time left in the present period, and what to call if that time passes. */
+  next(now: number): { readonly left: number; readonly expirePeriod: () => void } {
+    const period = this.#expiredPeriods + 1;
+    const counted = this.#pauses > 0 ? this.#pausedAt : now;
+    this.#since ??= counted;
     return {
-      left: Math.max(0, this.#since + round * this.millis - now),
-      lapse: () => this.#lapses = Math.max(this.#lapses, round),
+      left: Math.max(0, this.#since + period * this.millis - counted),
+      expirePeriod: () => this.#expiredPeriods = Math.max(this.#expiredPeriods, period),
     };
+  }
+
+  /** Stops counting until the matching `resume`, so that cleanups which begin later lose none of that time. */
+  pause(now: number): void {
+    if (this.#pauses++ === 0) this.#pausedAt = now;
+  }
+
+  resume(now: number): void {
+    if (--this.#pauses === 0 && this.#since !== undefined) this.#since += now - this.#pausedAt;
   }
 }

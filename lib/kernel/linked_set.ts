@@ -11,6 +11,11 @@ export interface Linked<T> {
 export class LinkedSet<T extends Linked<T>> {
   #first: T | undefined;
   #last: T | undefined;
+  #size = 0;
+
+  get size(): number {
+    return this.#size;
+  }
 
   get first(): T | undefined {
     return this.#first;
@@ -29,6 +34,7 @@ export class LinkedSet<T extends Linked<T>> {
     if (this.#last) this.#last.next = item;
     else this.#first = item;
     this.#last = item;
+    this.#size++;
   }
 
   delete(item: T): boolean {
@@ -39,6 +45,7 @@ export class LinkedSet<T extends Linked<T>> {
     if (next) next.previous = previous;
     else this.#last = previous;
     item.previous = item.next = undefined;
+    this.#size--;
     return true;
   }
 

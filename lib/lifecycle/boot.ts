@@ -8,7 +8,7 @@ import { exposeServices, install, isKnownInput } from "../container/slot.ts";
 import { CloseError } from "../errors/errors.ts";
 import { Failures } from "../errors/failures.ts";
 import type { Blueprint } from "../graph/blueprint.ts";
-import { sharedNames } from "../graph/wiring.ts";
+import { sharedNames, wrongNamesake } from "../graph/namesakes.ts";
 import { timeoutError } from "../kernel/call.ts";
 import { build } from "./build.ts";
 import { closeApp } from "./close.ts";
@@ -30,9 +30,19 @@ const SHARED_NAME = "two different key classes have this string, so they are one
   "Give each its own string, or import one class in both places";
 
 /** Gives the app its slots. It throws if `phaseOf` does, and nothing has run by then. */
-export function installAll(app: AppContainer, { graph }: Blueprint): void {
+export function installAll(app: AppContainer, { graph, overrides }: Blueprint): void {
   for (const bean of graph.values()) {
-    if (!isKnownInput(app, bean)) install(app, bean);
+    if (isKnownInput(app, bean)) continue;
+    const slot = install(app, bean);
+    if (overrides.has(bean.name) || app.parent?.lookup(bean.name)) slot.markAsSubstitute();
+  }
+  for (const user of app.slots.values()) {
+    for (const need of user.definition.needs) {
+      const slot = user.slotOf(need);
+      if (!slot || slot.isSubstitute || overrides.has(need.key.key)) continue;
+      const warning = wrongNamesake(user.definition, need, slot.definition);
+      if (warning) app.env.warn(need.name, warning);
+    }
   }
   for (const name of sharedNames(graph.values(), (name) => app.parent?.lookup(name)?.definition.key)) {
     app.env.warn(name, SHARED_NAME);

@@ -29,7 +29,13 @@ export const tooLateToWait = (): ClosedError =>
 export const build = (slots: readonly Slot[], attempt: Attempt): Effect.Effect<Built> =>
   awaited((done) => buildFor(attempt.container, slots, attempt, done));
 
-function buildFor(asker: Container, slots: readonly Slot[], attempt: Attempt, done: Done<Built>): void {
+/** The same with a callback. A lock decides by `asker` whether the build must wait. */
+export function buildFor(
+  asker: Container,
+  slots: readonly Slot[],
+  attempt: Attempt,
+  done: Done<Built>,
+): void {
   if (attempt.cancelled) return done([]);
   let claim: Claim;
   try {

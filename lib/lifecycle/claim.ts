@@ -46,10 +46,6 @@ export class Claim {
 
   #findNeeds(consumer: Instance): void {
     for (const need of consumer.definition.needs) {
-      if (need.name === consumer.slot.loan?.given.name) {
-        consumer.needs.push(consumer.slot.loan.given);
-        continue;
-      }
       const slot = need.kind === "provider" ? undefined : consumer.slot.slotOf(need);
       if (!slot && need.kind === "required") {
         throw new WiringError(`build ${quote(consumer.name)}`, [notProvided(need.name, [consumer.name])]);

@@ -15,7 +15,7 @@ import { walk } from "../kernel/walk.ts";
 import type { ShutdownRequest } from "../types/app.ts";
 import { releaseAll, tooLateToWait } from "./build.ts";
 import { forgetServices } from "./jobs.ts";
-import { stopServers, stopWhere } from "./running.ts";
+import { stopServers, stopWhere, unlessInUse } from "./running.ts";
 import { announce, awaitWork } from "./transitions.ts";
 
 type Stage<C = Container> = (container: C, done: Done) => void;
@@ -35,7 +35,7 @@ const STAGES: readonly (Stage | AppStage)[] = [
   { inApp: endScopes },
   { inApp: endJobs },
   seal,
-  { inApp: (app) => stopWhere(app, always, app) },
+  { inApp: (app) => stopWhere(app, always, app, always) },
   (container, done) => releaseWhere(container, isListed, done),
   { inApp: (app) => app.env.endAddedTracer(outcomeOfClose(app)) },
   { inApp: (app) => awaited((done) => releaseWhere(app, always, done)) },
@@ -105,9 +105,9 @@ export function cancelTransitions(app: AppContainer): void {
       member.boot.abort(app.request.cause ?? closed);
     }
     for (const attempt of member.attempts.list()) {
-      // A bean that is starting holds up its phase, whoever asked for it.
+      // A bean that is starting holds up its phase, whoever asked for it, unless its stop is put off in any case.
       const starting = attempt.kind === "transition" ||
-        attempt.instances.some(({ state }) => state === "starting");
+        attempt.instances.some(({ state, isPinned }) => state === "starting" && !isPinned);
       if (starting) attempt.refuse(closedFor("go on starting"));
     }
   }
@@ -151,9 +151,17 @@ const STOPPED: StartTarget = { level: "none", covered: "auto" };
 
 function stopAll(container: Container, done: Done): void {
   container.aimAt(STOPPED);
-  // What is lent to scopes, or is being built for them, stops once they have ended.
-  const isDue = ({ shouldRun, slot, attempt }: Instance): boolean => !shouldRun && !(slot.loan && attempt);
-  after(stopWhere(container, isDue, container), done);
+  after(stopUnused(container), done);
+}
+
+const stopUnused = (container: Container): Effect.Effect<void> | undefined =>
+  stopWhere(container, always, container, container.kind === "app" ? unlessInUse() : always);
+
+/** Stops what scopes were using, as soon as they have let go of it. Other scopes may be waiting for such a stop. */
+function stopOnceUnused(app: AppContainer): Effect.Effect<void> {
+  const pinned = app.instances.list(({ isPinned, owner, slot }) => isPinned && owner.slot === slot);
+  const unpinned = inOrder(pinned, (instance) => instance.until(() => !instance.isPinned));
+  return Effect.flatMap(unpinned, () => stopUnused(app) ?? Effect.void);
 }
 
 function endScopes(app: AppContainer): Effect.Effect<void> {
@@ -168,9 +176,11 @@ function endScopes(app: AppContainer): Effect.Effect<void> {
     });
   });
   return Effect.gen(function* () {
+    const stopping = spawn(stopOnceUnused(app));
     if (app.scopes.list(isWorking).length > 0) yield* awaitWork(app, app.failures, drain);
     app.admitOnly("nested");
     while (!app.scopes.isEmpty) yield* closeEach(app, app.scopes.list(), abortScope);
+    yield* Fiber.join(stopping);
   });
 }
 

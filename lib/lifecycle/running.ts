@@ -45,11 +45,30 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
   );
 }
 
-/** Stops the chosen instances by phase. Nothing is returned if none has anything to stop. */
+type Filter = (instance: Instance) => boolean;
+
+const unlessPinned: Filter = (instance) => !instance.isPinned;
+
+/** For one pass of stops. It spares each instance that scopes are using, and from then on all that it needs. */
+export function unlessInUse(): Filter {
+  const spared = new Set<Instance>();
+  return (instance) => {
+    if (!spared.has(instance) && instance.isInUse) {
+      for (const need of dependenciesFirst([instance], needsOf)) spared.add(need);
+    }
+    return !spared.has(instance);
+  };
+}
+
+/**
+ * Stops the chosen instances by phase, and returns nothing if there is nothing to stop. `mayStop` is asked when an
+ * instance's turn comes, since scopes may have begun or ceased to use it by then.
+ */
 export function stopWhere(
   container: Container,
-  chosen: (instance: Instance) => boolean,
+  chosen: Filter,
   ending: Ending,
+  mayStop: Filter = unlessPinned,
 ): Effect.Effect<void> | undefined {
   const begun = container.instances.list((instance) => instance.onStop && chosen(instance));
   if (begun.length === 0) return;
@@ -57,7 +76,10 @@ export function stopWhere(
   // What a failed start left behind goes first and apart: that bean is not running, so its phase moves no other.
   const failed = new Set(begun.filter(({ state }) => state === "startFailed"));
   const running = new Set(begun.filter((instance) => !failed.has(instance)));
-  return inOrder([failed, running], (active) => stopByPhase(container.app.env.settings, active, ending));
+  return inOrder(
+    [failed, running],
+    (active) => stopByPhase(container.app.env.settings, active, ending, mayStop),
+  );
 }
 
 /** Stops the servers, with whatever their phases and their dependents put before them. */
@@ -68,10 +90,15 @@ export function stopServers(app: AppContainer, ending: Ending): Effect.Effect<vo
   const isEarly = (each: Instance): boolean =>
     servers.includes(each) || (!!each.onStop && each.phase >= least);
   const early = reaching(app.instances.list(), localNeedsOf, isEarly);
-  return stopWhere(app, (instance) => early.has(instance) && !instance.slot.loan, ending);
+  return stopWhere(app, (instance) => early.has(instance), ending);
 }
 
-function stopByPhase(settings: Settings, active: ReadonlySet<Instance>, ending: Ending): Effect.Effect<void> {
+function stopByPhase(
+  settings: Settings,
+  active: ReadonlySet<Instance>,
+  ending: Ending,
+  mayStop: Filter,
+): Effect.Effect<void> {
   return inOrder(byPhase(active, localNeedsOf, phaseOfInstance, "down"), ([phase, members]) => {
     const deadline = deadlineOf(
       settings,
@@ -79,7 +106,8 @@ function stopByPhase(settings: Settings, active: ReadonlySet<Instance>, ending: 
       phase,
       (cause) => ending.failures.push({ bean: "app", step: "stop", cause }),
     );
-    const visit = (instance: Instance, done: Done): void => stop(instance, ending, done, deadline);
+    const visit = (instance: Instance, done: Done): void =>
+      mayStop(instance) ? stop(instance, ending, done, deadline) : done();
     return awaited((done) => walkInstances(members, "down", visit, done, active));
   });
 }
@@ -188,7 +216,9 @@ export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly 
 }
 
 const coveredBy = (app: AppContainer, level: StartLevel): Instance[] =>
-  app.instances.list((each) => isCovered(each, level) && each.attempt?.kind !== "demand" && !each.slot.loan);
+  app.instances.list((each) =>
+    isCovered(each, level) && each.attempt?.kind !== "demand" && !each.owner.slot.parent
+  );
 
 /** The beans that a start at `level` covers, and that are not running. Under a lock, one may have no instance. */
 export function notRunning(app: AppContainer, level: StartLevel = app.target.covered): (Instance | Slot)[] {

@@ -27,7 +27,7 @@ function runReported(
   hook: StepHook,
 ): Effect.Effect<void> {
   return Effect.map(runStep(app, bean, step, deadlineOf(app.env.settings, step), hook), (outcome) => {
-    if (outcome._tag === "Failure") failures.push(...failuresOf(bean, step, outcome.cause));
+    if (outcome._tag === "Failure") failures.push(...failuresOf({ name: bean }, step, outcome.cause));
   });
 }
 

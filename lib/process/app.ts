@@ -62,6 +62,11 @@ export interface App<in Keys> extends AsyncDisposable {
   ) => Fx.Effect<A, E | StartError | CloseError, Exclude<R, Provides[number]["Identifier"]>>;
   /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
   readonly currentScope: () => AppScope<Keys> | undefined;
+  /**
+   * Retires the instance that a `Bean.per` has for `key`, and returns at once whether there was one. Scopes that have
+   * the instance keep it, and the next scope gets a new one.
+   */
+  readonly evict: (bean: Listed<Keys, unknown>, key: unknown) => boolean;
   /** Boots a child app, which can use this app's beans and may shadow them. The child closes first. */
   readonly child: <const List extends BeanList, const Overrides extends BeanList = BeanList>(
     beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,

@@ -59,10 +59,10 @@ export async function attach(
   return await attached;
 }
 
-/** The shared beans among `beans` that `app` has built and not released. */
+/** The shared beans among `beans` that `app` has built and not released, or has found to be absent. */
 const openIn = (app: App<unknown>, beans: readonly Definition[]): Definition[] => {
   const open = app.report().beans.filter(({ state }) =>
-    state === "ready" || state === "running" || state === "stopped"
+    state === "ready" || state === "running" || state === "stopped" || state === "absent"
   );
   const names = new Set(open.map(({ name }) => name));
   return beans.filter(({ shared, name }) => shared && names.has(name));

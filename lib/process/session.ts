@@ -2,8 +2,8 @@
 
 import { manage, type ManagedApp, type Outcome } from "../app/internal.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
-import { describeCause, describeMillis, onceEach, quote } from "../errors/describe.ts";
-import { type CloseError, describeFailure, subjectOf } from "../errors/errors.ts";
+import { describeCause, describeMillis, onceEach } from "../errors/describe.ts";
+import { type CloseError, describeBean, describeFailure, subjectOf } from "../errors/errors.ts";
 import { listOf } from "../errors/validate.ts";
 import type { AttachOptions } from "../types/app.ts";
 import { aLogger, type Log } from "./log.ts";
@@ -33,7 +33,7 @@ export class Session {
           `${describeFailure(failure).replace(/\s*\n\s*/g, " ")}; trying again in ${describeMillis(retryIn)}`,
         );
       },
-      recovery: (bean) => log.info(`${quote(bean)} passes its check again`),
+      recovery: (subject) => log.info(`${describeBean(subject)} passes its check again`),
       warning: onceEach(log.warn),
     });
   }

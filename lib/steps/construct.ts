@@ -6,7 +6,7 @@ import { runStep } from "../container/runner.ts";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { after, type Done } from "../kernel/async.ts";
-import { Call, type Outcome } from "../kernel/call.ts";
+import { Call, type Outcome, timeoutError } from "../kernel/call.ts";
 import { contextFor, observed, ownHook } from "./observe.ts";
 import { takeOwnership, warnIfNeverFreed } from "./ownership.ts";
 
@@ -30,7 +30,7 @@ export function construct(instance: Instance, attempt: Attempt, done: Done): voi
   extend(instance, attempt, 0, (failures) => {
     if (instance.state === "building") instance.endBuild(failures ? "failed" : "idle");
     if (failures) attempt.fail(failures, instance);
-    if (attempt.kind === "demand" && instance.shouldRun && (!instance.container.exit || instance.slot.loan)) {
+    if (attempt.kind === "demand" && instance.shouldRun && (!instance.container.exit || instance.isPinned)) {
       start(instance, attempt, () => publish(instance, attempt, done));
     } else publish(instance, attempt, done);
   });
@@ -42,8 +42,24 @@ const isClaimed = ({ state }: Instance): boolean => state === "claimed";
 function extend(instance: Instance, attempt: Attempt, index: number, done: BuildDone): void {
   const { extensions } = instance.slot;
   while (index < extensions.length && extensions[index].build === undefined) index++;
-  if (index === extensions.length) return acquire(instance, attempt, done);
+  if (index === extensions.length) return acquire(instance, attempt, limited(instance, done));
   extensions[index].build!(instance, attempt, (done) => extend(instance, attempt, index + 1, done), done);
+}
+
+/** Holds the steps that run before `done` is called to the bean's `startTimeout`, if it has one. */
+function limited<A>(instance: Instance, done: Done<A>): Done<A> {
+  const { startTimeout } = instance.definition;
+  if (startTimeout === undefined) return done;
+  const message =
+    `it outlasted its startTimeout (${startTimeout} ms). Speed this step up, or allow it longer`;
+  const clearTimer = instance.timekeeper.timers.after(
+    startTimeout,
+    () => instance.call?.timeOut(timeoutError(message)),
+  );
+  return (result) => {
+    clearTimer();
+    done(result);
+  };
 }
 
 function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
@@ -53,12 +69,19 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
     accept(instance, definition.value, false);
     return initialise(instance, attempt, done);
   }
-  const onLate = (value: unknown): void => accept(instance, value, !call.ranEffect);
+  const { deps } = instance;
+  const onLate = (value: unknown): void => {
+    if (instance.onRelease === finalizers) return accept(instance, value, !call.ranEffect);
+    // A retry has begun, so the instance has another value by now.
+    const { release } = definition;
+    if (release) finalizers.add((call) => release(value, deps, contextFor(instance, call)));
+    takeOwnership(instance, finalizers, value, !call.ranEffect);
+  };
   const call: StepCall = new Call<Step>(instance, "acquire", attempt, finalizers, onLate);
   call.run(
     callAcquire,
     observed(instance, "acquire", (outcome) => {
-      if (outcome._tag === "Failure") return done(failuresOf(instance.name, "acquire", outcome.cause));
+      if (outcome._tag === "Failure") return done(failuresOf(instance, "acquire", outcome.cause));
       accept(instance, outcome.value, !call.ranEffect);
       initialise(instance, attempt, done);
     }),
@@ -69,7 +92,7 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
 function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
   instance.setValue(value, value);
   if (instance.definition.release) instance.onRelease!.add(RELEASE);
-  takeOwnership(instance, value, mayInfer);
+  takeOwnership(instance, instance.onRelease!, value, mayInfer);
 }
 
 function initialise(instance: Instance, attempt: Attempt, done: BuildDone): void {
@@ -86,8 +109,7 @@ function runInit(instance: Instance, attempt: Attempt, hooks: readonly InitHook[
   const end = observed(
     instance,
     "init",
-    (outcome) =>
-      done(outcome._tag === "Failure" ? failuresOf(instance.name, "init", outcome.cause) : undefined),
+    (outcome) => done(outcome._tag === "Failure" ? failuresOf(instance, "init", outcome.cause) : undefined),
   );
   let index = -1;
   const next = (outcome: Outcome): void => {
@@ -130,12 +152,10 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
   const end = (outcome: Outcome): void => {
     instance.endStart(outcome._tag === "Success");
     if (outcome._tag === "Success") addStop();
-    else attempt.fail(failuresOf(instance.name, "start", outcome.cause), instance);
+    else attempt.fail(failuresOf(instance, "start", outcome.cause), instance);
     done();
   };
   if (definition.start === undefined) return end(Exit.void);
-  new Call<Step>(instance, "start", attempt, finalizers, addStop).run(
-    START,
-    observed(instance, "start", end),
-  );
+  const call = new Call<Step>(instance, "start", attempt, finalizers, addStop);
+  call.run(START, limited(instance, observed(instance, "start", end)));
 }

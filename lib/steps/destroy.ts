@@ -2,7 +2,7 @@
 
 import type * as Cause from "effect/Cause";
 import * as Exit from "effect/Exit";
-import { deadlineOf } from "../bean/deadlines.ts";
+import { ownDeadlineOf } from "../bean/deadlines.ts";
 import type { Ending, Instance, StepFinalizers } from "../container/model.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { type Done, inTurn } from "../kernel/async.ts";
@@ -24,16 +24,24 @@ export function unwind(
   const seen = container.kind === "scope" && container.outcome.covers(instance) ? COMMITTED : ending;
   if (finalizers.isEmpty) return done(finalizers.end(seen));
   const { step } = finalizers;
-  const deadline = shared ?? deadlineOf(instance.container.app.env.settings, step, instance.phase);
+  const deadline = shared ?? instance.deadlineFor(step);
   const onFailure = (cause: Cause.Cause<unknown>): unknown =>
-    ending.failures.push(...failuresOf(instance.name, step, cause));
+    ending.failures.push(...failuresOf(instance, step, cause));
   finalizers.unwind(seen, deadline, onFailure, observed(instance, step, () => done()));
 }
 
-/** The `deadline` is for a stop that shares one with its phase. */
-export function stop(instance: Instance, ending: Ending, done: Done, deadline?: Deadline): void {
+/** `phase` is the deadline that the beans of a phase share. A bean with its own `stopTimeout` uses none of it. */
+export function stop(instance: Instance, ending: Ending, done: Done, phase?: Deadline): void {
+  if (phase && ownDeadlineOf(instance.definition, "stop")) {
+    const { timers } = instance.timekeeper;
+    phase.pause(timers.now());
+    return stop(instance, ending, () => {
+      phase.resume(timers.now());
+      done();
+    });
+  }
   if (instance.isBusy) {
-    instance.when(() => !instance.isBusy, () => stop(instance, ending, done, deadline));
+    instance.when(() => !instance.isBusy, () => stop(instance, ending, done, phase));
     return;
   }
   if (instance.onStop === undefined) return done();
@@ -42,7 +50,7 @@ export function stop(instance: Instance, ending: Ending, done: Done, deadline?: 
     instance.endStop();
     done();
   };
-  unwind(instance, instance.onStop, ending, end, deadline);
+  unwind(instance, instance.onStop, ending, end, phase);
 }
 
 export function release(instance: Instance, ending: Ending, done: Done): void {

@@ -4,7 +4,7 @@ import type { TimedStep } from "../container/history.ts";
 import { historyOf } from "../container/instance.ts";
 import type { Instance, StepCall, StepHook } from "../container/model.ts";
 import type { Step } from "../errors/errors.ts";
-import { failuresOf } from "../errors/failures.ts";
+import { failuresOf, namesOf } from "../errors/failures.ts";
 import type { Done } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
 import type { HookContext } from "../types/bean.ts";
@@ -37,7 +37,7 @@ function observe(instance: Instance, step: Step, done: Done<Outcome>): Done<Outc
       attributes: { "beanpole.bean": bean, "beanpole.step": step },
     }));
   }
-  if (env.settings.onEvent) env.emit({ type: "begin", bean, step });
+  if (env.settings.onEvent) env.emit({ type: "begin", ...namesOf(instance), step });
   return (outcome) => {
     endStep(instance, timed, outcome);
     done(outcome);
@@ -49,7 +49,7 @@ function endStep(
   timed: Pick<TimedStep, "step" | "at" | "duration">,
   outcome: Outcome,
 ): void {
-  const { name: bean, container: { app: { env } } } = instance;
+  const { env } = instance.container.app;
   const { step } = timed;
   const duration = timed.duration = env.now() - timed.at;
   const failed = outcome._tag === "Failure";
@@ -57,8 +57,8 @@ function endStep(
   instance.span?.end(env.clock.currentTimeNanosUnsafe(), outcome);
   instance.setSpan(undefined);
   if (env.settings.onEvent) {
-    const cause = failed && { cause: failuresOf(bean, step, outcome.cause)[0].cause };
-    env.emit({ type: "end", bean, step, duration, failed, ...cause });
+    const cause = failed && { cause: failuresOf(instance, step, outcome.cause)[0].cause };
+    env.emit({ type: "end", ...namesOf(instance), step, duration, failed, ...cause });
   }
 }
 

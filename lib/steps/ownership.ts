@@ -39,7 +39,12 @@ function isTaken(instance: Instance, value: object): boolean {
  * A resource is its bean's to free, unless it is known to be someone else's. If a bean that this one uses holds it,
  * it may have been borrowed, cached or lent, and nothing tells those apart: it is left open, with a warning.
  */
-export function takeOwnership(instance: Instance, value: unknown, mayInfer: boolean): void {
+export function takeOwnership(
+  instance: Instance,
+  finalizers: StepFinalizers,
+  value: unknown,
+  mayInfer: boolean,
+): void {
   const { definition, container: { app: { env, root } }, name } = instance;
   const infers = mayInfer && definition.release === undefined;
   if (!isObjectKeyword(value)) return;
@@ -53,7 +58,7 @@ export function takeOwnership(instance: Instance, value: unknown, mayInfer: bool
 
   // The first bean to have a value answers for it, whoever hands it on later.
   const { ownership } = instance;
-  if (instance.onRelease!.state !== "ended") root.resources.add(ownership.claimed = value);
+  if (finalizers.state !== "ended") root.resources.add(ownership.claimed = value);
   if (!infers) return;
   if (free === undefined) {
     ownership.doubt = doubt;
@@ -61,7 +66,7 @@ export function takeOwnership(instance: Instance, value: unknown, mayInfer: bool
   }
   if (doubt) env.warn(name, doubt);
   if (Freed.has(value)) env.warn(name, `its value was released before. ${SAY_WHICH}`);
-  instance.onRelease!.add((call) => {
+  finalizers.add((call) => {
     if (ownership.used?.has(value)) return;
     if (definition.lifetime !== "singleton" && Object.isExtensible(value) && !Freed.has(value)) {
       new Freed(value);
@@ -79,7 +84,7 @@ export function warnIfNeverFreed(instance: Instance): void {
 
 export function disown({ ownership, container }: Instance): void {
   if (ownership.claimed) container.app.root.resources.delete(ownership.claimed);
-  ownership.claimed = ownership.doubt = undefined;
+  ownership.claimed = ownership.doubt = ownership.used = undefined;
 }
 
 function ownDisposer({ name }: Instance, resource: object): () => unknown {
@@ -97,19 +102,23 @@ export function use(
   resource: unknown,
   free?: (resource: unknown) => unknown,
 ): void {
-  const used = instance.ownership.used ??= new Set();
+  const { ownership } = instance;
+  const pending = ownership.pending ??= new Set();
   if (free !== undefined) {
     check(`use a resource in ${quote(instance.name)}`, "the second argument", free, aFunction);
-  } else if (resource === null || resource === undefined || used.has(resource)) return;
+  } else if (resource === null || resource === undefined || pending.has(resource)) return;
   const disposer = free ?? ownDisposer(instance, resource as object);
   if (!isObjectKeyword(resource)) return void finalizers.add(() => disposer(resource));
   const { resources } = instance.container.app.root;
-  used.add(resource);
+  pending.add(resource);
   resources.add(resource);
+  // While `acquire` runs, anything may turn out to be the bean's value. What each `start` uses must not pile up.
+  if (finalizers.step === "release" || resource === instance.raw) {
+    (ownership.used ??= new Set()).add(resource);
+  }
   finalizers.add(() => {
+    pending.delete(resource);
     resources.delete(resource);
-    // The bean's own value stays on record, so that its release is not inferred as well.
-    if (finalizers !== instance.onRelease && resource !== instance.raw) used.delete(resource);
     return disposer(resource);
   });
 }

@@ -23,7 +23,7 @@ export function fork(instance: Instance, finalizers: StepFinalizers, task: unkno
   finalizers.fork(call, run, (outcome) => {
     if (outcome._tag === "Success") return;
     const { container, slot } = instance;
-    const failures = failuresOf(instance.name, "fork", outcome.cause).filter(({ cause }) =>
+    const failures = failuresOf(instance, "fork", outcome.cause).filter(({ cause }) =>
       !endedAsAsked(instance, call.signal, cause)
     );
     if (
@@ -35,9 +35,8 @@ export function fork(instance: Instance, finalizers: StepFinalizers, task: unkno
 }
 
 /** Has a task's failure end what the instance belongs to. */
-export function escalate({ slot, container }: Instance, failures: readonly Failure[]): void {
-  if (slot.loan) slot.loan.fail(failures);
-  else failContainer(container, failures);
+export function escalate({ owner: { slot }, container }: Instance, failures: readonly Failure[]): void {
+  if (!slot.extensions.some((each) => each.contain?.(failures))) failContainer(container, failures);
 }
 
 /** Whether background work only heeded its signal, or was refused because its bean is about to go. */

@@ -72,17 +72,17 @@ const RESTARTED: Fault = {
   },
 };
 
-/** A fault of the instance that a bean borrows from. */
-const behindLoan = (fault: Fault): Fault => ({
+/** A fault of the instances that a bean hands out. */
+const inDelegate = (fault: Fault): Fault => ({
   ...fault,
-  inject: ({ lender, ...bean }, fail, over) => ({
+  inject: ({ delegate, ...bean }, fail, over) => ({
     ...bean,
-    lender: { ...lender!, bean: fault.inject(lender!.bean, fail, over) },
+    delegate: { ...delegate!, bean: fault.inject(delegate!.bean, fail, over) },
   }),
 });
 
 export function faultsOf(bean: Definition): Fault[] {
-  if (bean.lender) return faultsOf(bean.lender.bean).map(behindLoan);
+  if (bean.delegate) return faultsOf(bean.delegate.bean).map(inDelegate);
   if (bean.kind !== "made" && bean.kind !== "part") return [];
   const faults = [instead("acquire"), instead("init")];
   if (isStartable(bean) && (bean.autoStart || bean.lifetime === "singleton")) {

@@ -69,7 +69,7 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
   const supplied = new Set(values.map((value) => definitionsOf(value)![0].name));
   const starved = graph.reaching((bean) => bean.kind === "input" && !supplied.has(bean.name));
   const subject: Subject = {
-    start: (rewrite) => startBeans(beans, appOptions, { monitor, rewrite }),
+    start: (rewrite, onFailure) => startBeans(beans, appOptions, { monitor: monitor(onFailure), rewrite }),
     findLeaks: !test ? bySanitizers : deno || process.versions.bun ? byCounting : byAsyncHooks,
     names: graph.beans.filter((bean) => !starved.has(bean)).map(({ name }) => name),
     values,
@@ -77,11 +77,14 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
     check,
   };
   const warning = onceEach((line) => console.warn("%s", `beanpole ${line}`));
-  const monitor: Monitor = {
+  const monitor = (onFailure: (cause: unknown) => void): Monitor => ({
     warning,
-    failure: ({ bean, step, cause }) =>
-      step === "check" && warning({ bean, message: `its check failed: ${describeCause(cause)}` }),
-  };
+    failure({ bean, step, cause }) {
+      if (step === "check") warning({ bean, message: `its check failed: ${describeCause(cause)}` });
+      // No call rejects for a cleanup that fails after a commit, or when a tenant is evicted.
+      if (step === "stop" || step === "release") onFailure(cause);
+    },
+  });
   function register(title: string, trial: Trial, ignore = false): void {
     const fullName = `${name}: ${title}${ignore ? ` (needs an input in "values")` : ""}`;
     const fn = (): Promise<void> => runTrial(subject, trial);
@@ -95,7 +98,8 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
   register("a clean run", {});
   register("stop and restart", { restart: true });
   for (const bean of graph.beans) {
-    for (const fault of faultsOf(bean)) {
+    // The hooks of a scoped bean that is given a value never run.
+    for (const fault of supplied.has(bean.name) ? [] : faultsOf(bean)) {
       register(`${bean.name} ${fault.title}`, { victim: bean.name, fault }, starved.has(bean));
     }
   }

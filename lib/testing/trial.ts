@@ -10,7 +10,10 @@ import type { Fault } from "./faults.ts";
 import type { LeakFinder } from "./leaks.ts";
 
 export interface Subject {
-  start(rewrite: (bean: Definition) => Definition): Promise<App<unknown>>;
+  start(
+    rewrite: (bean: Definition) => Definition,
+    onFailure: (cause: unknown) => void,
+  ): Promise<App<unknown>>;
   readonly findLeaks: LeakFinder;
   /** The beans to build. */
   readonly names: readonly string[];
@@ -70,7 +73,7 @@ export async function runTrial(subject: Subject, { restart, victim, fault }: Tri
   }
 
   const leaks = await subject.findLeaks(async () => {
-    const app = await subject.start(rewrite).catch(note);
+    const app = await subject.start(rewrite, note).catch(note);
     if (!app) return;
     await use(app).then(() => restart ? app.stop().then(() => use(app)) : undefined).catch(note);
     await app.close().catch(note);

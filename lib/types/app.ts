@@ -101,7 +101,7 @@ export interface AppEvent extends ShutdownRequest {
 }
 
 /**
- * What `onEvent` gets. Each event has the `bean` and the `step`, and a `type`:
+ * What `onEvent` gets. Each event has the `bean`, the `step`, the `key` of a tenant as text, and a `type`:
  *
  * - `"begin"`: the step has begun.
  * - `"end"`: the step has ended after `duration` milliseconds, with a `cause` if it `failed`.
@@ -109,7 +109,7 @@ export interface AppEvent extends ShutdownRequest {
  *   will be retried.
  */
 export type StepEvent =
-  & { readonly bean: string; readonly step: Step }
+  & { readonly bean: string; readonly key?: string; readonly step: Step }
   & (
     | { readonly type: "begin" }
     | { readonly type: "end"; readonly duration: number; readonly failed: boolean; readonly cause?: unknown }

@@ -169,6 +169,15 @@ export interface BeanSpec<
   readonly retry?: Policy;
   /** If a task that `start` forked fails, this bean alone is stopped and started again. */
   readonly restart?: Policy;
+  /**
+   * The time for each try of `acquire` and `init` together, and the time for `start`. After it the step is aborted
+   * and fails with a `TimeoutError`, so `retry` applies. None by default.
+   */
+  readonly startTimeout?: Fx.DurationInput;
+  /** Takes the place of the app's `stopTimeout` for this bean alone. The other beans of its phase lose no time. */
+  readonly stopTimeout?: Fx.DurationInput;
+  /** Takes the place of the app's `releaseTimeout` for this bean alone. */
+  readonly releaseTimeout?: Fx.DurationInput;
   /** With `false`, a failed check or the wait for a restart only degrades the app. */
   readonly critical?: boolean;
   /** Any integer, 0 by default. Lower phases start earlier and stop later. */

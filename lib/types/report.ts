@@ -66,11 +66,15 @@ export interface BeanReport {
 export interface Health {
   /** `"down"` unless the app runs and every critical bean is up, and `"degraded"` if only others are down. */
   readonly status: "up" | "degraded" | "down";
-  /** One for each bean that has a `check` or is waiting for its restart. One that is down has a `cause`. */
+  /** One for each bean that has a `check` or is waiting for its restart. One that is down says why. */
   readonly checks: readonly {
     readonly bean: string;
+    /** For a tenant of a `Bean.per`: its key, as text. */
+    readonly key?: string;
     readonly status: "up" | "down";
     readonly cause?: unknown;
+    /** The `cause` as text. */
+    readonly message?: string;
   }[];
 }
 

@@ -2,13 +2,24 @@ import { assert, assertEquals, assertRejects, assertStringIncludes, assertThrows
 import * as Effect from "effect/Effect";
 import { App, type AppOptions, Bean, StartError, WiringError } from "@beanpole/core";
 import { failing, timed } from "../support/app.ts";
-import { gate, hang, isPending, key, type Loose, type Spec, Trace } from "../support/beans.ts";
+import {
+  aborted,
+  gate,
+  hang,
+  isPending,
+  key,
+  type Loose,
+  type Spec,
+  throws,
+  Trace,
+} from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
+import { deno, fixture } from "../support/process.ts";
 
 const Tenant = key("Tenant");
 
 async function tenants(spec: Spec = {}, options?: object, appOptions?: AppOptions) {
-  const { t, clock, start, told } = timed();
+  const { t, clock, start, told, errors } = timed();
   const noting = (hook: "init" | "start" | "stop" | "release") => (self: Loose, deps: Loose, ctx: Loose) => {
     t.log.push(`${hook} ${deps.tenant}`);
     return (spec[hook] as Loose)?.(self, deps, ctx);
@@ -34,7 +45,16 @@ async function tenants(spec: Spec = {}, options?: object, appOptions?: AppOption
       await work();
       return db;
     }, [Bean.value(Tenant, name)]);
-  return { t, clock, told, app, use, define };
+  /** A scope that asks for a tenant, and fails without waiting for it. */
+  const leave = (name: unknown) =>
+    assertRejects(() =>
+      app.withScope(async (scope) => {
+        scope.resolve(key("Db")).catch(() => {});
+        await idle().then(throws("the caller has left"));
+      }, [Bean.value(Tenant, name)])
+    );
+  const row = () => app.report().beans.find(({ name }) => name === "Db")!;
+  return { t, clock, told, errors, app, use, leave, row, define };
 }
 
 Deno.test("each key has one instance, built and started once however many ask, and compared as a Map does", async () => {
@@ -216,4 +236,186 @@ Deno.test("a test may override the key with one value", async () => {
   const { app } = await tenants({}, {}, { overrides: [Bean.value(Tenant, "acme")] });
   assertEquals((await app.withScope((scope) => scope.resolve(key("Db")))).tenant, "acme");
   await app.close();
+});
+
+Deno.test("a tenant that waited for a place and was abandoned is never built, even across a replacement", async () => {
+  const releasing = gate();
+  const { t, app, use, leave } = await tenants({ release: releasing.wait }, { max: 1 });
+  await use("a");
+  await leave("b");
+  const replacing = app.replace(t.service("Config"));
+  await idle();
+  releasing.open();
+  await replacing;
+  assertEquals(t.of("init"), ["a", "Config"]);
+  assert(await use("b") === await use("b"));
+  await app.close();
+});
+
+Deno.test("a build that no scope waits for is aborted, and its place is freed", async () => {
+  for (const respondsToSignal of [true, false]) {
+    const signals: AbortSignal[] = [];
+    const { app, use, leave, clock, told } = await tenants({
+      acquire: ({ tenant }, { signal }) =>
+        signals.push(signal) > 1 ? { tenant } : respondsToSignal ? aborted(signal) : hang(),
+    }, { max: 1 });
+    await leave("a");
+    assert(signals[0].aborted);
+    assertEquals([(await clock.through(use("a"))).tenant, clock.now], ["a", respondsToSignal ? 0 : 1000]);
+    await clock.advance(30_000);
+    assertEquals(told(), respondsToSignal ? [] : ["acquire Db"]);
+    await app.close();
+  }
+});
+
+Deno.test("a build goes on while any scope still waits for it", async () => {
+  const building = gate();
+  const { t, app, use, leave } = await tenants({ init: building.wait });
+  const [left, waiting] = [leave("a"), use("a")];
+  await left;
+  building.open();
+  assertEquals([(await waiting).tenant, t.of("init")], ["a", ["a"]]);
+  await app.close();
+});
+
+for (const way of ["close", "replace"]) {
+  Deno.test(`in a ${way}, a tenant that a scope has stops before its need`, async () => {
+    const working = gate();
+    const { t, app, use } = await tenants();
+    const busy = use("a", () => working.wait().then(t.note("worked")));
+    await working.reached;
+    const ending = way === "close" ? app.close() : app.replace(t.service("Config"));
+    await idle();
+    working.open();
+    await Promise.all([busy, ending]);
+    t.assertOrder("worked", "stop a", "stop Config", "release a", "release Config");
+    await app.close();
+  });
+}
+
+Deno.test("the need of a tenant stops once that tenant is free, though another scope waits for that stop", async () => {
+  const [working, stopped] = [gate(), gate()];
+  const { t, app, use } = await tenants();
+  await app.replace(t.service("Config", { stop: stopped.open }));
+  const scopes = [use("a", working.wait), app.withScope(stopped.wait)];
+  await working.reached;
+  const closing = app.close();
+  await idle();
+  working.open();
+  await Promise.all([...scopes, closing]);
+});
+
+Deno.test("a scope in flight during a replacement is given a tenant that runs", async () => {
+  const stopping = gate();
+  const { t, app, use } = await tenants();
+  await app.replace(t.service("Config", { stop: stopping.wait }));
+  await use("a");
+  const replacing = app.replace(t.service("Config"));
+  await stopping.reached;
+  assertEquals(t.take().slice(-2), ["stop a", "stop Config"]);
+  await use("a", () => assertEquals(t.take(), ["start a"]));
+  stopping.open();
+  await replacing;
+  await app.close();
+});
+
+Deno.test("a tenant whose need has been stopped runs only while a scope has it", async () => {
+  const { t, app, use } = await tenants();
+  await app.stop(key("Config"));
+  await use("a").then(idle);
+  assertEquals(t.take(), ["stop Config", "init a", "start a", "stop a", "release a"]);
+  await app.close();
+});
+
+Deno.test("at max a new tenant takes the place of an idle one, and does not wait for a release that hangs", async () => {
+  for (const hangsEarlier of [true, false]) {
+    const { app, use, clock } = await tenants({ release: ({ tenant }) => tenant === "a" && hang() }, {
+      max: 2,
+    });
+    for (const name of ["a", "b"]) await use(name);
+    if (hangsEarlier) app.evict(key("Db"), "a");
+    assertEquals([(await clock.through(use("c"))).tenant, clock.now], ["c", hangsEarlier ? 0 : 1000]);
+    await clock.advance(30_000);
+    await app.close();
+  }
+});
+
+Deno.test("a tenant that is leaving, or whose build fails, says nothing of the others", async () => {
+  const stopping = gate();
+  const { app, use, row } = await tenants({
+    init: ({ tenant }) => tenant === "bad" && Promise.reject(new Error("no")),
+    stop: (self) => (self.isStopped = true, stopping.wait()),
+    check: (self) => !self.isStopped,
+  });
+  for (const name of ["a", "b"]) await use(name);
+  app.evict(key("Db"), "a");
+  await assertRejects(() => use("bad"), StartError, `"Db" for "bad" failed in init`);
+  assertEquals(await app.health(), { status: "up", checks: [{ bean: "Db", key: "b", status: "up" }] });
+  assertEquals(row().state, "running");
+  stopping.open();
+  await app.close();
+});
+
+Deno.test("the report, health and onEvent name each tenant, as text", async () => {
+  const { app, use, row, errors } = await tenants({ check: ({ tenant }) => tenant === 7 });
+  assertEquals(row().instances, []);
+  await use(7);
+  await use({ id: "a\x1b[2J", password: "secret" }, async () => {
+    const { checks } = await app.health();
+    assertEquals([checks[1].key, checks[1].message], ["a\\x1b[2J", "its check gave false"]);
+    assertEquals(row().instances, [
+      { key: "7", state: "running", scopes: 0, health: "up" },
+      { key: "a\\x1b[2J", state: "running", scopes: 1, health: "down" },
+    ]);
+  });
+  assertEquals(errors.map(({ key, step }) => [key, step]), [["a\\x1b[2J", "check"]]);
+  await app.close();
+  assertEquals([row().state, row().instances], ["released", []]);
+});
+
+Deno.test("evict retires a tenant: scopes that have it keep it, and the next scope gets a new one", async () => {
+  const { t, app, use } = await tenants();
+  let next: unknown;
+  const first = await use("a", async () => {
+    assertEquals([app.evict(key("Db"), "a"), app.evict(key("Db"), "a"), app.evict(key("Db"), "b")], [
+      true,
+      false,
+      false,
+    ]);
+    next = await use("a");
+    assertEquals(t.of("stop"), []);
+  });
+  await idle();
+  assert(first !== next && next === await use("a"));
+  assertEquals(t.of("release"), ["a"]);
+  assertThrows(() => app.evict(key("Config"), "a"), WiringError, "Bean.per");
+  await app.close();
+  assertEquals(app.evict(key("Db"), "a"), false);
+});
+
+Deno.test("a scope that outlasts a tenant whose task has failed is not told of success", async () => {
+  const [task, working] = [gate(), gate()];
+  const { t, app, use, clock } = await tenants({ start: (_self, _deps, { fork }) => fork(task.wait) });
+  const busy = use("a", working.wait);
+  await working.reached;
+  task.fail(new Error("no"));
+  await clock.advance(30_000);
+  assertEquals(t.of("release"), ["a"]);
+  working.open();
+  await assertRejects(() => busy, Error, "released under it");
+  await app.close();
+});
+
+Deno.test("a key that is a new, equal object for each scope is warned of", async () => {
+  const { app, use } = await tenants();
+  const known = { id: 1 };
+  for (const tenant of [known, known, { id: 2 }]) await use(tenant);
+  assertEquals(app.report().warnings, []);
+  await use({ id: 1 });
+  assertStringIncludes(app.report().warnings[0].message, "different objects with the same contents");
+  await app.close();
+});
+
+Deno.test("an idle tenant does not keep a finished program alive", async () => {
+  assertEquals((await deno(["run", "-A", fixture("idle_tenant.ts")]).done).stdout, "acme\n");
 });

@@ -189,7 +189,7 @@ Deno.test("the app is down while a bean waits for its restart, or degraded if th
       await crash();
       assertEquals(await app.health(), {
         status,
-        checks: [{ bean: "Worker", status: "down", cause: errors[0].cause }],
+        checks: [{ bean: "Worker", status: "down", cause: errors[0].cause, message: "lost" }],
       });
       await clock.advance(1000);
       assertEquals([await app.health(), app.report().beans[0].health], [{ status: "up", checks: [] }, "up"]);

@@ -1,6 +1,7 @@
 import { assert, assertEquals, assertRejects, assertStrictEquals } from "@std/assert";
 import { App, Bean, CloseError, StartError, WiringError } from "@beanpole/core";
-import { gate, hang, isPending, key, summary, throws, Trace } from "../support/beans.ts";
+import { timed } from "../support/app.ts";
+import { gate, hang, isPending, key, type Loose, summary, throws, Trace } from "../support/beans.ts";
 import { idle, ManualClock } from "../support/clock.ts";
 
 const boom = new Error("boom");
@@ -95,4 +96,32 @@ Deno.test("a cache manager that may exist only once serves two apps, and a faile
   assert(exists);
   await two.close();
   assert(!exists);
+});
+
+Deno.test("a shared bean's repeating job goes on after an app with a test clock has used it and closed", async () => {
+  for (const testClockIsFirst of [true, false]) {
+    const [lasting, passing] = [timed(), timed()];
+    let runs = 0;
+    const job = Bean.shared(
+      lasting.t.bean("Job", { start: (_self, _deps, { every }) => every(100, () => runs++) }),
+    );
+    const early = testClockIsFirst ? await passing.start([job]) : undefined;
+    await using _app = await lasting.start([job]);
+    const other = early ?? await passing.start([job]);
+    await lasting.clock.advance(testClockIsFirst ? 0 : 100);
+    await other.close();
+    await lasting.clock.advance(300);
+    assertEquals([runs, passing.clock.timers.size], [testClockIsFirst ? 3 : 4, 0]);
+  }
+});
+
+Deno.test("a shared bean whose optional need is absent stays open from one attach to the next", async () => {
+  const t = new Trace();
+  const beans = [t.bean("Cache", { when: () => false }), t.bean("Pool", { needs: ["Cache?"] })].map(
+    Bean.shared,
+  );
+  const attach = () => App.attach("absent need", beans as Loose[], { logger: false, signals: [] });
+  await attach();
+  await using _app = await attach();
+  assertEquals(t.log, ["acquire Pool", "init Pool"]);
 });

@@ -251,3 +251,25 @@ Deno.test("a fork that fails during boot fails the boot, and one that returns do
   await idle();
   assertEquals(app.state, "running");
 });
+
+Deno.test("ctx.use frees an object again when it is given one that it has freed before", async () => {
+  const t = new Trace();
+  const pooled = { [Symbol.dispose]: t.note("free pooled") };
+  let tries = 0;
+  const app = await App.start([
+    t.bean("Retried", {
+      acquire: (_, { use }) => void use(pooled),
+      init: () => ++tries < 3 && Promise.reject(new Error("not yet")),
+      retry: { times: 2, delay: 0 },
+    }),
+    t.bean("Restarted", {
+      acquire: () => ({ [Symbol.dispose]: t.note("free self") }),
+      start: (self, _, { use }) => use(self),
+      release: undefined,
+    }),
+  ]);
+  await app.stop();
+  await app.start();
+  await app.close();
+  assertEquals(t.of("free").sort(), ["pooled", "pooled", "pooled", "self", "self"]);
+});

@@ -14,6 +14,8 @@ export interface World {
   readonly log: string[];
   /** The beans that an app can see. */
   readonly visible: Map<object, readonly Node[]>;
+  /** Once it is set, every hook succeeds at once. */
+  readonly isCalm: boolean;
   now(): number;
   after(millis: number, wake: () => void): void;
 }
@@ -29,7 +31,24 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     return model.faults.add(error), model.unreported.add(error), error;
   };
 
-  function register(what: string, life: Life, { defer, fork, every }: HookContext) {
+  /** Connections that have been freed. As a pool does, it hands the same objects out again. */
+  const pool: Disposable[] = [];
+  let uses = 0;
+
+  function useConnection(use: HookContext["use"]) {
+    const id = `connection #${uses++} of ${name} at ${world.log.length}`;
+    model.cleanups.add(id);
+    const connection = Object.assign(pool.pop() ?? {}, {
+      [Symbol.dispose]() {
+        model.expect(model.cleanups.delete(id), `${id} was freed twice`);
+        pool.push(connection);
+      },
+    });
+    use(connection);
+  }
+
+  function register(what: string, life: Life, { defer, fork, every, use }: HookContext) {
+    useConnection(use);
     const id = `#${world.log.length} ${what} of ${name}`;
     model.cleanups.add(id);
     life.cleanups++;
@@ -50,10 +69,12 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
       new Promise((resolve, reject) => {
         const end = () => model.cleanups.delete(`the task ${id}`);
         signal.addEventListener("abort", () => resolve(end()));
-        // A failed task takes a tenant's instance from under scopes that are slow to end, which the rules forbid.
-        if (plan.forks === "and fails" && plan.kind !== "per") {
-          world.after(plan.pace * 9, () => end() && reject(fault("fork")));
-        }
+        if (plan.forks !== "and fails") return;
+        world.after(plan.pace * 9, () => {
+          if (!end()) return;
+          life.taskFailed = plan.kind === "per";
+          reject(fault("fork"));
+        });
       })
     );
   }
@@ -79,12 +100,16 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
   }
 
   function hook(step: Step, life: Life, deps: object, ctx: HookContext) {
-    const behaviour = plan.behaviours[turn++ % plan.behaviours.length];
+    const stall = step === "acquire" && (life.tenant as number) < MAX ? plan.stalls : undefined;
+    const behaviour = world.isCalm ? "ok" : stall ?? plan.behaviours[turn++ % plan.behaviours.length];
     const call: HookCall = { life, step };
     const { signal } = ctx;
     const onAbort = (listener: () => void) =>
       signal.aborted ? listener() : signal.addEventListener("abort", listener);
-    onAbort(() => call.abortedAt = world.now());
+    onAbort(() => {
+      call.abortedAt = world.now();
+      call.timedOut = /its startTimeout/.test(signal.reason?.message);
+    });
     world.log.push(`${world.now()} ${step} ${name}: ${behaviour}`);
     model.begin(call);
     if (step === "release") model.checkExit(life, ctx.exit._tag === "Success");
@@ -152,6 +177,7 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
 
   async function run(deps: object, work: (life: Life) => Promise<Loose>, { app, defer }: HookContext) {
     const life = new Life(node, app, livesIn(deps));
+    life.scope = app.currentScope();
     const step = (step: Step) => {
       const call = { life, step };
       world.log.push(`${world.now()} ${step} ${name}: in a transaction`);
@@ -210,6 +236,7 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
       checkDeps("acquire", deps);
       model.expect(node.when !== false, `${name} was acquired, though it is absent`);
       const life = new Life(node, ctx.app, livesIn(deps));
+      if (plan.kind === "scoped") life.scope = ctx.app.currentScope();
       if (plan.kind === "per") model.checkRoom(life, deps.tenant, MAX);
       return hook("acquire", life, deps, ctx);
     },
@@ -219,6 +246,7 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     ...node.commits && { commit: later("commit") },
     ...(node.single || plan.kind === "per") && extras && extras.check !== "none" && { check },
     retry: policy(extras?.retries),
+    ...extras?.startTimeout && { startTimeout: extras.startTimeout },
     phase: plan.phase,
     autoStart: plan.autoStart,
     lazy: plan.kind === "lazy",

@@ -7,6 +7,7 @@ export interface Definition {
   readonly phase: number;
   /** A singleton that an app itself builds at boot, and so starts and stops by phase. */
   readonly eager: boolean;
+  readonly startable: boolean;
   readonly autoStarts: boolean;
   /** Whether an app has at most one value of it at a time. */
   readonly single: boolean;
@@ -33,6 +34,13 @@ export class Life {
   readonly sideWork: { run?: number; check?: number } = {};
   /** It has been given up on, so the order no longer protects it. */
   abandoned = false;
+  /** For a scoped bean: the scope that was current when it was acquired, and whether `release` saw a success. */
+  scope: object | undefined;
+  sawSuccess: boolean | undefined;
+  /** For a tenant: its key, and why it may have to give way while scopes still have it. */
+  tenant: unknown;
+  evicted = false;
+  taskFailed = false;
   readonly calls = new Set<HookCall>();
   /** What its hooks resolved before it was ready. */
   readonly resolved: Life[] = [];
@@ -52,6 +60,8 @@ export interface HookCall {
   readonly life: Life;
   readonly step: Step;
   abortedAt?: number;
+  /** Whether the abort was for the bean's own `startTimeout`, after which nothing waits for the step. */
+  timedOut?: boolean;
 }
 
 export class Model {
@@ -71,8 +81,10 @@ export class Model {
   booting: { app?: object; beans: readonly Definition[] } | undefined;
   stopping: Life[] | undefined;
 
+  /** The tenants that have been running since the close began. */
+  tenantsAtClose = new Set<Life>();
+
   #commits = 0;
-  readonly #tenants = new Map<Life, unknown>();
 
   constructor(readonly now: () => number, readonly closeTimeout: number) {}
 
@@ -81,9 +93,9 @@ export class Model {
   }
 
   /** A cleanup is given up on when it is aborted. A step on the way up has as long again to end. */
-  #givenUp({ step, abortedAt }: HookCall) {
+  #givenUp({ step, abortedAt, timedOut }: HookCall) {
     if (abortedAt === undefined) return false;
-    return step === "stop" || step === "release" || step === "commit" ||
+    return timedOut || step === "stop" || step === "release" || step === "commit" ||
       this.now() >= Math.min(abortedAt + TIMEOUT, this.closingSince + this.closeTimeout);
   }
 
@@ -117,13 +129,17 @@ export class Model {
       this.expect(step === "release" || life.releases === 0, `${step} of ${life} came after its release`);
       this.expect(step !== "release" || !life.started, `${life} was released while running`);
       for (const need of [...life.needs, ...life.resolved]) {
-        this.expect(need.releases === 0, `${step} of ${life} came after the release of ${need}`);
+        this.expect(
+          need.releases === 0 || need.taskFailed,
+          `${step} of ${life} came after the release of ${need}`,
+        );
       }
       if (step === "start") this.#checkStart(life);
       if (step === "stop") this.#checkStop(life);
       if (step === "release") this.#checkRelease(life);
     }
     if (step === "stop") life.started = false;
+    if (step === "stop") this.tenantsAtClose.delete(life);
     life.calls.add(call);
   }
 
@@ -166,13 +182,15 @@ export class Model {
       (other.calls.size > 0 || (other.acquired && other.releases === 0))
     );
     this.expect(open.length < max, `${life} has more than ${max} instances`);
-    this.expect(!open.some((other) => this.#tenants.get(other) === tenant), `${life} has two for one tenant`);
-    this.#tenants.set(life, tenant);
+    const isRival = (other: Life) => other.tenant === tenant && !other.evicted;
+    this.expect(!open.some(isRival), `${life} has two for one tenant`);
+    life.tenant = tenant;
   }
 
   unsealed = (life: Life) => this.lives[life.id];
 
   checkExit(life: Life, succeeded: boolean) {
+    life.sawSuccess = succeeded;
     const lost = succeeded && life.definition.commits && life.committed === undefined;
     this.expect(!lost, `${life} saw its scope succeed, and had not committed`);
   }
@@ -184,6 +202,31 @@ export class Model {
       this.expect(!user || user.committed! < life.committed!, `${life} committed before ${user}`);
     }
     for (const need of life.needs) this.checkCommitted(need, life.definition.commits ? life : user);
+  }
+
+  /**
+   * The ledger of one `withScope`, whose work was given `life`: its caller was told of success exactly when the work
+   * was stored, and `ctx.exit` agrees. That each bean ended once is checked as it is released.
+   */
+  checkLedger(scope: object, life: Life | undefined, told: boolean, rollbackOnly: boolean) {
+    const lives = this.lives.filter((each) => each.scope === scope);
+    const writers = lives.filter(({ definition }) => definition.commits);
+    const stored = writers.length > 0 &&
+      writers.every((each) => each.committed !== undefined && !each.abandoned);
+    const given = lives.filter((each) =>
+      (each === life || life?.reaches(each)) && each.sawSuccess !== undefined
+    );
+    this.expect(told || !stored, `${writers} committed, and the caller was told of a failure`);
+    if (told && life && !rollbackOnly) this.checkCommitted(life);
+    if (rollbackOnly) {
+      this.expect(writers.every((each) => each.committed === undefined), "rollback-only work committed");
+    }
+    for (const each of given) {
+      if (stored) this.expect(each.sawSuccess!, `${each} saw a failure in a scope that committed`);
+      if (rollbackOnly || (!told && given.some(({ definition }) => definition.commits))) {
+        this.expect(!each.sawSuccess, `${each} saw a success in a scope that did not commit`);
+      }
+    }
   }
 
   #checkEarlierTries({ definition, app }: Life) {
@@ -215,6 +258,12 @@ export class Model {
   #checkStop(life: Life) {
     const running = this.stopping;
     if (!running?.includes(life)) return;
+    for (const tenant of this.tenantsAtClose) {
+      this.expect(
+        !tenant.reaches(life) || this.#excused(tenant),
+        `${life} stopped before its tenant ${tenant}`,
+      );
+    }
     const phase = (bean: Life) =>
       Math.max(
         bean.definition.phase,
@@ -222,6 +271,9 @@ export class Model {
       );
     for (const other of running) {
       if (phase(other) <= phase(life) && !other.reaches(life)) continue;
+      // What a tenant in use needs stops after the phases.
+      const isPutOff = this.lives.some((each) => each.tenant !== undefined && each.reaches(other));
+      if (isPutOff && !other.reaches(life)) continue;
       this.expect(!this.#active(other), `${life} stopped before ${other}`);
     }
   }
@@ -233,7 +285,7 @@ export class Model {
     for (const user of this.lives) {
       if (!user.needs.includes(life) && !user.resolved.includes(life)) continue;
       const gone = (user.releases > 0 || !user.acquired) && !this.#busy(user);
-      this.expect(gone || this.#excused(user), `${life} was released under ${user}`);
+      this.expect(gone || this.#excused(user) || life.taskFailed, `${life} was released under ${user}`);
     }
     if (!this.stopping?.includes(life)) return;
     for (const other of this.stopping) {

@@ -1,6 +1,7 @@
 // Plays one scenario against the real library, on a manual clock.
 
 import { types } from "node:util";
+import * as Exit from "effect/Exit";
 import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
 import type { Loose, LooseApp } from "../support/beans.ts";
 import { ManualClock, turn } from "../support/clock.ts";
@@ -30,6 +31,9 @@ class Play implements World {
   readonly #scopes: AppScope<Loose>[] = [];
   readonly #abort = new AbortController();
   #names = 0;
+  #tenants = 0;
+  #nextTenant = (): unknown => this.#tenants++ % (MAX + 1);
+  isCalm = false;
 
   constructor(readonly scenario: Scenario) {
     this.model = new Model(this.now, scenario.closeTimeout);
@@ -99,8 +103,7 @@ class Play implements World {
       !beans.some(({ kind, startable }) =>
         (startable || replaces) && (kind === "transient" || kind === "shared")
       );
-    let scopes = 0;
-    const tenant = Bean.make(keyOf("tenant"), { lifetime: "scoped", acquire: () => scopes++ % (MAX + 1) });
+    const tenant = Bean.make(keyOf("tenant"), { lifetime: "scoped", acquire: () => this.#nextTenant() });
     const probe = Bean.make(keyOf("probe"), {
       acquire: (_, { app }) => {
         this.apps.add(app);
@@ -110,6 +113,8 @@ class Play implements World {
         model.booting = { app, beans: nodes.own };
         app.on("started", () => model.booting = undefined);
         app.on("closing", () => {
+          const isTenant = (life: Life) => life.app === app && life.tenant !== undefined;
+          model.tenantsAtClose = new Set(model.lives.filter((life) => isTenant(life) && life.started));
           model.stopping = model.lives.filter((life) =>
             life.app === app && life.definition.eager && life.started && !life.abandoned
           );
@@ -134,29 +139,85 @@ class Play implements World {
     );
   }
 
-  async #useInScope(app: LooseApp, name: string, work: number) {
-    const { life, releases } = await app.withScope(async (scope) => {
-      const life = this.model.unsealed(await scope.resolve(keyOf(name)));
-      await new Promise<void>((resolve) => this.after(work, resolve));
-      return { life, releases: life.releases };
+  async #useInScope(app: LooseApp, { name, plan }: Node, { work, ending }: Pick<Action, "work" | "ending">) {
+    const { model } = this;
+    const wait = () => new Promise<undefined>((resolve) => this.after(work, () => resolve(undefined)));
+    const failure = new Error("the work failed");
+    model.faults.add(failure);
+    const seen: { scope?: object; life?: Life; rollbackOnly?: true; problems: string[] } = { problems: [] };
+    const running = app.withScope(async (scope) => {
+      seen.scope = scope;
+      const resolving = scope.resolve(keyOf(name));
+      if (ending === "leaves") {
+        resolving.catch((error) => model.report(error));
+        throw await wait().then(() => failure);
+      }
+      const life = seen.life = model.unsealed(await resolving);
+      const isStopped = plan.kind === "per" && life.definition.startable && !life.started;
+      if (isStopped) seen.problems.push(`${name} was given to a scope, and is not running`);
+      if (ending === "rollback only") seen.rollbackOnly = (scope.setRollbackOnly(), true);
+      await wait();
+      if (life.releases > 0) seen.problems.push(`${name} was released under work that then succeeded`);
+      if (ending === "throws") throw failure;
+      if (ending === "closes badly") await scope.close(Exit.fail(failure));
     });
-    this.model.expect(releases === 0, `${name} was released under work that then succeeded`);
-    this.model.checkCommitted(life);
+    const told = await running.then(() => true, () => false);
+    for (const problem of told ? seen.problems : []) model.expect(false, problem);
+    if (seen.scope) model.checkLedger(seen.scope, seen.life, told, seen.rollbackOnly === true);
+    await running;
   }
 
-  #act({ what, app: index, target, work, beans }: Action) {
+  /** Once no scope is open, a tenant that is new must get a place, whatever has happened to the others. */
+  async #serveNewTenant() {
+    const { app, own } = this.#members[0];
+    const isReady = (name: string) => own.find((need) => need.name === name)!.eager;
+    const node = own.find(({ plan, needs, when }) =>
+      plan.kind === "per" && when !== false && needs.every(isReady)
+    );
+    if (node === undefined) return;
+    for (const scope of this.#scopes) this.#track("close a scope", () => scope.close());
+    await this.#until(() => this.#pending.size === 0, 3);
+    if (this.#pending.size > 0 || app.state !== "running") return;
+    this.isCalm = true;
+    this.#nextTenant = () => "new";
+    let outcome: string | undefined;
+    this.#track(
+      "a new tenant",
+      () =>
+        app.withScope((scope) => scope.resolve(keyOf(node.name))).then(() => outcome = "served", (error) => {
+          outcome = error.message;
+          throw error;
+        }),
+    );
+    await this.#until(() => outcome !== undefined);
+    const isLockedOut = outcome === undefined ? !this.scenario.hooksResolve : outcome.includes(`"max"`);
+    this.model.expect(!isLockedOut, `no scope was open, and a new tenant was locked out: ${outcome}`);
+  }
+
+  #act(action: Action) {
+    const { what, app: index, target, beans } = action;
     const { app, own, visible } = this.#members[index % this.#members.length];
     const [mine, any] = [own[target % own.length], visible[target % visible.length]];
+    const per = visible.findLast(({ plan }) => plan.kind === "per");
     const acts: Record<Action["what"], () => Loose> = {
       start: () => app.start(),
       stop: () => app.stop(),
       "start one": () => app.start(keyOf(mine.name)),
       "stop one": () => app.stop(keyOf(mine.name)),
       resolve: () => app.resolve(keyOf(any.name)),
-      withScope: () => this.#useInScope(app, any.name, work),
+      withScope: () => this.#useInScope(app, any, action),
       "withScope, for each tenant": async () => {
-        const { name } = visible.findLast(({ plan }) => plan.kind === "per") ?? any;
-        for (let tenant = 0; tenant <= MAX; tenant++) await this.#useInScope(app, name, work);
+        for (let tenant = 0; tenant <= MAX; tenant++) {
+          await this.#useInScope(app, per ?? any, action).catch((error) => this.model.report(error));
+        }
+      },
+      "withScope, for a tenant": () => this.#useInScope(app, per ?? any, action),
+      evict: () => {
+        const tenant = target % (MAX + 1);
+        for (const life of this.model.lives) {
+          life.evicted ||= `${life}` === per?.name && life.tenant === tenant;
+        }
+        if (per) app.evict(keyOf(per.name), tenant);
       },
       scope: () => this.#scopes[this.#scopes.push(app.scope()) - 1].resolve(keyOf(any.name)),
       "close scope": () => this.#scopes[target % this.#scopes.length]?.close(),
@@ -211,6 +272,8 @@ class Play implements World {
       }
       this.#act(action);
     }
+
+    if (scenario.endsCalmly) await this.#serveNewTenant();
 
     let closed = false;
     this.#track("last close", () => this.#members[0].app.close()).then(() => {

@@ -36,18 +36,19 @@ const extras = fc.record({
   repeats: weighted([3, "no"], [1, "briefly"], [1, "slowly"], [1, "and fails"]),
   check: weighted([1, "none"], [2, "slow"], [1, "fails"], [1, "late"]),
   commits: fc.boolean(),
+  startTimeout: weighted([4, undefined], [1, 2 * TIMEOUT]),
 });
 
 export type Extras = Drawn<typeof extras>;
 
-const bean = (calm: number, rich: boolean) =>
+const bean = (calm: number, rich: boolean, tenants: boolean) =>
   fc.record({
     kind: weighted(
-      [8, "eager"],
+      [tenants ? 16 : 8, "eager"],
       [3, "lazy"],
       [rich ? 6 : 3, "scoped"],
       [2, "transient"],
-      [rich ? 3 : 1, "per"],
+      [tenants ? 20 : rich ? 3 : 1, "per"],
       [rich ? 2 : 1, "transaction"],
       [
         rich ? 4 : 1,
@@ -61,7 +62,9 @@ const bean = (calm: number, rich: boolean) =>
     /** A bit for each earlier bean. */
     needs: fc.nat(255),
     phase: fc.integer({ min: -1, max: 2 }),
-    startable: fc.boolean(),
+    startable: weighted([1, false], [tenants ? 3 : 1, true]),
+    /** What the `acquire` of a tenant does, for as many tenants as there are places. */
+    stalls: weighted([4, undefined], [tenants ? 1 : 0, "hang"], [tenants ? 1 : 0, "heed"]),
     autoStart: weighted([5, true], [1, false]),
     style: fc.constantFrom("plain", "promise", "Effect"),
     pace: fc.integer({ min: 1, max: 12 }),
@@ -77,7 +80,7 @@ const bean = (calm: number, rich: boolean) =>
   });
 export type BeanPlan = Drawn<ReturnType<typeof bean>>;
 
-const action = (calm: number, rich: boolean) =>
+const action = (calm: number, rich: boolean, tenants: boolean) =>
   fc.record({
     what: weighted(
       [3, "start"],
@@ -86,7 +89,9 @@ const action = (calm: number, rich: boolean) =>
       [2, "stop one"],
       [4, "resolve"],
       [5, "withScope"],
-      [2, "withScope, for each tenant"],
+      [tenants ? 8 : 2, "withScope, for each tenant"],
+      [tenants ? 20 : 1, "withScope, for a tenant"],
+      [tenants ? 3 : 0, "evict"],
       [2, "scope"],
       [2, "close scope"],
       [4, "child"],
@@ -101,15 +106,22 @@ const action = (calm: number, rich: boolean) =>
     app: fc.nat(3),
     target: fc.nat(20),
     work: weighted([4, 5], [2, 40], [1, 3 * TIMEOUT]),
-    beans: fc.array(bean(calm, rich), { minLength: 1, maxLength: 2 }),
+    /** How the work in a scope ends. One that "leaves" fails without waiting for its bean. */
+    ending: weighted([8, "returns"], [1, "throws"], [2, "rollback only"], [1, "closes badly"], [
+      tenants ? 8 : 1,
+      "leaves",
+    ]),
+    beans: fc.array(bean(calm, rich, tenants), { minLength: 1, maxLength: 2 }),
   });
 export type Action = Drawn<ReturnType<typeof action>>;
 
-const withCalm = (calm: number, rich: boolean) =>
+const withCalm = (calm: number, rich: boolean, tenants: boolean) =>
   fc.record({
-    beans: fc.array(bean(calm, rich), { minLength: 1, maxLength: 7, size: "max" }),
-    actions: fc.array(action(calm, rich), { maxLength: 10, size: "max" }),
+    beans: fc.array(bean(calm, rich, tenants), { minLength: 1, maxLength: 7, size: "max" }),
+    actions: fc.array(action(calm, rich, tenants), { maxLength: 10, size: "max" }),
     hooksResolve: weighted([2, false], [1, true]),
+    /** Whether the scopes end before the last close, so that a new tenant can be tried. */
+    endsCalmly: weighted([1, false], [1, tenants]),
     processes: weighted([2, false], [1, true]),
     waitForBoot: weighted([3, true], [1, false]),
     concurrency: weighted([4, Infinity], [1, 1], [1, 2]),
@@ -119,7 +131,9 @@ const withCalm = (calm: number, rich: boolean) =>
 
 /** Faults are common in some scenarios and rare in others, so that many get past their boot. */
 export const scenario = fc.oneof(
-  ...[200, 40, 10].flatMap((calm) => [withCalm(calm, false), withCalm(calm, true)]),
+  ...[200, 40, 10].flatMap((
+    calm,
+  ) => [withCalm(calm, false, false), withCalm(calm, true, false), withCalm(calm, true, true)]),
 );
 export type Scenario = Drawn<typeof scenario>;
 

@@ -65,6 +65,7 @@ export function nodeOf(name: string, plan: BeanPlan, earlier: readonly Node[]): 
     single: !isScoped && kind !== "transient",
     commits: kind === "transaction" || (kind === "scoped" && extras?.commits === true),
     eager: kind === "eager" || kind === "in a layer" || (kind === "lazy" && plan.startable),
+    startable: plan.startable,
     autoStarts: plan.startable && plan.autoStart,
   };
 }

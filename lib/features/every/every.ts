@@ -3,6 +3,7 @@
 import * as Effect from "effect/Effect";
 import type { AppContainer, Instance, StepFinalizers } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
+import { namesOf } from "../../errors/failures.ts";
 import { aBoolean, aFunction, check, checkFields } from "../../errors/validate.ts";
 import { abortError } from "../../kernel/call.ts";
 import { AGAIN, loop } from "../../kernel/loop.ts";
@@ -60,7 +61,7 @@ function runOnce(
     const running = inScope(app, (scope) => interruptible(work(signal, scope), signal))
       .catch((cause) => {
         if (!endedAsAsked(instance, signal, cause)) {
-          app.env.report([{ bean: instance.name, step: "every", cause }]);
+          app.env.report([{ ...namesOf(instance), step: "every", cause }]);
         }
       })
       .then(() => {

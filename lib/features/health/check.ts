@@ -1,11 +1,11 @@
 // Runs of a bean's `check`.
 
 import type * as Cause from "effect/Cause";
-import { deadlineOf } from "../../bean/deadlines.ts";
 import type { Instance } from "../../container/model.ts";
 import { makeRunner } from "../../container/runner.ts";
+import { describeCause } from "../../errors/describe.ts";
 import type { Step } from "../../errors/errors.ts";
-import { failuresOf } from "../../errors/failures.ts";
+import { failuresOf, namesOf } from "../../errors/failures.ts";
 import { abortError, Call, type Outcome, timeoutError, withoutFrames } from "../../kernel/call.ts";
 import { Finalizers } from "../../kernel/finalizers.ts";
 import { callHook } from "../../steps/observe.ts";
@@ -30,12 +30,12 @@ function run(instance: Instance): Promise<Check> {
 
   let clearTimer = env.timers.after(checkTimeout, () => {
     const cause = timeoutError(`its check outlasted checkTimeout (${checkTimeout} ms)`);
-    resolve({ bean, status: "down", cause });
+    resolve(down(instance, cause));
     clearTimer = env.timers.after(settings.releaseTimeout, () => call.expire());
     call.abort(cause);
   });
   const forget = instance.when(() => instance.state === "released", () => {
-    resolve({ bean, status: "down", cause: abortError("the bean has been released") });
+    resolve(down(instance, abortError("the bean has been released")));
     clearTimer();
     call.expire();
   });
@@ -46,21 +46,28 @@ function run(instance: Instance): Promise<Check> {
   }, () => {});
 
   call.run(() => callHook(definition.check!, instance, call), (outcome) => {
-    const report = (cause: Cause.Cause<unknown>): void => env.report(failuresOf(bean, "check", cause));
-    finalizers.unwind({ exit: outcome }, deadlineOf(settings, "check"), report, () => {
+    const report = (cause: Cause.Cause<unknown>): void => env.report(failuresOf(instance, "check", cause));
+    finalizers.unwind({ exit: outcome }, instance.deadlineFor("check"), report, () => {
       clearTimer();
       forget();
-      resolve(verdict(bean, outcome));
+      resolve(verdict(instance, outcome));
       runs.delete(instance);
     });
   });
   return result;
 }
 
-function verdict(bean: string, outcome: Outcome): Check {
+export const down = (instance: Instance, cause: unknown): Check => ({
+  ...namesOf(instance),
+  status: "down",
+  cause,
+  message: describeCause(cause),
+});
+
+function verdict(instance: Instance, outcome: Outcome): Check {
   if (outcome._tag === "Failure") {
-    return { bean, status: "down", cause: failuresOf(bean, "check", outcome.cause)[0].cause };
+    return down(instance, failuresOf(instance, "check", outcome.cause)[0].cause);
   }
-  if (outcome.value !== false) return { bean, status: "up" };
-  return { bean, status: "down", cause: withoutFrames(new Error("its check gave false")) };
+  if (outcome.value !== false) return { ...namesOf(instance), status: "up" };
+  return down(instance, withoutFrames(new Error("its check gave false")));
 }

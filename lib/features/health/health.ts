@@ -1,9 +1,10 @@
 import { historyOf } from "../../container/instance.ts";
 import type { AppContainer, Instance } from "../../container/model.ts";
 import type { Failure } from "../../errors/errors.ts";
+import { namesOf } from "../../errors/failures.ts";
 import { notRunning } from "../../lifecycle/running.ts";
 import type { Health } from "../../types/report.ts";
-import { type Check, checkOf } from "./check.ts";
+import { type Check, checkOf, down } from "./check.ts";
 
 /** Says why a bean is not running, if that is only until its restart. */
 type RestartCause = (instance: Instance) => Failure | undefined;
@@ -18,36 +19,43 @@ export function healthOf(app: AppContainer, restartCause: RestartCause): Promise
   return surveys.get(app)!;
 }
 
-async function survey(app: AppContainer, restartCause: RestartCause): Promise<Health> {
-  const watched = app.instances
-    .list((each) => each.isReady && each.state !== "absent" && (each.definition.check || restartCause(each)))
-    .sort((a, b) => a.rank - b.rank);
-  const checks = await Promise.all(watched.map(async (instance): Promise<Check> => {
-    const failure = restartCause(instance);
-    if (failure) return { bean: instance.name, status: "down", cause: failure.cause };
-    const check = await checkOf(instance);
-    tellOfChange(instance, check);
-    return check;
-  }));
-  const down = watched.filter((_, index) => checks[index].status === "down");
-  // One that was only waiting for its restart has no check to say that it is back.
-  const up = app.instances.list((each) => !each.definition.check && historyOf(each)?.notes?.health);
-  for (const instance of [...up, ...watched]) historyOf(instance)?.noteHealth("up");
-  for (const instance of down) historyOf(instance)?.noteHealth("down");
+/** An instance that its slot has retired is on its way out, which says nothing of the app's health. */
+const isRetired = ({ slot }: Instance): boolean => slot.startLevel === "none";
 
-  const troubled = [...down, ...app.instances.list(restartCause), ...notRunning(app)];
+async function survey(app: AppContainer, restartCause: RestartCause): Promise<Health> {
+  const isWatched = (each: Instance): unknown =>
+    each.isReady && each.state !== "absent" && !isRetired(each) &&
+    (each.definition.check || restartCause(each));
+  const watched = app.instances.list(isWatched).sort((a, b) => a.rank - b.rank);
+  const all = await Promise.all(watched.map(async (instance) => {
+    const failure = restartCause(instance);
+    const check = failure ? down(instance, failure.cause) : await checkOf(instance);
+    if (!failure) tellOfChange(instance, check);
+    return { instance, check };
+  }));
+  const results = all.filter(({ instance }) => !isRetired(instance));
+  const checks = results.map(({ check }) => check);
+  const failed = results.filter(({ check }) => check.status === "down").map(({ instance }) => instance);
+  // A bean that was only waiting for its restart has no check to say that it is back.
+  const recovered = app.instances.list((each) => !each.definition.check && historyOf(each)?.notes?.health);
+  for (const instance of [...recovered, ...watched]) historyOf(instance)?.noteHealth("up");
+  for (const instance of failed) historyOf(instance)?.noteHealth("down");
+
+  const restarting = app.instances.list((each) => restartCause(each) && !isRetired(each));
+  const troubled = [...failed, ...restarting, ...notRunning(app)];
   const runs = !app.isClosing && (app.state === "running" || app.handle.isRunning());
   if (!runs || troubled.some(({ definition }) => definition.critical)) return { status: "down", checks };
   return { status: troubled.length > 0 ? "degraded" : "up", checks };
 }
 
-function tellOfChange(instance: Instance, { bean, status, cause }: Check): void {
+/** Reports a bean that has gone down, and logs one that has come back. Each change is told once. */
+function tellOfChange(instance: Instance, { status, cause }: Check): void {
   const { app, app: { env } } = instance.container;
-  // A check that a release has cut short says nothing of the bean.
-  if (app.isClosing || !instance.isReady) return;
-  if (status === "up" && failing.delete(instance)) env.monitor.recovery?.(bean);
+  // A check that a release has aborted says nothing of the bean.
+  if (app.isClosing || !instance.isReady || isRetired(instance)) return;
+  if (status === "up" && failing.delete(instance)) env.monitor.recovery?.(namesOf(instance));
   if (status === "down" && !failing.has(instance)) {
     failing.add(instance);
-    env.report([{ bean, step: "check", cause }]);
+    env.report([{ ...namesOf(instance), step: "check", cause }]);
   }
 }

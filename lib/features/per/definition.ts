@@ -1,25 +1,30 @@
-// `Bean.per`: a scoped bean whose value is borrowed from an instance that the app keeps for each value of a key.
+// `Bean.per`: a scoped bean whose value is an instance that the app keeps for each value of a key.
 
-import { type Definition, definition } from "../../bean/definition.ts";
+import { type Definition, definition, definitionsOf, type Delegate } from "../../bean/definition.ts";
 import { needOf } from "../../bean/needs.ts";
-import type { Slot } from "../../container/model.ts";
+import type { AppContainer, ScopeContainer, Slot } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
+import { WiringError } from "../../errors/errors.ts";
 import {
   aDuration,
   type AnyKey,
   checkFields,
+  checkKey,
   isLimit,
   refuse,
   rule,
   toMillis,
 } from "../../errors/validate.ts";
+import { slotFor } from "../../lifecycle/resolve.ts";
 import { StepContext } from "../../steps/context.ts";
-import { Pool } from "./pool.ts";
+import { Pool, type PoolOptions } from "./pool.ts";
 
 const RULES = {
   idle: aDuration,
   max: rule("a positive integer", isLimit),
 };
+
+const pools = new WeakMap<Slot, Pool>();
 
 export function perDefinition(key: AnyKey, beans: readonly Definition[], options: object = {}): Definition {
   const [bean] = beans;
@@ -35,7 +40,7 @@ export function perDefinition(key: AnyKey, beans: readonly Definition[], options
     );
   }
   const { idle = "5 minutes", max = 1000 } = options as { idle?: unknown; max?: number };
-  const pools = new WeakMap<Slot, Pool>();
+  const settings: PoolOptions = { keyName: key.key, idleMillis: toMillis(idle), max };
   const named = bean.needs.findIndex(({ name, kind }) => name === key.key && kind === "required");
   return definition(bean.name, {
     key: bean.key,
@@ -45,13 +50,37 @@ export function perDefinition(key: AnyKey, beans: readonly Definition[], options
     joins: bean.joins,
     when: bean.when,
     phase: bean.phase,
-    lender: { bean, key: key.key },
+    delegate: { bean, note: `per ${key.key}`, checkNeed: needRule(bean.name, key.key) },
     release: false,
     acquire(_, ctx) {
-      const borrower = StepContext.instanceOf(ctx);
-      const { slot, needs } = borrower;
-      if (!pools.has(slot)) pools.set(slot, new Pool(slot, toMillis(idle), max));
-      return pools.get(slot)!.lend(needs[named < 0 ? bean.needs.length : named].value, borrower, ctx);
+      const { slot, needs, container } = StepContext.instanceOf(ctx);
+      // A replacement keeps the slot, and may bring other options.
+      if (pools.get(slot)?.options !== settings) pools.set(slot, new Pool(slot, settings));
+      const { value } = needs[named < 0 ? bean.needs.length : named];
+      return pools.get(slot)!.acquire(value, container as ScopeContainer, ctx);
     },
   });
+}
+
+const needRule = (bean: string, keyName: string): Delegate["checkNeed"] => ({ name, kind, lifetime }) => {
+  // A test may put one value in the place of the key.
+  if (kind === "value" || lifetime === (name === keyName ? "scoped" : "singleton")) return undefined;
+  const subject = `${quote(bean)} has an instance for each ${quote(keyName)}`;
+  return name === keyName
+    ? `${subject}, which must be scoped or an input, but is ${lifetime}`
+    : `${subject}, and may need only that and singletons, but needs ${lifetime} ${quote(name)}`;
+};
+
+/** Retires the instance of `bean` for `key`, and says whether there was one. */
+export function evict(app: AppContainer, bean: AnyKey, key: unknown): boolean {
+  checkKey("evict an instance", bean);
+  if (app.state === "closed") return false;
+  const slot = slotFor(app, bean, "evict");
+  // A test may have put a plain bean in the place of the `Bean.per`.
+  if (slot.definition.delegate || slot.isSubstitute || definitionsOf(bean)?.[0].delegate) {
+    return pools.get(slot)?.evict(key) ?? false;
+  }
+  throw new WiringError(`evict ${quote(bean.key)}`, [
+    `it does not have an instance for each key. Make it with Bean.per, or rebuild it with app.replace`,
+  ]);
 }

@@ -13,8 +13,8 @@ const wasProcessedInLayer = ({ name, raw, needs }: Instance): boolean =>
 
 /** Puts the matching processors around a bean's `init`, and registers each `beforeRelease`. */
 export const processors: Extension = {
-  appliesTo: ({ kind, lender }, settings) =>
-    settings.processors.length > 0 && !lender && (kind === "made" || kind === "value"),
+  appliesTo: ({ kind, delegate }, settings) =>
+    settings.processors.length > 0 && !delegate && (kind === "made" || kind === "value"),
 
   init(instance, own) {
     if (wasProcessedInLayer(instance)) return own;

@@ -23,7 +23,7 @@ import { Observable, SerialQueue } from "../../kernel/state.ts";
 import { build, releaseAll } from "../../lifecycle/build.ts";
 import { shutdown } from "../../lifecycle/close.ts";
 import { breakCycles } from "../../lifecycle/order.ts";
-import { startWanted, stopWhere } from "../../lifecycle/running.ts";
+import { startWanted, stopWhere, unlessInUse } from "../../lifecycle/running.ts";
 import { awaitWork, inTransition } from "../../lifecycle/transitions.ts";
 import { type Changes, planChanges } from "./changes.ts";
 
@@ -139,8 +139,10 @@ class Replacement extends Observable implements Lock {
   #lockUsers(): void {
     const users = new Map<Slot | undefined, Slot[]>();
     const link = (user: Slot, need: Slot | undefined): void => {
-      if (users.has(need)) users.get(need)!.push(user);
-      else users.set(need, [user]);
+      // A slot that was made at run time is locked through its parent.
+      const [from, to] = [need?.parent ?? need, user.parent ?? user];
+      if (users.has(from)) users.get(from)!.push(to);
+      else users.set(from, [to]);
     };
     for (const container of this.app.containers()) {
       for (const slot of container.kind === "app" ? container.slots.values() : []) {
@@ -152,9 +154,6 @@ class Replacement extends Observable implements Lock {
       breakCycles(instances);
       for (const { slot, needs, lookups } of instances) {
         for (const need of needs) link(slot, need.slot);
-        // What scopes borrow and the bean through which they borrow it go together.
-        if (slot.loan) link(slot, slot.loan.through);
-        if (slot.loan) link(slot.loan.through, slot);
         lookups?.forEach(({ how }, need) => how === "fetched" && link(slot, need.slot));
       }
     }
@@ -179,9 +178,12 @@ class Replacement extends Observable implements Lock {
     );
   }
 
-  #stop(containers: readonly Container[], chosen = this.#isAffected): Effect.Effect<void> {
+  #stop(containers: readonly Container[], mayStop: (instance: Instance) => boolean): Effect.Effect<void> {
     const ending = { exit: Exit.void, failures: this.#failures };
-    return inOrder(containers.toReversed(), (container) => stopWhere(container, chosen, ending));
+    return inOrder(
+      containers.toReversed(),
+      (container) => stopWhere(container, this.#isAffected, ending, mayStop),
+    );
   }
 
   /** Stops the affected beans, keeps new work from them, and waits for the work that is already using them. */
@@ -190,7 +192,7 @@ class Replacement extends Observable implements Lock {
       const { app } = this;
       if (app.isClosing) return;
       this.#lockUsers();
-      yield* this.#stop(app.family(), (each) => this.#isAffected(each) && !each.slot.loan?.isBorrowed);
+      yield* this.#stop(app.family(), unlessInUse());
       this.#lockUsers();
       this.#holders = new Set(this.#scopesUsingAffected());
       this.#stage = "draining";
@@ -216,7 +218,7 @@ class Replacement extends Observable implements Lock {
       const [{ definition }] = this.changes.keys();
       for (const attempt of attempts) attempt.refuse(tooLate(attempt.container, definition.name));
       yield* untilOver(attempts);
-      yield* this.#stop(app.containers());
+      yield* this.#stop(app.containers(), () => true);
       yield* inOrder(app.containers().toReversed(), (container) => {
         const instances = container.instances.list((instance) =>
           this.#isAffected(instance) && !instance.context
@@ -232,7 +234,10 @@ class Replacement extends Observable implements Lock {
   #bringUp(changes: Changes): Effect.Effect<BuildError | undefined> {
     return Effect.gen({ self: this }, function* () {
       const { app } = this;
-      for (const [slot, [bean, phase]] of changes) slot.redefine(bean, phase);
+      for (const [slot, [bean, phase]] of changes) {
+        slot.redefine(bean, phase);
+        slot.markAsSubstitute();
+      }
       this.#stage = "building";
       const wanted = new Map<AppContainer, Slot[]>([[app, []]]);
       for (const slot of this.#affected) {

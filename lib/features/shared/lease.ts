@@ -36,6 +36,7 @@ export function leaseOn(bean: Definition): Definition {
     needs: [...bean.needs, ...provided],
     acquire: (_, ctx) => acquire(bean, ctx),
     start: isStartable(bean) ? start : undefined,
+    startTimeout: undefined,
     retry: undefined,
     restart: undefined,
     init: undefined,

@@ -28,7 +28,7 @@ export class SharedBean {
   readonly #leases = new Set<Instance>();
   /** Leases, and shared beans that need this one. */
   #holders = 0;
-  #starters = 0;
+  readonly #starters = new Set<Instance>();
 
   constructor(readonly bean: Definition, readonly needs: readonly SharedBean[], features: Features) {
     const monitor: Monitor = {
@@ -71,14 +71,15 @@ export class SharedBean {
 
   /** It runs from the first lease's start until the last one's stop. */
   start(lease: Instance): Effect.Effect<void, BuildError> {
-    this.#starters++;
+    this.#starters.add(lease);
     this.#keepTimeWith(lease);
     return startApp(this.#app, this.#slot);
   }
 
   stop(lease: Instance, isStarting: boolean): Effect.Effect<readonly Failure[]> {
-    if (--this.#starters > 0) return Effect.succeed([]);
+    this.#starters.delete(lease);
     this.#keepTimeWith(lease);
+    if (this.#starters.size > 0) return Effect.succeed([]);
     if (isStarting) cancelTransitions(this.#app);
     return Effect.map(stopApp(this.#app), (failures) => [...this.#app.failures.splice(0), ...failures]);
   }
@@ -89,6 +90,8 @@ export class SharedBean {
       const failures: Failure[] = [];
       const dropped: SharedBean[] = [this];
       this.#leases.delete(lease);
+      const [remaining] = this.#leases;
+      if (remaining) this.#keepTimeWith(remaining);
       for (const shared of dropped) {
         if (--shared.#holders > 0) continue;
         failures.push(...yield* shared.#close(lease));
@@ -126,11 +129,14 @@ export class SharedBean {
     }
   };
 
+  /** While the bean runs, it goes by the app that has run it longest, so another app's test clock cannot stall it. */
   #keepTimeWith(lease: Instance): void {
-    const { env, env: { settings: { stopTimeout } } } = lease.container.app;
-    this.#app.env.keepTimeWith(
+    const [starter = lease] = this.#starters;
+    const { env, env: { settings: { stopTimeout } } } = starter.container.app;
+    this.#app.env.useClockOf(env);
+    this.#app.env.useDeadlinesOf(
       env,
-      typeof stopTimeout === "number" ? stopTimeout : () => stopTimeout(lease.phase),
+      typeof stopTimeout === "number" ? stopTimeout : () => stopTimeout(starter.phase),
     );
     lease.setInner(this.#app.instances.list());
   }

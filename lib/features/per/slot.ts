@@ -1,0 +1,54 @@
+import { definition } from "../../bean/definition.ts";
+import type { Need } from "../../bean/needs.ts";
+import { InstanceHistory } from "../../container/history.ts";
+import type { Extension, Lock, Slot, StartLevel } from "../../container/model.ts";
+import { SlotRecord } from "../../container/slot.ts";
+import { describeKey } from "./keys.ts";
+
+/** What a slot must know of its tenant. */
+interface Occupant extends Extension {
+  readonly key: unknown;
+  readonly isInUse: boolean;
+  readonly retiredBy: string | undefined;
+}
+
+/** The place of one tenant in its app. No name leads to it, and it is locked whenever its `Bean.per` is. */
+export class TenantSlot extends SlotRecord {
+  override readonly parent: Slot;
+  override readonly keyText: string;
+  declare readonly history: InstanceHistory;
+  readonly #tenant: Occupant;
+  /** Meets the bean's need for the key, which is otherwise a scoped bean. */
+  readonly #keySlot: Slot;
+
+  constructor(parent: Slot, keyName: string, tenant: Occupant) {
+    const { home, rank, phase, history, definition: { delegate } } = parent;
+    const keyText = describeKey(tenant.key);
+    // As a transient, the instance is not kept under the bean's name, and a replacement does not rebuild it.
+    const changes = { lifetime: "transient", when: undefined, autoStart: true, critical: false } as const;
+    const bean = { ...delegate!.bean, ...changes };
+    super(home, bean, rank, new InstanceHistory(history!, keyText));
+    this.parent = parent;
+    this.keyText = keyText;
+    this.#tenant = tenant;
+    this.#keySlot = new SlotRecord(
+      home,
+      definition(keyName, { kind: "value", lifetime: "transient", value: tenant.key }),
+    );
+    this.redefine(bean, phase);
+    this.extensions = [tenant, ...this.extensions];
+  }
+
+  override get lock(): Lock | undefined {
+    return this.parent.lock;
+  }
+
+  override get startLevel(): StartLevel | undefined {
+    if (this.#tenant.isInUse) return "all";
+    return this.#tenant.retiredBy ? "none" : undefined;
+  }
+
+  override slotOf(need: Need): Slot | undefined {
+    return need.name === this.#keySlot.definition.name ? this.#keySlot : super.slotOf(need);
+  }
+}

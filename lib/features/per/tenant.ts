@@ -1,0 +1,233 @@
+import * as Exit from "effect/Exit";
+import { isStartable } from "../../bean/definition.ts";
+import { asApp, withLock } from "../../container/ambient.ts";
+import { beginAttempt } from "../../container/attempt.ts";
+import { needsOf } from "../../container/instance.ts";
+import type { Attempt, BuildDone, Extension, Instance, ScopeContainer, Slot } from "../../container/model.ts";
+import type { Failure } from "../../errors/errors.ts";
+import { type BuildError, Failures } from "../../errors/failures.ts";
+import { dependenciesFirst } from "../../graph/order.ts";
+import { type Done, inTurn } from "../../kernel/async.ts";
+import { abortError } from "../../kernel/call.ts";
+import { LinkedSet } from "../../kernel/linked_set.ts";
+import { Observable, transition, type Transitions } from "../../kernel/state.ts";
+import { buildFor, releaseAll } from "../../lifecycle/build.ts";
+import { start } from "../../steps/construct.ts";
+import { stop } from "../../steps/destroy.ts";
+import { TenantSlot } from "./slot.ts";
+
+type TenantState = "queued" | "preparing" | "open" | "closing" | "gone";
+
+/** A tenant is "preparing" while it is being built, or while it is being started again after a stop. */
+const TENANT_STATES: Transitions<TenantState> = {
+  queued: ["preparing", "gone"],
+  preparing: ["open", "closing", "gone"],
+  open: ["preparing", "closing", "gone"],
+  closing: ["gone"],
+  gone: [],
+};
+
+/** One scope's use of a tenant. */
+export class Reference {
+  previous: Reference | undefined;
+  next: Reference | undefined;
+
+  constructor(readonly scope: ScopeContainer) {}
+}
+
+/** The instance of a `Bean.per` for one key, from the first request for it until it has been released. */
+export class Tenant extends Observable implements Extension {
+  readonly slot: TenantSlot;
+  state: TenantState = "queued";
+  instance: Instance | undefined;
+  /** Once this is set, no new scope gets the tenant. It is released when the scopes that have it have ended. */
+  retiredBy: "eviction" | "failure" | "disuse" | undefined;
+  /** Why the latest build or start failed. */
+  error: BuildError | undefined;
+  idleSince = 0;
+  previous: Tenant | undefined;
+  next: Tenant | undefined;
+  readonly #references = new LinkedSet<Reference>();
+  #attempt: Attempt | undefined;
+  /** The instance and all that it needs, if they have `start` or `stop`. */
+  #startables: readonly Instance[] = [];
+  /** Those of them that are the tenant's own: the instance, and beans that are nested in its layer. */
+  #own: readonly Instance[] = [];
+  /** The failures in `error`, until a scope has been given them. */
+  #untold: readonly Failure[] = [];
+  #taskFailure: Failure | undefined;
+  #clearGrace: (() => void) | undefined;
+
+  /** `onChange` is called after each change of `state` or `retiredBy`, and when the last scope leaves. */
+  constructor(
+    parent: Slot,
+    keyName: string,
+    readonly key: unknown,
+    readonly onChange: (tenant: Tenant) => void,
+  ) {
+    super();
+    this.slot = new TenantSlot(parent, keyName, this);
+  }
+
+  get isInUse(): boolean {
+    return !this.#references.isEmpty;
+  }
+
+  /** Whether the instance can be handed to a scope now. */
+  get isRunning(): boolean {
+    return this.state === "open" && this.instance!.isReady &&
+      this.#own.every(({ state }) => state === "running");
+  }
+
+  /** Whether the tenant holds up the stop of the beans that it needs. */
+  get keepsNeedsRunning(): boolean {
+    return this.isInUse || this.#own.some(({ onStop }) => onStop);
+  }
+
+  addReference(scope: ScopeContainer): Reference {
+    const reference = new Reference(scope);
+    this.#references.add(reference);
+    this.slot.history.countScopes(1);
+    return reference;
+  }
+
+  removeReference(reference: Reference): void {
+    this.#references.delete(reference);
+    this.slot.history.countScopes(-1);
+    if (this.isInUse) return;
+    this.#reportUntold();
+    const { home } = this.slot;
+    this.idleSince = home.env.now();
+    this.instance?.changed();
+    // A close stops the tenant itself, in the order of the phases.
+    const wasStopped = !home.isClosing && this.#startables.some(({ startLevel }) => startLevel === "none");
+    if (this.state !== "open" || wasStopped || this.retiredBy) this.retire("disuse");
+    else this.onChange(this);
+  }
+
+  /** Builds and starts the instance, or starts an instance that was stopped. Some scope must be waiting for it. */
+  prepare(): void {
+    const { slot, slot: { home, lock }, instance } = this;
+    const attempt = this.#attempt = beginAttempt(home, "demand");
+    const done = (): void => this.#prepared(attempt);
+    const run = (): void => {
+      if (instance === undefined) return buildFor(this.#references.first!.scope, [slot], attempt, done);
+      const left = this.#own.toReversed();
+      attempt.include(this.#own);
+      inTurn(() => left.pop(), (each, next) => this.#startAgain(each, attempt, next), done);
+    };
+    this.#enter("preparing");
+    // The waiting scopes have passed the lock already, and the replacement that holds the lock waits for them.
+    asApp(home, () => lock ? withLock(lock, run) : run());
+  }
+
+  /** The error for a waiting scope. A framework may swallow it there, so the log is told which tenant failed. */
+  takeError(): BuildError | undefined {
+    if (this.#untold.length > 0) this.slot.home.env.monitor.failure?.(this.#untold[0]);
+    this.#untold = [];
+    return this.error;
+  }
+
+  retire(reason: NonNullable<Tenant["retiredBy"]>): void {
+    if (this.state === "closing" || this.state === "gone") return;
+    if (reason === "failure" || this.retiredBy === undefined) this.retiredBy = reason;
+    if (this.isInUse) this.onChange(this);
+    else if (this.state === "queued") this.#enter("gone");
+    else if (this.state === "open") this.#close();
+    else {
+      this.#attempt!.abort(abortError("no scope is waiting for this tenant any more"));
+      this.onChange(this);
+    }
+  }
+
+  // As an extension of its own slot, the tenant hears of its instance's build and of its tasks' failures.
+
+  build(instance: Instance, _: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void {
+    this.instance = instance;
+    this.#findStartables(instance);
+    instance.when(() => instance.state === "released", () => this.state === "preparing" || this.#leave());
+    proceed(done);
+  }
+
+  /** The scopes that still have a tenant whose task has failed get `releaseTimeout` to end. */
+  contain(failures: readonly Failure[]): boolean {
+    const { env } = this.slot.home;
+    if (this.#taskFailure || this.state === "closing" || this.state === "gone") return true;
+    this.#taskFailure = failures[0];
+    this.slot.history.noteState("failed");
+    this.#clearGrace = env.timers.after(env.settings.releaseTimeout, () => {
+      if (this.state !== "open") return;
+      for (const { scope } of this.#references.list()) scope.abort();
+      this.#close();
+    });
+    this.retire("failure");
+    return true;
+  }
+
+  #findStartables(instance: Instance): void {
+    const all = dependenciesFirst([instance], needsOf);
+    this.#startables = all.filter(({ definition, state }) => isStartable(definition) && state !== "absent");
+    this.#own = this.#startables.filter(({ owner }) => owner === instance);
+    for (const each of this.#startables) if (each.owner !== instance) each.addUser(this);
+  }
+
+  /** A start that failed earlier has left cleanups behind, which must run first. */
+  #startAgain(instance: Instance, attempt: Attempt, done: Done): void {
+    start(instance, attempt, () => {
+      if (instance.state !== "startFailed" || attempt.cancelled) return done();
+      const ending = { exit: Exit.void, failures: [] };
+      stop(instance, ending, () => {
+        this.slot.home.env.report(ending.failures);
+        this.#startAgain(instance, attempt, done);
+      });
+    });
+  }
+
+  #prepared(attempt: Attempt): void {
+    attempt.end();
+    this.#attempt = undefined;
+    if (attempt.cancelled) {
+      const error = this.error = attempt.error;
+      this.retiredBy ??= "failure";
+      // The abort of an abandoned build is no failure, though the failures of its rollback are.
+      if (error instanceof Failures) {
+        this.#untold = error.list.filter(({ cause }) => cause !== attempt.reason);
+      }
+      if (!this.isInUse) this.#reportUntold();
+    }
+    if (!this.instance?.isReady) return this.#leave();
+    if (this.instance.inner) this.#findStartables(this.instance);
+    this.#enter("open");
+    if (this.retiredBy) this.retire(this.retiredBy);
+  }
+
+  #reportUntold(): void {
+    if (this.#untold.length === 0) return;
+    this.slot.home.env.report(this.#untold);
+    this.#untold = [];
+  }
+
+  #close(): void {
+    const { home, home: { env }, lock } = this.slot;
+    const ending = { exit: this.#taskFailure ? Exit.die(this.#taskFailure.cause) : Exit.void, failures: [] };
+    this.#enter("closing");
+    // A close or a replacement that has begun to release beans will release this one too, in its own order.
+    if (home.admits === "nothing" || lock?.isReleasing) return;
+    const instance = this.instance!;
+    const key = instance.needs.filter(({ owner, context }) => owner === instance && !context);
+    asApp(home, () => releaseAll([instance, ...key], ending, () => env.report(ending.failures)));
+  }
+
+  #leave(): void {
+    if (this.state === "gone") return;
+    this.#clearGrace?.();
+    for (const need of this.#startables) need.removeUser(this);
+    this.#enter("gone");
+  }
+
+  #enter(state: TenantState): void {
+    this.state = transition(TENANT_STATES, this.state, state);
+    this.changed();
+    this.onChange(this);
+  }
+}
