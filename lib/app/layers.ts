@@ -92,7 +92,7 @@ function beanLayer(beans: readonly Definition[]): Layer.Layer<unknown, unknown> 
 function layerOf(beans: readonly Definition[]): Buildable {
   const [bean] = beans;
   const usual = beanLayer(beans) as unknown as Buildable;
-  if (bean.lifetime !== "scoped" || bean.kind === "input" || bean.lender) return usual;
+  if (bean.lifetime !== "scoped" || bean.kind === "input" || bean.delegate) return usual;
   const scoped = scopedLayer(bean) as unknown as Buildable;
   return {
     build: (memoMap, scope) =>

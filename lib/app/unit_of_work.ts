@@ -258,7 +258,9 @@ export class UnitOfWork {
     if (failure?.step !== "commit" || this.#isCommitReported) return;
     this.#isCommitReported = true;
     // Whoever aborted the scope has reported that already.
-    if (!(isAborted && failure.cause instanceof ClosedError)) app.env.report([failure], undefined, requestLabel(origin));
+    if (!(isAborted && failure.cause instanceof ClosedError)) {
+      app.env.report([failure], undefined, requestLabel(origin));
+    }
   }
 
   #reportCleanups(): void {
@@ -266,7 +268,11 @@ export class UnitOfWork {
     if (failures.length === 0 || this.#areCleanupsReported) return;
     this.#areCleanupsReported = true;
     // The failure of a task or a commit was reported when it happened.
-    app.env.report(failures.filter(({ step }) => step !== "fork" && step !== "commit"), undefined, requestLabel(origin));
+    app.env.report(
+      failures.filter(({ step }) => step !== "fork" && step !== "commit"),
+      undefined,
+      requestLabel(origin),
+    );
   }
 
   /** Throws `earlier`, or what failed in the close. Once work is stored, a failed cleanup is only reported. */
