@@ -22,9 +22,10 @@ export { Processor } from "./lib/features/processors/intercept.ts";
 export { Phase } from "./lib/bean/phase.ts";
 export { ClosedError, CloseError, StartError, WiringError } from "./lib/errors/errors.ts";
 
+export type { AppFunctions } from "./lib/process/app.ts";
 export type {
   AppEvent,
-  AppFunctions,
+  AppHandle,
   AppOptions,
   AppScope,
   AttachOptions,

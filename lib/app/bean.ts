@@ -12,6 +12,7 @@ import { leaseOn } from "../features/shared/lease.ts";
 import { transactionDefinition } from "../features/transaction/transaction.ts";
 import type {
   Acquired,
+  BeanLayer,
   BeanSpec,
   Done,
   HookContext,
@@ -43,7 +44,7 @@ const like = (model: unknown, beans: readonly Definition[]): never =>
  * `Requires`.
  */
 export interface Bean<in Provides, out E = never, out Requires = never>
-  extends Fx.Layer<Provides, E, Requires> {
+  extends BeanLayer<Provides, E, Requires> {
   /** Tells a bean from a plain layer. Opaque. */
   readonly "~beanpole/definitions": unknown;
 }

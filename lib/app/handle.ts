@@ -47,7 +47,7 @@ import { closeApp, shutdown } from "../lifecycle/close.ts";
 import { jobError, runJob } from "../lifecycle/jobs.ts";
 import { get, resolve, slotFor } from "../lifecycle/resolve.ts";
 import { isInstanceRunning, isRunning, startApp, stopApp } from "../lifecycle/running.ts";
-import type { App, AppOptions } from "../types/app.ts";
+import type { AppHandle, AppOptions } from "../types/app.ts";
 import { FullContext } from "./context.ts";
 import { checkClosed, outcomeOf } from "./outcome.ts";
 import { openScope, scoped, withScope } from "./scope.ts";
@@ -104,7 +104,7 @@ export async function startBeans(
   beans: unknown,
   options?: AppOptions,
   surroundings?: Surroundings,
-): Promise<App<unknown>> {
+): Promise<AppHandle<unknown>> {
   const parent = surroundings?.parent;
   if (parent?.isClosing && parent.servers().length === 0) {
     throw closedFor("start a child", parent.root.closeReason);
@@ -130,7 +130,7 @@ function ownSingleton(app: AppContainer, key: AnyKey | undefined, verb: string):
 }
 
 /** The public `App` of a container. The engine's values have no types, so casts give them the types of their keys. */
-function handleOf(app: AppContainer): App<unknown> {
+function handleOf(app: AppContainer): AppHandle<unknown> {
   const close = async (): Promise<void> => {
     await outcomeOf(closeApp(app), "close the app");
     checkClosed(app);

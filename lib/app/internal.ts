@@ -1,6 +1,7 @@
 // The engine's internal API. The servers, the process and the test tools use only this file and the public handles.
 
 export { appLayer, toBean, toKeyedBean } from "./layers.ts";
+export type { Bean } from "./bean.ts";
 export { startBeans } from "./handle.ts";
 export { ScopeHandle } from "./scope.ts";
 export type { UnitOfWork } from "./unit_of_work.ts";
@@ -29,7 +30,7 @@ import { Call, type Outcome } from "../kernel/call.ts";
 import { wasCutShort } from "../lifecycle/close.ts";
 import { servicesOf } from "../lifecycle/jobs.ts";
 import { StepContext } from "../steps/context.ts";
-import type { App, AppOptions, AppScope, ShutdownRequest } from "../types/app.ts";
+import type { AppHandle, AppOptions, AppScope, ShutdownRequest } from "../types/app.ts";
 import type { HookContext } from "../types/bean.ts";
 import type { Plan } from "../types/report.ts";
 import { prepare, START } from "./handle.ts";
@@ -40,7 +41,7 @@ import { UnitOfWork } from "./unit_of_work.ts";
 export interface ServerHost {
   /** The name of the server's bean. */
   readonly name: string;
-  readonly app: App<unknown>;
+  readonly app: AppHandle<unknown>;
   /** Opens a scope that a close of the app waits for. */
   beginWork(handleFor: (work: UnitOfWork) => AppScope<unknown>): UnitOfWork;
   /** Calls `action` once `releaseTimeout` has passed. Returns a function that cancels the timer. */
@@ -88,7 +89,7 @@ export interface PendingStep {
 
 /** An app as the process that runs it sees it, from before its boot. */
 export interface ManagedApp {
-  readonly app: App<unknown>;
+  readonly app: AppHandle<unknown>;
   /** Resolves when the app begins to close, with the outcome that its beans will see. */
   readonly closing: Promise<Outcome>;
   /** The time that a "closing" listener can count on. */

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
 import { checkRuntime } from "../container/ambient.ts";
-import type { AppContainer } from "../container/model.ts";
+import type { AppContainer, ScopeOrigin } from "../container/model.ts";
 import { CloseError, StartError } from "../errors/errors.ts";
 import {
   aFunction,
@@ -69,9 +69,11 @@ export async function withScope<A>(
   app: AppContainer,
   run: (scope: AppScope<unknown>) => unknown,
   values?: readonly unknown[],
+  origin?: ScopeOrigin,
 ): Promise<A> {
   check(OPEN, "the work", run, aFunction);
   const work = beginWork(app, values);
+  if (origin) work.setOrigin(origin);
   return await work.finish(await work.run(() => run(work.handle), (exit) => exit)) as A;
 }
 

@@ -16,7 +16,7 @@ import {
   toMillis,
 } from "../errors/validate.ts";
 import type { AppOptions, StepEvent } from "../types/app.ts";
-import type { Processor } from "../types/processor.ts";
+import type { ProcessorHooks } from "../types/processor.ts";
 import type { Definition } from "./definition.ts";
 import { has } from "./disposal.ts";
 import { aBean, nestedListOf } from "./list.ts";
@@ -29,7 +29,7 @@ export interface Settings {
   readonly checkTimeout: number;
   readonly concurrency: number;
   readonly phaseOf: AppOptions["phaseOf"];
-  readonly processors: readonly Processor[];
+  readonly processors: readonly ProcessorHooks[];
   readonly onEvent: ((event: StepEvent) => unknown) | undefined;
 }
 

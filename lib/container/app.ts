@@ -3,7 +3,7 @@ import type * as Fiber from "effect/Fiber";
 import type { Outcome } from "../kernel/call.ts";
 import { LinkedSet } from "../kernel/linked_set.ts";
 import { SerialQueue, transition, type Transitions } from "../kernel/state.ts";
-import type { App, AppEvent, ShutdownRequest } from "../types/app.ts";
+import type { AppEvent, AppHandle, ShutdownRequest } from "../types/app.ts";
 import type { Activate } from "./ambient.ts";
 import { InstanceOwner } from "./container.ts";
 import type { Environment } from "./environment.ts";
@@ -19,7 +19,7 @@ import type {
   Slot,
 } from "./model.ts";
 
-type AppState = App<unknown>["state"];
+type AppState = AppHandle<unknown>["state"];
 
 export const APP_STATES: Transitions<AppState> = {
   starting: ["running", "stopping", "stopped", "closing"],
@@ -34,7 +34,7 @@ export class AppMachine extends InstanceOwner {
   readonly kind = "app";
   readonly app: AppContainer = this;
   readonly root: AppMachine;
-  readonly handle: App<unknown>;
+  readonly handle: AppHandle<unknown>;
   readonly slots = new Map<string, Slot>();
   readonly children = new Set<AppContainer>();
   readonly scopes = new LinkedSet<ScopeContainer>();

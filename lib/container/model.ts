@@ -8,7 +8,7 @@ import type { Done } from "../kernel/async.ts";
 import type { Call, Hook } from "../kernel/call.ts";
 import type { Finalizers } from "../kernel/finalizers.ts";
 import type { Observable } from "../kernel/state.ts";
-import type { App } from "../types/app.ts";
+import type { AppHandle } from "../types/app.ts";
 import type { HookContext } from "../types/bean.ts";
 import type { AppMachine } from "./app.ts";
 import type { AttemptRecord } from "./attempt.ts";
@@ -35,7 +35,7 @@ export type { Runner } from "./runner.ts";
 
 export interface Features {
   readonly extensions: readonly Extension[];
-  handleOf(app: AppContainer): App<unknown>;
+  handleOf(app: AppContainer): AppHandle<unknown>;
   providerOf(user: Instance, need: Need, given: Instance): () => Promise<unknown>;
   contextOf(instance: Instance, call: StepCall): HookContext;
 }

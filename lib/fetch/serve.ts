@@ -1,8 +1,8 @@
+import type { Bean } from "../app/internal.ts";
 import { describeValue } from "../errors/describe.ts";
 import { aFunction, isRecord, refuse } from "../errors/validate.ts";
 import { serverBean } from "../server/bean.ts";
 import { scopeOfRequest } from "../server/exchange.ts";
-import type { Bean } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy, ServicesOf } from "../types/needs.ts";
 import type { RequestScope } from "../types/server.ts";

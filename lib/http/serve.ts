@@ -1,3 +1,4 @@
+import type { Bean } from "../app/internal.ts";
 import { describeValue, quote } from "../errors/describe.ts";
 import {
   aFunction,
@@ -11,7 +12,6 @@ import {
 import { type CurrentRequest, REQUEST, WHICH_REQUESTS } from "../fetch/request.ts";
 import { fieldValue, serverBean } from "../server/bean.ts";
 import { scopeOfRequest } from "../server/exchange.ts";
-import type { Bean } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy, ServicesOf } from "../types/needs.ts";
 import type { RequestScope } from "./exchange.ts";

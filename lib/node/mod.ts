@@ -9,6 +9,6 @@ export { CurrentNodeRequest, scopeOf, serveNode } from "./serve.ts";
 export type { RequestScope } from "../types/server.ts";
 export type { NodeServer, ServeNodeSpec } from "./serve.ts";
 // So that the declarations of a module that imports only this one can name a server's type.
-export type { Bean } from "../types/bean.ts";
+export type { Bean } from "../app/internal.ts";
 export type { Key as BeanKey, Service as InputKey } from "../types/effect.ts";
 export type { Named } from "../types/needs.ts";

@@ -1,6 +1,7 @@
 import type * as http from "node:http";
 import type * as http2 from "node:http2";
 import * as Context from "effect/Context";
+import type { Bean } from "../app/internal.ts";
 import { describeValue } from "../errors/describe.ts";
 import {
   aFunction,
@@ -14,7 +15,7 @@ import {
 } from "../errors/validate.ts";
 import { fieldValue, serverBean } from "../server/bean.ts";
 import { scopeOfRequest } from "../server/exchange.ts";
-import type { Bean, HookContext } from "../types/bean.ts";
+import type { HookContext } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy } from "../types/needs.ts";
 import type { RequestScope } from "../types/server.ts";

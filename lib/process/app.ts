@@ -1,22 +1,24 @@
-import { appLayer, inspect, startBeans } from "../app/internal.ts";
-import type { CloseError, StartError } from "../errors/errors.ts";
+import { appLayer, type Bean, inspect, startBeans } from "../app/internal.ts";
+import type { CloseError, StartError, WiringError } from "../errors/errors.ts";
 import type {
   AppEvent,
-  AppFunctions,
+  AppHandle,
   AppOptions,
   AppScope,
+  AttachOptions,
   Overriding,
+  RunOptions,
   ShutdownRequest,
 } from "../types/app.ts";
-import type { Bean, BeanList, Fitting, NoneMissing, Provided, Unmet } from "../types/bean.ts";
+import type { BeanList, Fitting, NoneMissing, Provided, Unmet } from "../types/bean.ts";
 import type * as Fx from "../types/effect.ts";
 import type { Listed } from "../types/needs.ts";
-import type { Health, Report } from "../types/report.ts";
+import type { Health, Plan, Report } from "../types/report.ts";
 import { attach } from "./attach.ts";
 import { run } from "./run.ts";
 
 /** A booted app, which is `AsyncDisposable`. `Keys` is the union of the keys that the app provides. */
-export interface App<in Keys> extends AsyncDisposable {
+export interface App<in Keys> extends AppHandle<Keys> {
   /** The state of the whole app. Starting or stopping one bean does not change this state. */
   readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
   /** The value of a singleton that has been built. */
@@ -74,6 +76,53 @@ export interface App<in Keys> extends AsyncDisposable {
   ) => Promise<App<Keys | Provided<List>>>;
   /** Rebuilds a bean from a new definition, and its dependents too. On failure, the old definition is restored. */
   readonly replace: <Id = never>(bean: Bean<Id, unknown, Keys> & NoInfer<Fitting<Id, Keys>>) => Promise<void>;
+}
+
+/** The functions of `App`. Giving this type a name keeps the compiler's message about a missing bean short. */
+export interface AppFunctions {
+  /**
+   * Boots the beans. If the boot fails, the promise rejects after everything has been rolled back. `this` is not
+   * an argument: the compiler uses it to name a missing bean.
+   */
+  start<const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: AppOptions & Overriding<List, Overrides>,
+  ): Promise<App<Provided<List>>>;
+  /**
+   * The app as a layer, which requires what the list does not provide. Its services are the singletons, and lazy ones
+   * are built at once. If the app closes by itself, the cause is logged and the fiber that built the layer is interrupted.
+   */
+  layer<const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    beans: List,
+    options?: AppOptions & Overriding<List, Overrides>,
+  ): Fx.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
+  /**
+   * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
+   * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
+   */
+  run<const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: RunOptions<NoInfer<Provided<List>>> & Overriding<List, Overrides>,
+  ): Promise<never>;
+  /**
+   * For a program that something else runs, such as `deno serve` or Vite. It boots and prints as `run` does, and on a
+   * signal it closes the app and ends the process. A live app of the same name is closed first, as a hot reload needs,
+   * and the shared beans that both list stay open.
+   */
+  attach<const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    name: string,
+    beans: List,
+    options?: AttachOptions & Overriding<List, Overrides>,
+  ): Promise<App<Provided<List>>>;
+  /** Checks the wiring and runs nothing. The check cannot see inside plain layers. */
+  plan<const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    this: NoneMissing<Unmet<List>>,
+    beans: List,
+    options?: AppOptions & Overriding<List, Overrides>,
+  ): Plan;
 }
 
 /**

@@ -7,7 +7,7 @@ import { checkName } from "../bean/spec.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError } from "../errors/errors.ts";
 import { checkFields } from "../errors/validate.ts";
-import type { App, AttachOptions } from "../types/app.ts";
+import type { AppHandle, AttachOptions } from "../types/app.ts";
 import { isLeaving, leaveAfter } from "./leave.ts";
 import { logTo } from "./log.ts";
 import { watchSlowSteps } from "./pending.ts";
@@ -51,7 +51,7 @@ export async function attach(
   name: string,
   beans: unknown,
   options: AttachOptions = {},
-): Promise<App<unknown>> {
+): Promise<AppHandle<unknown>> {
   const place = placeOf(checkName(ATTACH, name));
   checkFields(ATTACH, options, SESSION_RULES);
   const attached = place.turn.then(() => takeOver(name, place, beans, options));
@@ -60,7 +60,7 @@ export async function attach(
 }
 
 /** The shared beans among `beans` that `app` has built and not released, or has found to be absent. */
-const openIn = (app: App<unknown>, beans: readonly Definition[]): Definition[] => {
+const openIn = (app: AppHandle<unknown>, beans: readonly Definition[]): Definition[] => {
   const open = app.report().beans.filter(({ state }) =>
     state === "ready" || state === "running" || state === "stopped" || state === "absent"
   );
@@ -74,7 +74,7 @@ async function takeOver(
   place: Place,
   beans: unknown,
   options: AttachOptions,
-): Promise<App<unknown>> {
+): Promise<AppHandle<unknown>> {
   const { logger, signals: _, ...appOptions } = options;
   // The wiring is checked first, so that a wrong list leaves the previous app running.
   const graph = inspect(ATTACH, beans, appOptions);

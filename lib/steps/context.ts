@@ -2,7 +2,7 @@ import type { Instance, StepCall, StepFinalizers } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
 import { aFunction, check } from "../errors/validate.ts";
 import type { Outcome } from "../kernel/call.ts";
-import type { App } from "../types/app.ts";
+import type { AppHandle } from "../types/app.ts";
 import type { HookContext } from "../types/bean.ts";
 import { use } from "./ownership.ts";
 import { fork } from "./tasks.ts";
@@ -30,7 +30,7 @@ export class StepContext {
     return this.#call.signal;
   }
 
-  get app(): App<unknown> {
+  get app(): AppHandle<unknown> {
     return this.#instance.container.app.handle;
   }
 

@@ -5,14 +5,14 @@
  */
 
 import process from "node:process";
-import { inspect, type Monitor, startBeans } from "../app/internal.ts";
+import { type Bean, inspect, type Monitor, startBeans } from "../app/internal.ts";
 import { definitionsOf } from "../bean/definition.ts";
 import { aBean } from "../bean/list.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
 import { describeCause, onceEach, quote } from "../errors/describe.ts";
 import { aFunction, checkFields, listOf, refuse } from "../errors/validate.ts";
-import type { App, AppOptions, Overriding } from "../types/app.ts";
-import type { Bean, BeanList, NoneMissing, Provided, Unmet } from "../types/bean.ts";
+import type { AppHandle, AppOptions, Overriding } from "../types/app.ts";
+import type { BeanList, NoneMissing, Provided, Unmet } from "../types/bean.ts";
 import { faultsOf } from "./faults.ts";
 import { byAsyncHooks, byCounting, bySanitizers } from "./leaks.ts";
 import { runTrial, type Subject, type Trial } from "./trial.ts";
@@ -22,7 +22,7 @@ export interface LifecycleOptions<Keys> extends AppOptions {
   /** `Bean.value`s for the app's inputs. The tests of a bean that needs an input without one are ignored. */
   readonly values?: readonly Bean<never>[];
   /** Uses the app whenever it is running, so that what real use opens is looked for too. */
-  readonly exercise?: (app: App<Keys>) => unknown;
+  readonly exercise?: (app: AppHandle<Keys>) => unknown;
   /** Runs after each test's app has closed. Throw to fail the test, for leaks that the sanitizers cannot see. */
   readonly check?: () => unknown;
   /** The `test` of `node:test`, Vitest or Jest. By default the tests are Deno's. */

@@ -1,11 +1,11 @@
 // One test of `testLifecycle`: a boot, some use and a close, with at most one failure injected.
 
 import * as Context from "effect/Context";
+import type { Bean } from "../app/internal.ts";
 import type { Definition, DepValues } from "../bean/definition.ts";
 import { quote } from "../errors/describe.ts";
 import { CloseError, StartError } from "../errors/errors.ts";
-import type { App } from "../types/app.ts";
-import type { Bean } from "../types/bean.ts";
+import type { AppHandle } from "../types/app.ts";
 import type { Fault } from "./faults.ts";
 import type { LeakFinder } from "./leaks.ts";
 
@@ -13,12 +13,12 @@ export interface Subject {
   start(
     rewrite: (bean: Definition) => Definition,
     onFailure: (cause: unknown) => void,
-  ): Promise<App<unknown>>;
+  ): Promise<AppHandle<unknown>>;
   readonly findLeaks: LeakFinder;
   /** The beans to build. */
   readonly names: readonly string[];
   readonly values: readonly Bean<never>[];
-  readonly exercise: ((app: App<unknown>) => unknown) | undefined;
+  readonly exercise: ((app: AppHandle<unknown>) => unknown) | undefined;
   readonly check: (() => unknown) | undefined;
 }
 
@@ -53,7 +53,7 @@ export async function runTrial(subject: Subject, { restart, victim, fault }: Tri
     const watched = when ? { ...bean, when: ask } : bean;
     return name === victim ? fault!.inject(watched, fail, over) : watched;
   }
-  async function use(app: App<unknown>): Promise<void> {
+  async function use(app: AppHandle<unknown>): Promise<void> {
     await app.start();
     await app.withScope(async (scope) => {
       for (const name of subject.names) {

@@ -1,60 +1,51 @@
-import type { Failure, StartError, Step, WiringError } from "../errors/errors.ts";
-import type { App } from "../process/app.ts";
-import type { BeanList, Fitting, NoneMissing, Provided, Unmet } from "./bean.ts";
+import type { CloseError, Failure, StartError, Step } from "../errors/errors.ts";
+import type { BeanLayer, BeanList, Fitting, NoneMissing, Provided, Unmet } from "./bean.ts";
 import type * as Fx from "./effect.ts";
 import type { OtelTracer, PlainLogger } from "./host.ts";
 import type { Listed } from "./needs.ts";
-import type { Processor } from "./processor.ts";
-import type { Plan } from "./report.ts";
+import type { ProcessorHooks } from "./processor.ts";
+import type { Health, Report } from "./report.ts";
 
-// `App` is declared beside its value, because only then do the two share one name and one page of documentation.
-export type { App };
-
-/** The functions of `App`. Giving this type a name keeps the compiler's message about a missing bean short. */
-export interface AppFunctions {
-  /**
-   * Boots the beans. If the boot fails, the promise rejects after everything has been rolled back. `this` is not
-   * an argument: the compiler uses it to name a missing bean.
-   */
-  start<const List extends BeanList, const Overrides extends BeanList = BeanList>(
-    this: NoneMissing<Unmet<List>>,
-    beans: List,
+/**
+ * The members of `App`, for the code beneath it. `App` extends this type and documents each member. It has to be
+ * declared beside the value `App`, because only then do the two share one name and one page of documentation.
+ *
+ * @internal
+ */
+export interface AppHandle<in Keys> extends AsyncDisposable {
+  readonly state: "starting" | "running" | "stopping" | "stopped" | "closing" | "closed";
+  readonly get: <Value>(key: Listed<Keys, Value>) => Value;
+  readonly resolve: <Value>(key: Listed<Keys, Value>) => Promise<Value>;
+  readonly runPromise: <A, E>(effect: Fx.Effect<A, E, Keys>) => Promise<A>;
+  readonly start: (key?: Listed<Keys, unknown>) => Promise<void>;
+  readonly stop: (key?: Listed<Keys, unknown>) => Promise<void>;
+  readonly isRunning: (key?: Listed<Keys, unknown>) => boolean;
+  readonly close: () => Promise<void>;
+  readonly shutdown: (request?: ShutdownRequest) => void;
+  readonly on: (
+    name: "started" | "stopped" | "closing" | "closed",
+    listener: (event: AppEvent) => unknown,
+  ) => Disposable;
+  readonly health: () => Promise<Health>;
+  readonly report: () => Report;
+  readonly scope: (values?: readonly BeanLayer<never>[]) => AppScope<Keys>;
+  readonly withScope: <A>(
+    work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
+    values?: readonly BeanLayer<never>[],
+  ) => Promise<A>;
+  readonly scoped: <A, E, R, const Provides extends readonly Listed<Keys, unknown>[] = []>(
+    effect: Fx.Effect<A, E, R>,
+    options?: { readonly provides?: Provides; readonly values?: readonly BeanLayer<never>[] },
+  ) => Fx.Effect<A, E | StartError | CloseError, Exclude<R, Provides[number]["Identifier"]>>;
+  readonly currentScope: () => AppScope<Keys> | undefined;
+  readonly evict: (bean: Listed<Keys, unknown>, key: unknown) => boolean;
+  readonly child: <const List extends BeanList, const Overrides extends BeanList = BeanList>(
+    beans: List & NoneMissing<Exclude<Unmet<List>, Keys>>,
     options?: AppOptions & Overriding<List, Overrides>,
-  ): Promise<App<Provided<List>>>;
-  /**
-   * The app as a layer, which requires what the list does not provide. Its services are the singletons, and lazy ones
-   * are built at once. If the app closes by itself, the cause is logged and the fiber that built the layer is interrupted.
-   */
-  layer<const List extends BeanList, const Overrides extends BeanList = BeanList>(
-    beans: List,
-    options?: AppOptions & Overriding<List, Overrides>,
-  ): Fx.Layer<Provided<List>, StartError | WiringError, Unmet<List>>;
-  /**
-   * The entry point of a process. It boots, waits for `main`, a `shutdown`, a signal or a failure, closes the app
-   * and exits: with 0 after a clean close, with the code given to `shutdown`, or with 1 after a failure.
-   */
-  run<const List extends BeanList, const Overrides extends BeanList = BeanList>(
-    this: NoneMissing<Unmet<List>>,
-    beans: List,
-    options?: RunOptions<NoInfer<Provided<List>>> & Overriding<List, Overrides>,
-  ): Promise<never>;
-  /**
-   * For a program that something else runs, such as `deno serve` or Vite. It boots and prints as `run` does, and on a
-   * signal it closes the app and ends the process. A live app of the same name is closed first, as a hot reload needs,
-   * and the shared beans that both list stay open.
-   */
-  attach<const List extends BeanList, const Overrides extends BeanList = BeanList>(
-    this: NoneMissing<Unmet<List>>,
-    name: string,
-    beans: List,
-    options?: AttachOptions & Overriding<List, Overrides>,
-  ): Promise<App<Provided<List>>>;
-  /** Checks the wiring and runs nothing. The check cannot see inside plain layers. */
-  plan<const List extends BeanList, const Overrides extends BeanList = BeanList>(
-    this: NoneMissing<Unmet<List>>,
-    beans: List,
-    options?: AppOptions & Overriding<List, Overrides>,
-  ): Plan;
+  ) => Promise<AppHandle<Keys | Provided<List>>>;
+  readonly replace: <Id = never>(
+    bean: BeanLayer<Id, unknown, Keys> & NoInfer<Fitting<Id, Keys>>,
+  ) => Promise<void>;
 }
 
 /**
@@ -139,7 +130,7 @@ export interface AppOptions {
   /** Keeps just these keys and what they need. */
   readonly only?: readonly Fx.Key<unknown, unknown>[];
   /** Applied to each bean, in this order. */
-  readonly processors?: readonly Processor[];
+  readonly processors?: readonly ProcessorHooks[];
   /** Observes every step. Errors that this function throws are ignored. */
   readonly onEvent?: (event: StepEvent) => unknown;
   /** An OpenTelemetry tracer. Each step gets a span, which is active while the hook runs. */
@@ -165,7 +156,7 @@ export interface RunOptions<Keys> extends AttachOptions {
    * Runs once the app has booted, and may return a promise or an Effect. The app closes when `main` ends. If a close
    * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
    */
-  readonly main?: (app: App<Keys>, signal: AbortSignal) => unknown;
+  readonly main?: (app: AppHandle<Keys>, signal: AbortSignal) => unknown;
   /** For jobs and migrations: if a signal comes before `main` has returned, the status is 128 + its number. */
   readonly mustFinish?: boolean;
 }

@@ -1,12 +1,18 @@
 import type * as Effect from "effect/Effect";
 import type * as Layer from "effect/Layer";
-import type { Bean } from "../app/bean.ts";
-import type { App, AppScope } from "./app.ts";
+import type { AppHandle, AppScope } from "./app.ts";
 import type * as Fx from "./effect.ts";
 import type { Deps, Joinable, Named, Needs, ServicesOf } from "./needs.ts";
 
-// A value shares a type's name and page of documentation only if one module declares both.
-export type { Bean };
+/**
+ * The type `Bean`, for the code beneath it. `Bean` extends this type, and is declared beside the value `Bean`.
+ *
+ * @internal
+ */
+export interface BeanLayer<in Provides, out E = never, out Requires = never>
+  extends Fx.Layer<Provides, E, Requires> {
+  readonly "~beanpole/definitions": unknown;
+}
 
 // The compiler compares each pair in a list. It tells two of an interface apart at once, and intersections slowly.
 /** What `Bean.define` gives: a bean that is its own key. */
@@ -14,7 +20,7 @@ export interface KeyedBean<in out Name extends string, in out Value, out E, out 
   extends BeanAndKey<Named<Name, Value>, Value, E, Requires> {}
 
 /** @internal */
-export type BeanAndKey<Id, Value, E, Requires> = Bean<Id, E, Requires> & Fx.Key<Id, Value>;
+export type BeanAndKey<Id, Value, E, Requires> = BeanLayer<Id, E, Requires> & Fx.Key<Id, Value>;
 
 /** What a transaction's `work` resolves with. `run` returns it, which is how the compiler learns the value's type. */
 export interface Done<T> {
@@ -69,7 +75,7 @@ export interface HookContext<R = never> {
     options?: { readonly immediately?: boolean },
   ) => void;
   /** The app that owns the bean. Call `shutdown` on it, since `close` would wait for the calling hook. */
-  readonly app: App<unknown>;
+  readonly app: AppHandle<unknown>;
   /** In `release`, how the bean's scope or app ended, so that a transaction can roll back. */
   readonly exit: Fx.Exit;
 }
@@ -235,7 +241,7 @@ export type Misfits<Given, Keys> = Given extends { readonly name: infer Name; re
 
 /** Beans, plain layers that require nothing, and lists of those. `false` and `null` are skipped. */
 export type BeanList =
-  readonly (Bean<never, unknown, unknown> | Fx.Layer<never, unknown> | BeanList | false | null)[];
+  readonly (BeanLayer<never, unknown, unknown> | Fx.Layer<never, unknown> | BeanList | false | null)[];
 
 /**
  * The beans and layers in a list, at any depth.
@@ -243,7 +249,7 @@ export type BeanList =
  * @internal
  */
 export type ItemsOf<T> = T extends readonly (infer Item)[]
-  ? BeanList extends T ? Bean<never, unknown, unknown> : ItemsOf<Item>
+  ? BeanList extends T ? BeanLayer<never, unknown, unknown> : ItemsOf<Item>
   : Exclude<T, boolean | null>;
 
 /**

@@ -1,5 +1,14 @@
-// A value shares a type's name and page of documentation only if one module declares both.
-export type { Processor } from "../features/processors/intercept.ts";
+/**
+ * The type `Processor`, for the code beneath it. `Processor` extends this type, and is declared beside its value.
+ *
+ * @internal
+ */
+export type ProcessorHooks = {
+  matches?(value: unknown, bean: { readonly name: string }): boolean;
+  beforeInit?(value: unknown, bean: { readonly name: string }): unknown;
+  afterInit?(value: unknown, bean: { readonly name: string }): unknown;
+  beforeRelease?(value: unknown, bean: { readonly name: string }): unknown;
+};
 
 /** One intercepted method call. */
 export interface MethodCall {

@@ -6,6 +6,7 @@ import { fileURLToPath } from "node:url";
 import { assert, assertEquals } from "@std/assert";
 import { APP_STATES } from "../../lib/container/app.ts";
 import { INSTANCE_STATES } from "../../lib/container/instance.ts";
+import { OUTCOME_STATES } from "../../lib/container/outcome.ts";
 import { SCOPE_STATES } from "../../lib/container/scope.ts";
 import { project } from "../support/process.ts";
 
@@ -21,8 +22,6 @@ const CORE = [
   "features",
   "app",
 ];
-/** These declare a public type beside the value of the same name. */
-const NAMESAKES = ["process/app.ts", "app/bean.ts", "features/processors/intercept.ts"];
 const read = (path: string) => Deno.readTextFileSync(new URL(project(path)));
 const files = new Map(
   globSync("**/*.ts", { cwd: fileURLToPath(project("lib")) }).map((path) => {
@@ -43,13 +42,13 @@ const feature = (path: string) => path.split("/")[1];
 
 function mayImport(from: string, to: string) {
   if (room(from) === "features" && room(to) === "features") return feature(from) === feature(to);
-  if (room(from) === room(to) || (room(from) === "types" && NAMESAKES.includes(to))) return true;
+  if (room(from) === room(to)) return true;
   if (CORE.includes(room(from))) return CORE.slice(0, CORE.indexOf(room(from))).includes(room(to));
   if (room(from) === "http" && room(to) === "fetch") return true;
   return ["errors", "types", "bean", "server"].includes(room(to)) || to === "app/internal.ts";
 }
 
-Deno.test("imports run one way, features do not know one another, and the edges use the front door", () => {
+Deno.test("imports run one way, those of types too, features do not know one another, and the edges use the front door", () => {
   assert(files.size > 50);
   for (const [path, { imports }] of files) {
     assertEquals(imports.filter((to) => !mayImport(path, to)), [], path);
@@ -88,5 +87,5 @@ Deno.test("docs/code.md draws each state machine as it is", () => {
   );
   const arrows = (machine: Record<string, readonly string[]>) =>
     Object.entries(machine).flatMap(([from, next]) => next.map((to) => `${from} --> ${to}`)).sort();
-  assertEquals(drawn, [APP_STATES, SCOPE_STATES, INSTANCE_STATES].map(arrows));
+  assertEquals(drawn, [APP_STATES, SCOPE_STATES, OUTCOME_STATES, INSTANCE_STATES].map(arrows));
 });

@@ -1,8 +1,9 @@
 // `ctx.every`: a forked task that runs some work again and again, each time in a scope of its own.
 
 import * as Effect from "effect/Effect";
-import type { AppContainer, Instance, StepFinalizers } from "../../container/model.ts";
+import type { AppContainer, Instance, ScopeOrigin, StepFinalizers } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
+import { describeBean } from "../../errors/errors.ts";
 import { namesOf } from "../../errors/failures.ts";
 import { aBoolean, aFunction, check, checkFields } from "../../errors/validate.ts";
 import { abortError } from "../../kernel/call.ts";
@@ -12,7 +13,11 @@ import type { AppScope } from "../../types/app.ts";
 import type { HookContext } from "../../types/bean.ts";
 import { turnsOf } from "./turns.ts";
 
-type InScope = (app: AppContainer, work: (scope: AppScope<unknown>) => unknown) => Promise<unknown>;
+type InScope = (
+  app: AppContainer,
+  work: (scope: AppScope<unknown>) => unknown,
+  origin: ScopeOrigin,
+) => Promise<unknown>;
 type Work = (signal: AbortSignal, scope: AppScope<unknown>) => unknown;
 
 const MISSED =
@@ -53,12 +58,13 @@ function runOnce(
 ): Effect.Effect<void> {
   return Effect.callback((resume) => {
     const { app } = instance.container;
+    const origin = { label: `a repeating task of ${describeBean(namesOf(instance))}` };
     const controller = new AbortController();
     const { signal } = controller;
     const abort = (): void => controller.abort(abortError("the repeating task is ending"));
     // A close waits for scopes before it releases anything, so a task that ends with a release must hear sooner.
     const forget = app.when(() => app.isClosing && finalizers.step !== "stop", abort);
-    const running = inScope(app, (scope) => interruptible(work(signal, scope), signal))
+    const running = inScope(app, (scope) => interruptible(work(signal, scope), signal), origin)
       .catch((cause) => {
         if (!endedAsAsked(instance, signal, cause)) {
           app.env.report([{ ...namesOf(instance), step: "every", cause }]);

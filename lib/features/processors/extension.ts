@@ -1,6 +1,6 @@
 import * as Exit from "effect/Exit";
 import type { Extension, InitHook, Instance } from "../../container/model.ts";
-import type { Processor } from "../../types/processor.ts";
+import type { ProcessorHooks } from "../../types/processor.ts";
 
 const SHARED =
   "it is shared, so a processor's beforeInit runs after its init, and beforeRelease while another app " +
@@ -19,7 +19,7 @@ export const processors: Extension = {
   init(instance, own) {
     if (wasProcessedInLayer(instance)) return own;
     const bean = { name: instance.name };
-    let matching: readonly Processor[];
+    let matching: readonly ProcessorHooks[];
     try {
       matching = instance.container.app.env.settings.processors.filter((each) =>
         each.matches?.(instance.raw, bean) ?? true

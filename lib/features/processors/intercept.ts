@@ -1,6 +1,6 @@
 import { isObjectKeyword } from "effect/Predicate";
 import { aFunction, checkFields } from "../../errors/validate.ts";
-import type { MethodCall } from "../../types/processor.ts";
+import type { MethodCall, ProcessorHooks } from "../../types/processor.ts";
 
 type Method = (...args: readonly unknown[]) => unknown;
 
@@ -62,7 +62,7 @@ function intercepted(
 }
 
 /** Acts on every bean that it matches. Each function but `matches` may return a promise or an Effect. */
-export interface Processor {
+export interface Processor extends ProcessorHooks {
   /** Chooses the beans. By default, all. */
   matches?(value: unknown, bean: { readonly name: string }): boolean;
   /** Runs before the bean's `init`. */
