@@ -26,6 +26,8 @@ export interface Blueprint {
   readonly overrides: Graph;
   /** Names in `overrides` and `only` that match no listed bean, each with the error to give unless a plain layer provides it. */
   readonly unmatched: ReadonlyMap<string, string>;
+  /** Describes the problem that `name` has two beans, given the plain layers that turned out to provide it. */
+  clashOf(name: string, layers: readonly AnyLayer[]): string;
 }
 
 function collect(graph: Map<string, Definition>, beans: readonly Definition[], clashes: Set<string>): void {
@@ -36,15 +38,20 @@ function collect(graph: Map<string, Definition>, beans: readonly Definition[], c
   }
 }
 
-/** The place of each different bean called `name` in a nested list, written as in `list[2][0]`. */
-function placesOf(name: string, item: unknown, place: string, seen = new Set<Definition>()): string[] {
-  if (Array.isArray(item)) {
-    return item.flatMap((each, index) => placesOf(name, each, `${place}[${index}]`, seen));
+/** Each item of a nested list, with its place written as in `list[2][0]`. */
+const withPlaces = (item: unknown, place: string): [unknown, string][] =>
+  Array.isArray(item)
+    ? item.flatMap((each, index) => withPlaces(each, `${place}[${index}]`))
+    : [[item, place]];
+
+/** The problem that `name` has two beans, with the first place of each. Plain layers that provide it count as beans. */
+function clash(name: string, list: unknown, listName: string, layers: readonly unknown[] = []): string {
+  const places = new Map<unknown, string>();
+  for (const [item, place] of withPlaces(list, listName)) {
+    const bean = layers.includes(item) ? item : definitionsOf(item)?.find((each) => each.name === name);
+    if (bean && !places.has(bean)) places.set(bean, place);
   }
-  const bean = definitionsOf(item)?.find((each) => each.name === name && !seen.has(each));
-  if (bean === undefined) return [];
-  seen.add(bean);
-  return [place];
+  return twoBeans(name, [...places.values()]);
 }
 
 const aList = nestedListOf(aBeanOrLayer);
@@ -112,8 +119,8 @@ export function draft(
   collect(graph, groupsOf(graph.values(), outside, inParent !== undefined), clashes);
 
   const problems = [
-    ...[...clashes].map((name) => twoBeans(name, placesOf(name, list, "list"))),
-    ...[...overriddenTwice].map((name) => twoBeans(name, placesOf(name, options.overrides, "overrides"))),
+    ...[...clashes].map((name) => clash(name, list, "list")),
+    ...[...overriddenTwice].map((name) => clash(name, options.overrides, "overrides")),
   ];
   if (layers.size === 0) problems.push(...unmatched.values());
   // What a plain layer provides is unknown until it is built, so no bean counts as missing yet.
@@ -127,5 +134,11 @@ export function draft(
     graph.set(name, rewrite!(bean));
     if (overrides.has(name)) overrides.set(name, graph.get(name)!);
   }
-  return { graph, layers, overrides, unmatched };
+  return {
+    graph,
+    layers,
+    overrides,
+    unmatched,
+    clashOf: (name, layers) => clash(name, list, "list", layers),
+  };
 }

@@ -2,27 +2,13 @@
 
 import { EventEmitter, once } from "node:events";
 import http from "node:http";
-import process from "node:process";
 import { setImmediate as turn } from "node:timers/promises";
 import { trace } from "@opentelemetry/api";
 import * as Effect from "effect/Effect";
 import * as Tracer from "effect/Tracer";
 import { App, Bean } from "@beanpole/core";
 import { serveNode } from "@beanpole/core/node";
-
-if (!process.versions.deno) {
-  const sdk = await import("@opentelemetry/sdk-trace-node");
-  const spans = new sdk.InMemorySpanExporter();
-  new sdk.NodeTracerProvider({ spanProcessors: [new sdk.SimpleSpanProcessor(spans)] }).register();
-  const plain = (span) => ({
-    ...span.spanContext(),
-    name: span.name,
-    kind: span.kind + 1, // as OTLP counts them
-    parentSpanId: span.parentSpanContext?.spanId,
-    links: span.links.map(({ context }) => context),
-  });
-  process.on("exit", () => console.log(JSON.stringify(spans.getFinishedSpans().map(plain))));
-}
+import "./hosts/print_spans.mjs";
 
 const driver = trace.getTracer("driver");
 const mark = (name) => driver.startSpan(name).end();

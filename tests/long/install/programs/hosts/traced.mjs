@@ -1,22 +1,10 @@
 // A boot in which a driver makes a span of its own. On Deno the runtime exports it, and on Node the SDK is asked.
 
-import process from "node:process";
 import { setImmediate as turn } from "node:timers/promises";
 import { trace } from "@opentelemetry/api";
 import * as Effect from "effect/Effect";
 import { App, Bean } from "@beanpole/core";
-
-if (!process.versions.deno) {
-  const sdk = await import("@opentelemetry/sdk-trace-node");
-  const spans = new sdk.InMemorySpanExporter();
-  new sdk.NodeTracerProvider({ spanProcessors: [new sdk.SimpleSpanProcessor(spans)] }).register();
-  const plain = (span) => ({
-    ...span.spanContext(),
-    name: span.name,
-    parentSpanId: span.parentSpanContext?.spanId,
-  });
-  process.on("exit", () => console.log(JSON.stringify(spans.getFinishedSpans().map(plain))));
-}
+import "./print_spans.mjs";
 
 const query = (name) => turn().then(() => trace.getTracer("driver").startSpan(name).end());
 const db = Bean.define("db", { acquire: () => ({ end() {} }), init: () => query("migrate") });
