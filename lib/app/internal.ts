@@ -79,6 +79,7 @@ export interface PendingStep {
   /** The same object for as long as the step lasts. */
   readonly id: object;
   readonly bean: string;
+  readonly key?: string;
   readonly step: Step;
   readonly age: number;
   /** The label of the scope that the step is in, if it is in one. */
@@ -122,9 +123,10 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
     },
     wasCutShort: (error) => error instanceof StartError && wasCutShort(app, error.cause),
     pending: () =>
-      busyRunners(app).map(({ name, container, call }): PendingStep => ({
+      busyRunners(app).map(({ name, keyText, container, call }): PendingStep => ({
         id: call!,
         bean: name,
+        key: keyText,
         step: call!.step,
         age: ageOf(call!),
         label: () => container.kind === "scope" ? container.origin.label : undefined,

@@ -2,7 +2,7 @@ import type * as Cause from "effect/Cause";
 import type * as Effect from "effect/Effect";
 import { deadlineOf } from "../bean/deadlines.ts";
 import type { Step } from "../errors/errors.ts";
-import { failuresOf, isAbort } from "../errors/failures.ts";
+import { failuresOf, isAbort, type Subject } from "../errors/failures.ts";
 import { describeScope, firstFew, type OpenScope } from "../errors/waiting.ts";
 import { awaited } from "../kernel/async.ts";
 import { Call, type Caller, type Outcome } from "../kernel/call.ts";
@@ -11,8 +11,7 @@ import { inHook } from "./ambient.ts";
 import type { AppContainer, Attempt, Container, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
 /** Whatever runs hooks, one at a time: a bean, a listener or a wait. */
-export interface Runner extends Caller<Step> {
-  readonly name: string;
+export interface Runner extends Caller<Step>, Subject {
   readonly container: Container;
   deadlineFor(step: Step): Deadline;
   /** The builds that it has asked for. Each adds and removes itself. */

@@ -1,7 +1,7 @@
 // The words for what an app is waiting for: its steps in progress and its open scopes.
 
 import { describeMillis, quote } from "./describe.ts";
-import type { Failure } from "./errors.ts";
+import { describeBean, type Failure } from "./errors.ts";
 
 export function describeAge(millis: number): string {
   if (millis < 999.5) return describeMillis(millis);
@@ -16,10 +16,10 @@ export function firstFew<T>(items: readonly T[], limit: number, describe: (item:
   return items.slice(0, limit).map(describe).join(", ") + rest;
 }
 
-export function describeStep({ bean, step }: Pick<Failure, "bean" | "step">): string {
+export function describeStep({ bean, key, step }: Omit<Failure, "cause">): string {
   if (step === "scope") return "work in scopes";
   if (step === "listener") return `a ${quote(bean)} listener`;
-  return step === "boot" ? "another bean" : `${quote(bean)} (${step})`;
+  return step === "boot" ? "another bean" : `${describeBean({ bean, key })} (${step})`;
 }
 
 export interface OpenScope {

@@ -3,7 +3,7 @@ import { InstanceHistory } from "../container/history.ts";
 import type { AppContainer } from "../container/model.ts";
 import { ageOf, summarize } from "../container/runner.ts";
 import { criticalPath } from "../graph/critical_path.ts";
-import { GLYPHS, timeline } from "../graph/timeline.ts";
+import { GLYPHS, timeline, type TimelineData } from "../graph/timeline.ts";
 import type { Report } from "../types/report.ts";
 
 type Data = ReturnType<Report["toJSON"]>;
@@ -26,15 +26,16 @@ export function reportOf(app: AppContainer): Report {
       return timed;
     }),
   }));
+  const pending = pendingOf(app);
   const data: Data = {
     bootTime: bootTime ?? now,
     criticalPath: criticalPath(beans.map((bean, index) => ({ ...bean, steps: bootSteps[index] }))),
     beans,
-    pending: pendingOf(app),
+    pending: pending.map(({ bean, step, age }) => ({ bean, step, age })),
     scopes: summarize(app.family().flatMap((member) => member.scopes.list())),
     warnings: [...env.warnings.values()],
   };
-  const toString = (): string => timeline(data, bootSteps, bootTime === undefined);
+  const toString = (): string => timeline({ ...data, pending }, bootSteps, bootTime === undefined);
   return Object.defineProperties({ ...data }, {
     toString: { value: toString },
     toJSON: { value: () => data },
@@ -43,9 +44,9 @@ export function reportOf(app: AppContainer): Report {
 }
 
 /** The step "boot" is left out. It is only a wait for another bean's step, which is listed itself. */
-function pendingOf(app: AppContainer): Data["pending"] {
+function pendingOf(app: AppContainer): TimelineData["pending"] {
   return busyRunners(app)
-    .map(({ name, call }) => ({ bean: name, step: call!.step, age: ageOf(call!) }))
+    .map(({ name, keyText, call }) => ({ bean: name, key: keyText, step: call!.step, age: ageOf(call!) }))
     .filter(({ step }) => step !== "boot")
     .sort((a, b) => b.age - a.age);
 }

@@ -1,11 +1,15 @@
 // A report as text, which fits one screen however large the app is.
 
-import { describeMillis, describeWarning, printable, quote, userText } from "../errors/describe.ts";
+import { describeMillis, describeWarning, printable, userText } from "../errors/describe.ts";
+import { describeBean } from "../errors/errors.ts";
 import { describeAge, describeScope, describeStep, firstFew } from "../errors/waiting.ts";
 import type { BeanReport, Report } from "../types/report.ts";
 import { endOf, type TimedStep } from "./critical_path.ts";
 
-type Data = ReturnType<Report["toJSON"]>;
+/** A report's data, in which a tenant's pending step also has the tenant's key. */
+export interface TimelineData extends ReturnType<Report["toJSON"]> {
+  readonly pending: readonly (Report["pending"][number] & { readonly key?: string })[];
+}
 
 const SCREEN_LINES = 24;
 const LINE_WIDTH = 100;
@@ -27,7 +31,7 @@ interface Row {
 
 /** `bootSteps` has the steps of each of `data.beans`, in the same order. */
 export function timeline(
-  data: Data,
+  data: TimelineData,
   bootSteps: readonly (readonly TimedStep[])[],
   isBooting: boolean,
 ): string {
@@ -56,7 +60,7 @@ const isSick = ({ state, health }: { readonly state: string; readonly health?: s
   state === "failed" || health === "down";
 
 /** Chooses what has failed or is pending, then the critical path, then the rest. In each group the slowest come first. */
-function mostTelling(rows: readonly Row[], { pending }: Data, count: number): Row[] {
+function mostTelling(rows: readonly Row[], { pending }: TimelineData, count: number): Row[] {
   const busy = new Set(pending.map(({ bean }) => bean));
   const rank = ({ bean, isCritical }: Row): number =>
     isSick(bean) || bean.instances?.some(isSick) ? 0 : busy.has(bean.name) ? 1 : isCritical ? 2 : 3;
@@ -122,9 +126,9 @@ function summary<T>(title: string, items: readonly T[], describe: (item: T) => s
   return [line(limit)];
 }
 
-function activity({ beans, pending, scopes }: Data): string[] {
+function activity({ beans, pending, scopes }: TimelineData): string[] {
   const sick = beans.flatMap(({ name, instances = [] }) =>
-    instances.filter(isSick).map(({ key }) => `${quote(userText(key, 40))} of ${quote(name)}`)
+    instances.filter(isSick).map(({ key }) => describeBean({ bean: name, key }))
   );
   return [
     ...summary("Sick tenants", sick, String),
@@ -133,7 +137,7 @@ function activity({ beans, pending, scopes }: Data): string[] {
   ];
 }
 
-function warnings({ warnings }: Data): string[] {
+function warnings({ warnings }: TimelineData): string[] {
   const lines = warnings.slice(0, MAX_WARNINGS).map((warning) => printable(describeWarning(warning)));
   return warnings.length > MAX_WARNINGS
     ? [...lines, `and ${count(warnings.length - MAX_WARNINGS, "more warning")}`]

@@ -97,7 +97,7 @@ function collector() {
   // deno-lint-ignore no-explicit-any
   const bodies: any[] = [];
   const server = Deno.serve({ hostname: "127.0.0.1", port: 0, onListen() {} }, async (request) => {
-    bodies.push(await request.json());
+    bodies.push(await request.json().catch(() => ({})));
     return Response.json({});
   });
   return {
@@ -105,7 +105,6 @@ function collector() {
       OTEL_DENO: "true",
       OTEL_EXPORTER_OTLP_PROTOCOL: "http/json",
       OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${server.addr.port}`,
-      OTEL_METRIC_EXPORT_INTERVAL: "200",
     },
     received: (kind: "Spans" | "Metrics") =>
       bodies.flatMap((body) => body[`resource${kind}`] ?? []).flatMap((each) => each[`scope${kind}`])
@@ -130,26 +129,69 @@ async function until(holds: () => unknown) {
   }
 }
 
+/** Starts the service of 300 beans. Its boot waits until `finishBoot` is called. */
+function troubled(runtime: string[], more: Record<string, string> = {}) {
+  const [port, adminPort] = [freePort(), freePort()];
+  const env = { NO_COLOR: "1", PORT: `${port}`, ADMIN_PORT: `${adminPort}`, ...more };
+  rmSync(`${dir}/go`, { force: true });
+  const service = spawn([...runtime, "troubled.mjs"], {
+    cwd: dir,
+    env,
+    signal: AbortSignal.timeout(120_000),
+  });
+  const getFrom = (port: number) => (path: string, tenant = "acme") =>
+    fetch(`http://127.0.0.1:${port}${path}`, { headers: { "x-tenant": tenant } }).then((each) => each.text());
+  function finishBoot() {
+    Deno.writeTextFileSync(`${dir}/go`, "");
+    return service.printed(/ready in/);
+  }
+  return { ...service, get: getFrom(port), admin: getFrom(adminPort), finishBoot };
+}
+
 for (const name of ["the newest Node", "Deno"] as const) {
-  Deno.test(`on ${name}, a slow boot, a sick tenant and a stuck request are named in the log, the report and the gauges`, async () => {
-    const [port, adminPort] = [freePort(), freePort()];
+  Deno.test(`on ${name}, the log and the second port name a slow boot, a sick tenant and a stuck request`, async () => {
+    await using service = troubled(RUNTIMES[name]);
+    const { get, admin, printed } = service;
+    await printed(/after \d+ s, still waiting for "search" \(init\)\n/);
+    assertMatch(
+      await admin("/"),
+      /^Boot has taken[^]*\* search .* building\n[^]*Pending: "search" \(init\) for \d+ s/,
+    );
+    await service.finishBoot();
+
+    await get("/", "globex");
+    await get("/fail/7?token=secret");
+    await printed(/"web" failed in a request \(GET \/fail\/7\): no such report/);
+    await get("/readyz");
+    await printed(/"pool" for "globex" failed in check: the database is read-only/);
+    assertMatch(await admin("/"), /\nSick tenants: "pool" for "globex"\n/);
+
+    const failing = get("/", "initech");
+    await until(async () => (await admin("/")).includes(`"pool" for "initech" (acquire)`));
+    await failing;
+    await printed(/"pool" for "initech" failed in acquire: no such database/);
+
+    const stuck = get("/export/42?token=secret").catch(() => {});
+    await until(async () => (await admin("/")).includes("GET /export/42"));
+    service.kill("SIGTERM");
+    await printed(
+      /after \d+ s, still waiting for "web" \(stop\), with 1 request still open: GET \/export\/42 \(\d+ s/,
+    );
+    const { beans, pending, scopes } = JSON.parse(await admin("/json"));
+    assertEquals([beans.length, pending[0].bean, scopes[0].label], [300, "web", "GET /export/42"]);
+
+    const { code, stderr } = await service.done;
+    await stuck;
+    assertEquals([code, stderr.includes("secret")], [1, false]);
+    assertMatch(stderr, /outlasted stopTimeout .* GET \/export\/42/);
+    assertEquals(stderr.match(/^ {2}- /gm)?.length, 1, stderr);
+  });
+
+  // The service is killed at the end: Deno 2.9.6 hangs if it exits just when an export of metrics is due.
+  Deno.test(`on ${name}, the gauges reach OpenTelemetry`, async () => {
     await using otel = collector();
-    const env = {
-      NO_COLOR: "1",
-      PORT: `${port}`,
-      ADMIN_PORT: `${adminPort}`,
-      ...name === "Deno" && otel.env,
-    };
-    rmSync(`${dir}/go`, { force: true });
-    await using service = spawn([...RUNTIMES[name], "troubled.mjs"], {
-      cwd: dir,
-      env,
-      signal: AbortSignal.timeout(120_000),
-    });
-    const get = (port: number, path: string, tenant = "acme") =>
-      fetch(`http://127.0.0.1:${port}${path}`, { headers: { "x-tenant": tenant } }).then((each) =>
-        each.text()
-      );
+    const env = name === "Deno" ? { ...otel.env, OTEL_METRIC_EXPORT_INTERVAL: "200" } : {};
+    await using service = troubled(RUNTIMES[name], env);
     const gauge = (metric: string, value: number) =>
       name !== "Deno"
         ? service.printed(new RegExp(`${metric} ${value}\n`))
@@ -158,36 +200,14 @@ for (const name of ["the newest Node", "Deno"] as const) {
             each.name === metric && each.gauge.dataPoints[0]?.asDouble === value
           )
         );
-
-    await service.printed(/after \d+ s, still waiting for "search" \(init\)\n/);
-    assertMatch(
-      await get(adminPort, "/"),
-      /^Boot has taken[^]*\* search .* building\n[^]*Pending: "search" \(init\) for \d+ s/,
-    );
     await gauge("beanpole.steps.pending", 1);
-    Deno.writeTextFileSync(`${dir}/go`, "");
-    await service.printed(/ready in/);
-
-    await get(port, "/", "globex");
-    await get(port, "/fail/7?token=secret");
-    await service.printed(/"web" failed in a request \(GET \/fail\/7\): no such report/);
-    await get(port, "/readyz");
-
-    const stuck = get(port, "/export/42?token=secret").catch(() => {});
-    await until(async () => (await get(adminPort, "/")).includes("GET /export/42"));
-    await gauge("beanpole.scopes.open", 1);
-    service.kill("SIGTERM");
-    await service.printed(
-      /after \d+ s, still waiting for "web" \(stop\), with 1 request still open: GET \/export\/42 \(\d+ s/,
-    );
-    const { beans, pending, scopes } = JSON.parse(await get(adminPort, "/json"));
-    assertEquals([beans.length, pending[0].bean, scopes[0].label], [300, "web", "GET /export/42"]);
-
-    const { code, stderr } = await service.done;
-    await stuck;
-    assertEquals([code, stderr.includes("secret")], [1, false]);
-    assertMatch(stderr, /outlasted stopTimeout .* GET \/export\/42/);
-    assertEquals(stderr.match(/^ {2}- /gm)?.length, 1, stderr);
+    await service.finishBoot();
+    await service.get("/", "globex");
+    const stuck = [1, 2, 3].map((n) => service.get(`/export/${n}`).catch(() => {}));
+    await gauge("beanpole.tenants", 2);
+    await gauge("beanpole.scopes.open", 3);
+    service.kill("SIGKILL");
+    await Promise.all([...stuck, service.done]);
   });
 }
 

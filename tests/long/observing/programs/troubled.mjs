@@ -1,5 +1,5 @@
 // A service of 300 beans with tenants and both recipes. Its boot waits for the file "go" in the current folder.
-// The tenant "globex" fails its check, and a request for /export/... never ends.
+// The tenant "globex" fails its check, "initech" fails its slow build, and a request for /export/... never ends.
 
 import { existsSync } from "node:fs";
 import { createServer } from "node:http";
@@ -43,7 +43,10 @@ const pool = Bean.per(
   tenant,
   Bean.define("pool", {
     needs: { tenant },
-    acquire: ({ tenant }) => ({ tenant }),
+    async acquire({ tenant }) {
+      if (tenant === "initech") await sleep(3000).then(() => Promise.reject(new Error("no such database")));
+      return { tenant };
+    },
     check({ tenant }) {
       if (tenant === "globex") throw new Error("the database is read-only");
     },
