@@ -1,5 +1,6 @@
 import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
+import { PLAIN_LABEL } from "../errors/waiting.ts";
 import type { Outcome } from "../kernel/call.ts";
 import { type Tether, transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
@@ -27,7 +28,7 @@ export interface ScopeOrigin {
   readonly server?: string;
 }
 
-const PLAIN: ScopeOrigin = { label: "a scope" };
+const PLAIN: ScopeOrigin = { label: PLAIN_LABEL };
 
 export class ScopeMachine extends InstanceOwner {
   readonly kind = "scope";

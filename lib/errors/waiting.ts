@@ -28,6 +28,11 @@ export interface OpenScope {
   readonly beans: readonly string[];
 }
 
+/** The label of a scope that is neither a request nor a bean's job. */
+export const PLAIN_LABEL = "a scope";
+
+/** A scope that has no label of its own can be recognised only by its beans, so those are named. */
 export function describeScope({ label, age, beans }: OpenScope): string {
-  return `${label} (${describeAge(age)}${beans.length > 0 ? `, with ${firstFew(beans, 2, quote)}` : ""})`;
+  const hint = label === PLAIN_LABEL && beans.length > 0 ? `, with ${firstFew(beans, 2, quote)}` : "";
+  return `${label} (${describeAge(age)}${hint})`;
 }

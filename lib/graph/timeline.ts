@@ -43,7 +43,9 @@ export function timeline(
     isCritical: critical.has(bean.name),
   }));
   const footer = [`Critical path: ${describePath(data.criticalPath)}`, ...activity(data), ...warnings(data)];
-  const room = SCREEN_LINES - 1 - footer.length;
+  // A warning is printed whole, so it may wrap.
+  const room = SCREEN_LINES - 1 -
+    footer.reduce((sum, line) => sum + Math.min(3, Math.ceil(line.length / LINE_WIDTH)), 0);
   const shown = all.length <= room ? all : mostTelling(all, data, room - 1);
   const time = describeMillis(data.bootTime);
   return [

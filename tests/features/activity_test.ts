@@ -64,13 +64,14 @@ Deno.test("a report lists the open scopes of an app and its children, oldest fir
   const { app, clock, send, close } = await stuck();
   const child = await app.child([]);
   const scope = child.scope();
+  await scope.resolve(key("Tx") as never);
   await clock.advance(500);
   await send("/export/42?token=secret");
   assertEquals(JSON.parse(JSON.stringify(app.report())).scopes, [
-    { label: "a scope", age: 1500, beans: [] },
+    { label: "a scope", age: 1500, beans: ["Tx"] },
     { label: "GET /export/42", age: 1000, beans: ["Tx"] },
   ]);
-  assertStringIncludes(String(app.report()), `Open scopes: a scope (2 s), GET /export/42 (1 s, with "Tx")`);
+  assertStringIncludes(String(app.report()), `Open scopes: a scope (2 s, with "Tx"), GET /export/42 (1 s)`);
   await scope.close();
   assertEquals(app.report().scopes.length, 1);
   await close();
@@ -87,7 +88,7 @@ for (const option of ["stopTimeout", "closeTimeout"]) {
     assertStringIncludes(
       message,
       `"web" failed in stop: TimeoutError: it outlasted ${option} (2000 ms) and was left behind, with 5 requests still open: ` +
-        `GET /export/1 (7 s, with "Tx"), GET /export/2 (6 s, with "Tx"), GET /export/3 (5 s, with "Tx") and 2 more\n`,
+        `GET /export/1 (7 s), GET /export/2 (6 s), GET /export/3 (5 s) and 2 more\n`,
     );
     assertMatch(message, /"other" failed in stop: .* 1 request still open: GET \/elsewhere \(8 s/);
     assertMatch(message, /work in a scope did not finish: .* 1 scope still open: a scope \(\d+ s\)/);
