@@ -155,7 +155,8 @@ export class InstanceMachine extends Observable implements Runner {
 
   /** Whether a close or a replacement must put its stop off until scopes have ended. */
   get isInUse(): boolean {
-    return this.isPinned || [...this.#users ?? []].some((user) => user.keepsNeedsRunning);
+    return (this.isPinned && this.onStop !== undefined) ||
+      [...this.#users ?? []].some((user) => user.keepsNeedsRunning);
   }
 
   get keyText(): string | undefined {
@@ -238,6 +239,7 @@ export class InstanceMachine extends Observable implements Runner {
 
   beginBuild(): void {
     this.#enter("building", "building");
+    this.setValue(undefined, undefined);
     const deps: Record<string, unknown> = this.deps = {};
     this.definition.needs.forEach((need, index) => {
       const given = this.needs[index];

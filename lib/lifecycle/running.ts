@@ -7,7 +7,7 @@ import { isStartable } from "../bean/definition.ts";
 import { Phase } from "../bean/phase.ts";
 import type { Settings } from "../bean/settings.ts";
 import { beginAttempt } from "../container/attempt.ts";
-import { isCovered, localNeedsOf, needsOf } from "../container/instance.ts";
+import { isCovered, localNeedsOf, needsOf, usedBy } from "../container/instance.ts";
 import type {
   AppContainer,
   Attempt,
@@ -26,6 +26,7 @@ import { awaited, type Done, inOrder } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
+import { failTask } from "../steps/tasks.ts";
 import { build } from "./build.ts";
 import { settleOrder, walkInstances } from "./order.ts";
 import { announce, announceStarted, inTransition } from "./transitions.ts";
@@ -38,11 +39,25 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
     app.instances.list((each) => each.shouldRun && each.isReady && each.state !== "running"),
   );
   attempt.include([...active]);
-  const visit = (instance: Instance, done: Done): void => start(instance, attempt, done);
+  const visit = (instance: Instance, done: Done): void =>
+    instance.owner.slot.parent && !attempt.cancelled
+      ? startApart(instance, done)
+      : start(instance, attempt, done);
   return inOrder(
     byPhase(active, localNeedsOf, phaseOfInstance, "up"),
     ([, members]) => awaited((done) => walkInstances(members, "up", visit, done, active)),
   );
+}
+
+/** Starts an instance of a slot that was made at run time. Its failure is its own, and fails no transition. */
+function startApart(instance: Instance, done: Done): void {
+  const attempt = beginAttempt(instance.container, "transition");
+  attempt.include([instance]);
+  start(instance, attempt, () => {
+    attempt.end();
+    if (attempt.cancelled && !attempt.refusal) failTask(instance, instance.onStop!, attempt.failures);
+    done();
+  });
 }
 
 type Filter = (instance: Instance) => boolean;
@@ -54,7 +69,7 @@ export function unlessInUse(): Filter {
   const spared = new Set<Instance>();
   return (instance) => {
     if (!spared.has(instance) && instance.isInUse) {
-      for (const need of dependenciesFirst([instance], needsOf)) spared.add(need);
+      for (const need of dependenciesFirst([instance], usedBy)) spared.add(need);
     }
     return !spared.has(instance);
   };
@@ -117,7 +132,11 @@ const stopUnwanted = (app: AppContainer, exit: Outcome, failures: Failure[]): Ef
 
 /** Sets those of `instances` that are in `app` to `level`, whatever the app as a whole does. */
 function makeExceptions(app: AppContainer, instances: Iterable<Instance>, level: StartLevel): void {
-  const exceptions = new Map(app.target.exceptions);
+  // A slot that was made at run time goes with its instance, and must not be kept alive here.
+  const alive = new Set(app.instances.list().map(({ slot }) => slot));
+  const exceptions = new Map(
+    [...app.target.exceptions ?? []].filter(([slot]) => !slot.parent || alive.has(slot)),
+  );
   for (const { container, owner } of instances) if (container === app) exceptions.set(owner.slot, level);
   app.aimAt({ ...app.target, exceptions });
 }

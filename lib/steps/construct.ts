@@ -1,6 +1,7 @@
 // An instance's way up.
 
 import * as Exit from "effect/Exit";
+import { isObjectKeyword } from "effect/Predicate";
 import type { Attempt, BuildDone, InitHook, Instance, StepCall } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
 import type { Step } from "../errors/errors.ts";
@@ -71,7 +72,11 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
   }
   const { deps } = instance;
   const onLate = (value: unknown): void => {
-    if (instance.onRelease === finalizers) return accept(instance, value, !call.ranEffect);
+    const isRetried = instance.onRelease !== finalizers;
+    // A later try or a later build may have been given the very same client, and is using it.
+    const successor = isRetried ? instance : instance.container.live(instance.slot);
+    if (isObjectKeyword(value) && successor?.raw === value) return;
+    if (!isRetried) return accept(instance, value, !call.ranEffect);
     // A retry has begun, so the instance has another value by now.
     const { release } = definition;
     if (release) finalizers.add((call) => release(value, deps, contextFor(instance, call)));
@@ -147,7 +152,8 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
   const { definition } = instance;
   const finalizers = instance.beginStart();
   const addStop = (): void => {
-    if (definition.stop) finalizers.add(STOP);
+    // If the start ends late and the bean has been started again, stopping it now would end that later run.
+    if (definition.stop) (instance.onStop ?? finalizers).add(STOP);
   };
   const end = (outcome: Outcome): void => {
     instance.endStart(outcome._tag === "Success");

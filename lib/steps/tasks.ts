@@ -22,16 +22,18 @@ export function fork(instance: Instance, finalizers: StepFinalizers, task: unkno
     Effect.isEffect(task) ? task : (task as (signal: AbortSignal) => unknown)(call.signal);
   finalizers.fork(call, run, (outcome) => {
     if (outcome._tag === "Success") return;
-    const { container, slot } = instance;
     const failures = failuresOf(instance, "fork", outcome.cause).filter(({ cause }) =>
       !endedAsAsked(instance, call.signal, cause)
     );
-    if (
-      failures.length === 0 || slot.extensions.some((each) => each.recover?.(instance, finalizers, failures))
-    ) return;
-    container.app.env.report(failures);
-    escalate(instance, failures);
+    if (failures.length > 0) failTask(instance, finalizers, failures);
   });
+}
+
+/** Lets `restart` recover from a failure in the background, or else reports and escalates it. */
+export function failTask(instance: Instance, finalizers: StepFinalizers, failures: readonly Failure[]): void {
+  if (instance.slot.extensions.some((each) => each.recover?.(instance, finalizers, failures))) return;
+  instance.container.app.env.report(failures);
+  escalate(instance, failures);
 }
 
 /** Has a task's failure end what the instance belongs to. */

@@ -419,3 +419,60 @@ Deno.test("a key that is a new, equal object for each scope is warned of", async
 Deno.test("an idle tenant does not keep a finished program alive", async () => {
   assertEquals((await deno(["run", "-A", fixture("idle_tenant.ts")]).done).stdout, "acme\n");
 });
+
+Deno.test("a tenant whose start fails for a waiting scope is still restarted for the scope that has it", async () => {
+  const [task, working] = [gate(), gate()];
+  let starts = 0;
+  const { t, app, use, clock } = await tenants({
+    start: (_self, _deps, { fork }) =>
+      ++starts === 1 ? fork(task.wait) : starts === 2 && throws("still down")(),
+    restart: { times: 5, delay: 1000 },
+  });
+  const busy = use("a", working.wait);
+  await working.reached;
+  task.fail(new Error("lost"));
+  await idle();
+  await assertRejects(() => use("a"), StartError, "still down");
+  await clock.advance(5000);
+  const next = await use("a");
+  working.open();
+  assertEquals([next === await busy, starts, t.of("release")], [true, 3, []]);
+  await app.close();
+});
+
+Deno.test("a tenant that cannot start again does not fail the start of the app", async () => {
+  let isDown = false;
+  const { t, app, use, told } = await tenants({
+    start: ({ tenant }) => isDown && tenant === "a" && throws("no")(),
+  });
+  for (const name of ["a", "b"]) await use(name);
+  await app.stop();
+  isDown = true;
+  await app.start().then(idle);
+  assertEquals([app.state, told(), t.of("release")], ["running", ["start Db"], ["a"]]);
+  await app.close();
+});
+
+Deno.test("a tenant whose task fails during its build is not handed out, and does not block the next", async () => {
+  let builds = 0;
+  const { app, use } = await tenants({
+    init: (_self, _deps, { fork }) => ++builds === 1 && (fork(throws("no")), idle()),
+  });
+  await assertRejects(() => use("a"), StartError, "failed in fork");
+  assertEquals((await use("a")).tenant, "a");
+  await app.close();
+});
+
+Deno.test("a tenant that has no stop does not put off the stop of its needs", async () => {
+  const { t, start } = timed();
+  const working = gate();
+  const app = await start([
+    Bean.input(Tenant),
+    t.service("Queue", { stop: working.open }),
+    Bean.per(Tenant, t.bean("Db", { needs: ["Queue"] })),
+  ]);
+  const busy = app.withScope((scope) => scope.resolve(key("Db")).then(working.wait), [Bean.value(Tenant, 1)]);
+  await working.reached;
+  await Promise.all([app.close(), busy]);
+  t.assertOrder("stop Queue", "release Db", "release Queue");
+});

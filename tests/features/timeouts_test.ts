@@ -116,3 +116,24 @@ Deno.test("a deadline that is no duration is refused by name", () => {
     assertThrows(() => Bean.define("db", { [field]: -1 }), TypeError, `"${field}" must be a duration`);
   }
 });
+
+Deno.test("a try that ends after its startTimeout does not release or stop its successor", async () => {
+  const { t, clock, start } = timed();
+  const [acquired, started, client] = [gate(), gate(), {}];
+  const [acquires, starts] = [[acquired.wait, () => client], [started.wait, () => {}]];
+  const app = await clock.through(start([t.service("Db", {
+    acquire: () => acquires.shift()!(),
+    start: () => starts.shift()!(),
+    startTimeout: 100,
+    retry: { times: 1, delay: 0 },
+    autoStart: false,
+  })]));
+  await assertRejects(() => clock.through(app.start()), StartError);
+  await app.start();
+  acquired.open(client);
+  started.open();
+  await idle();
+  assertEquals([t.of("stop"), t.of("release")], [[], []]);
+  await app.close();
+  assertEquals([t.of("stop").length, t.of("release").length], [2, 1]);
+});

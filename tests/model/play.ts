@@ -161,9 +161,12 @@ class Play implements World {
       if (ending === "throws") throw failure;
       if (ending === "closes badly") await scope.close(Exit.fail(failure));
     });
-    const told = await running.then(() => true, () => false);
+    const error = await running.then(() => undefined, (error: Error) => error);
+    const told = error === undefined;
+    // Nobody can know whether a commit that timed out has succeeded.
+    const isUnknown = error?.message.includes("failed in commit: TimeoutError");
     for (const problem of told ? seen.problems : []) model.expect(false, problem);
-    if (seen.scope) model.checkLedger(seen.scope, seen.life, told, seen.rollbackOnly === true);
+    if (seen.scope && !isUnknown) model.checkLedger(seen.scope, seen.life, told, seen.rollbackOnly === true);
     await running;
   }
 

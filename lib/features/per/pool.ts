@@ -56,19 +56,15 @@ export class Pool {
   }
 
   #whenRunning(tenant: Tenant): Effect.Effect<unknown, unknown> {
+    // The instance may have been stopped while it was idle, or may be waiting for its restart.
+    if (tenant.state === "open" && !tenant.isRunning) tenant.prepare();
     const isSettled = (): boolean => tenant.state !== "queued" && tenant.state !== "preparing";
     return Effect.flatMap(tenant.until(isSettled), () => {
-      if (tenant.error) return Effect.fail(tenant.takeError());
       if (tenant.isRunning) return Effect.succeed(tenant.instance!.value);
-      if (tenant.state !== "open" || !tenant.instance!.isReady) {
-        const { name } = this.slot.definition;
-        return Effect.fail(
-          new ClosedError(`Cannot get ${quote(name)}: its instance has been released`, name),
-        );
-      }
-      // The instance was stopped while it was idle, or is waiting for its restart.
-      tenant.prepare();
-      return this.#whenRunning(tenant);
+      if (tenant.error) return Effect.fail(tenant.takeError());
+      if (tenant.state === "open" && tenant.instance!.isReady) return this.#whenRunning(tenant);
+      const { name } = this.slot.definition;
+      return Effect.fail(new ClosedError(`Cannot get ${quote(name)}: its instance has been released`, name));
     });
   }
 

@@ -12,8 +12,10 @@ import { abortError } from "../../kernel/call.ts";
 import { LinkedSet } from "../../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../../kernel/state.ts";
 import { buildFor, releaseAll } from "../../lifecycle/build.ts";
+import { abortScope } from "../../lifecycle/close.ts";
 import { start } from "../../steps/construct.ts";
 import { stop } from "../../steps/destroy.ts";
+import { failTask } from "../../steps/tasks.ts";
 import { TenantSlot } from "./slot.ts";
 
 type TenantState = "queued" | "preparing" | "open" | "closing" | "gone";
@@ -75,13 +77,13 @@ export class Tenant extends Observable implements Extension {
 
   /** Whether the instance can be handed to a scope now. */
   get isRunning(): boolean {
-    return this.state === "open" && this.instance!.isReady &&
+    return this.state === "open" && this.instance!.isReady && !this.#taskFailure &&
       this.#own.every(({ state }) => state === "running");
   }
 
-  /** Whether the tenant holds up the stop of the beans that it needs. */
+  /** Whether the tenant holds up the stop of the beans that it needs. Without a `stop` of its own it never does. */
   get keepsNeedsRunning(): boolean {
-    return this.isInUse || this.#own.some(({ onStop }) => onStop);
+    return this.#own.some(({ onStop }) => onStop || this.isInUse);
   }
 
   addReference(scope: ScopeContainer): Reference {
@@ -116,6 +118,7 @@ export class Tenant extends Observable implements Extension {
       attempt.include(this.#own);
       inTurn(() => left.pop(), (each, next) => this.#startAgain(each, attempt, next), done);
     };
+    this.error = undefined;
     this.#enter("preparing");
     // The waiting scopes have passed the lock already, and the replacement that holds the lock waits for them.
     asApp(home, () => lock ? withLock(lock, run) : run());
@@ -123,8 +126,8 @@ export class Tenant extends Observable implements Extension {
 
   /** The error for a waiting scope. A framework may swallow it there, so the log is told which tenant failed. */
   takeError(): BuildError | undefined {
-    if (this.#untold.length > 0) this.slot.home.env.monitor.failure?.(this.#untold[0]);
-    this.#untold = [];
+    const [first] = this.#takeUntold();
+    if (first) this.slot.home.env.monitor.failure?.(first);
     return this.error;
   }
 
@@ -156,9 +159,9 @@ export class Tenant extends Observable implements Extension {
     this.#taskFailure = failures[0];
     this.slot.history.noteState("failed");
     this.#clearGrace = env.timers.after(env.settings.releaseTimeout, () => {
-      if (this.state !== "open") return;
-      for (const { scope } of this.#references.list()) scope.abort();
-      this.#close();
+      for (const { scope } of this.#references.list(({ scope }) => scope.exit === undefined)) {
+        abortScope(scope, () => env.report(scope.failures));
+      }
     });
     this.retire("failure");
     return true;
@@ -188,23 +191,29 @@ export class Tenant extends Observable implements Extension {
     this.#attempt = undefined;
     if (attempt.cancelled) {
       const error = this.error = attempt.error;
-      this.retiredBy ??= "failure";
       // The abort of an abandoned build is no failure, though the failures of its rollback are.
       if (error instanceof Failures) {
         this.#untold = error.list.filter(({ cause }) => cause !== attempt.reason);
       }
       if (!this.isInUse) this.#reportUntold();
-    }
+    } else if (this.#taskFailure) this.error = new Failures([this.#taskFailure]);
     if (!this.instance?.isReady) return this.#leave();
     if (this.instance.inner) this.#findStartables(this.instance);
     this.#enter("open");
+    // Other scopes may still have the instance, so a start that failed again counts as a failed task.
+    const failed = this.#own.find(({ state }) => state === "startFailed");
+    if (failed && this.#untold.length > 0) failTask(failed, failed.onStop!, this.#takeUntold());
     if (this.retiredBy) this.retire(this.retiredBy);
   }
 
-  #reportUntold(): void {
-    if (this.#untold.length === 0) return;
-    this.slot.home.env.report(this.#untold);
+  #takeUntold(): readonly Failure[] {
+    const untold = this.#untold;
     this.#untold = [];
+    return untold;
+  }
+
+  #reportUntold(): void {
+    if (this.#untold.length > 0) this.slot.home.env.report(this.#takeUntold());
   }
 
   #close(): void {
