@@ -5,7 +5,8 @@ import type * as Fx from "./effect.ts";
 import type { Deps, Joinable, Named, Needs, ServicesOf } from "./needs.ts";
 
 /**
- * The type `Bean`, for the code beneath it. `Bean` extends this type, and is declared beside the value `Bean`.
+ * The base of the type `Bean`. The lower folders use this type, because `Bean` is declared beside the value `Bean`,
+ * in a folder that they may not import.
  *
  * @internal
  */
@@ -14,39 +15,46 @@ export interface BeanLayer<in Provides, out E = never, out Requires = never>
   readonly "~beanpole/definitions": unknown;
 }
 
-// The compiler compares each pair in a list. It tells two of an interface apart at once, and intersections slowly.
-/** What `Bean.define` gives: a bean that is its own key. */
+// This is an interface for speed: the compiler compares every pair of beans in a list, and it compares interfaces
+// much faster than intersections.
+/** The result of `Bean.define`: a bean that is its own key. */
 export interface KeyedBean<in out Name extends string, in out Value, out E, out Requires>
   extends BeanAndKey<Named<Name, Value>, Value, E, Requires> {}
 
 /** @internal */
 export type BeanAndKey<Id, Value, E, Requires> = BeanLayer<Id, E, Requires> & Fx.Key<Id, Value>;
 
-/** What a transaction's `work` resolves with. `run` returns it, which is how the compiler learns the value's type. */
+/**
+ * The result of a transaction's `work`. `run` returns this result, and the compiler infers the type of the
+ * transaction from it.
+ */
 export interface Done<T> {
-  /** Only the compiler sees this. */
+  /** The type of the transaction. This field does not exist at run time. */
   readonly "~beanpole/transaction": T;
 }
 
 /** The options of `Bean.per`. */
 export interface PerOptions {
-  /** How long an instance is kept after the last scope that used it has ended. 5 minutes by default. */
+  /** How long an instance is kept after the last scope that used it has ended. The default is 5 minutes. */
   readonly idle?: Fx.DurationInput;
-  /** How many instances there may be at once. The one idle longest makes room. 1,000 by default. */
+  /**
+   * How many instances may exist at once. At this limit, the instance that has been idle longest is released to make
+   * room for a new one. The default is 1,000.
+   */
   readonly max?: number;
 }
 
 /**
- * When to try again: `times` more tries, after a `delay` that doubles, with jitter, up to 30 s. Or any Effect
- * `Schedule`, whose input is the failure.
+ * When to try again after a failure. With `{ times, delay }` there are up to `times` more tries. The wait begins at
+ * `delay` and doubles each time, with jitter, up to 30 s. An Effect `Schedule` gets the failure as its input.
  */
 export type Policy = { readonly times: number; readonly delay: Fx.DurationInput } | Fx.Schedule;
 
 /** The last argument of every hook. Its members may be destructured. */
 export interface HookContext<R = never> {
   /**
-   * Takes ownership of a resource and returns it. A disposable, such as `stack.move()`, needs no `dispose`, and
-   * anything else does.
+   * Registers `dispose(value)` as a cleanup, and returns the value. `dispose` may be left out only if the value is
+   * disposable, as `stack.move()` is.
    */
   readonly use: {
     <T>(value: T, dispose: (value: T) => unknown): T;
@@ -57,26 +65,26 @@ export interface HookContext<R = never> {
   /** Aborts when this step is cancelled or passes its deadline. */
   readonly signal: AbortSignal;
   /**
-   * Runs a task in the background. Its signal aborts as soon as the stop or release begins, and it is awaited
-   * before anything registered earlier is cleaned up. If it fails, so does the bean's app or scope, unless the
-   * bean has `restart`.
+   * Runs a task in the background. The task's signal aborts as soon as the stop or release begins, and the task is
+   * awaited before the cleanups that were registered earlier. If the task fails, the bean's app or scope fails too,
+   * unless the bean has `restart`.
    */
   readonly fork: (
     task: ((signal: AbortSignal) => unknown) | Fx.Effect<unknown, unknown, R | Fx.Scope>,
   ) => void;
   /**
-   * Runs `task` again and again, each time in a scope of its own. Runs never overlap, and missed turns are not made
-   * up. A failed run goes to `onEvent`, and the next still runs. It ends as a forked task does. With `immediately`
-   * it also runs at once, without holding up the hook.
+   * Runs `task` repeatedly, each time in a new scope. Runs never overlap, and a missed run is skipped. If a run fails,
+   * the error goes to `onEvent`, and the next run still happens. The job is ended in the same way as a forked task.
+   * With `immediately`, the first run begins at once, and the hook does not wait for it.
    */
   readonly every: (
     when: Fx.DurationInput | { readonly cron: string; readonly timeZone?: string } | Fx.Schedule,
     task: (signal: AbortSignal, scope: AppScope<unknown>) => unknown,
     options?: { readonly immediately?: boolean },
   ) => void;
-  /** The app that owns the bean. Call `shutdown` on it, since `close` would wait for the calling hook. */
+  /** The app that owns the bean. To close the app, call `shutdown`, because `close` would wait for this hook. */
   readonly app: AppHandle<unknown>;
-  /** In `release`, how the bean's scope or app ended, so that a transaction can roll back. */
+  /** In `release`: whether the bean's scope or app succeeded, so that a transaction can roll back on a failure. */
   readonly exit: Fx.Exit;
 }
 
@@ -102,7 +110,7 @@ export type Hook<Self, N extends Needs, Result> = (
 ) => HookResult<Result, N>;
 
 /**
- * What `acquire` may return. `_Key` is there to be named in the compiler's message.
+ * The types that `acquire` may return. `_Key` is unused, but makes the compiler name the key in its error message.
  *
  * @internal
  */
@@ -113,7 +121,7 @@ export type ValueFor<_Key, Self, E, R> =
   | Fx.Effect<Self, E, R | Fx.Scope>;
 
 /**
- * The value that a result of `acquire` stands for. With `Awaited` alone, the compiler finds a circle in
+ * The bean's value, given the result of `acquire`. With `Awaited` alone, the compiler reports a circular type for
  * `async () => ({ name: () => "literal" })`.
  *
  * @internal
@@ -132,8 +140,8 @@ export type FitsGroups<Value, Joined> = [Joined] extends [Joinable<Value>] ? unk
 
 /**
  * The fields of a bean. A `Hook` is called with `(self, deps, ctx)`: the bean's value, the values of its `needs`, and
- * a {@linkcode HookContext}. It may return a plain value, a promise or an Effect. The parameters after `N` carry the
- * hooks' error types, and are always inferred.
+ * a {@linkcode HookContext}. A hook may return a plain value, a promise or an Effect. The type parameters after `N`
+ * carry the hooks' error types, and are always inferred.
  */
 export interface BeanSpec<
   Self,
@@ -147,52 +155,55 @@ export interface BeanSpec<
 > {
   /** The dependencies: keys, groups, `Bean.optional`s and `Bean.provider`s. */
   readonly needs?: N;
-  /** The groups that it is a member of. */
+  /** The groups that the bean is a member of. */
   readonly joins?: readonly Joinable<Self>[];
-  /** Asked once, before `acquire`. If it gives false, the bean is absent and no hook runs. */
+  /** Called once, before `acquire`. If the result is false, the bean is absent, and no other hook runs. */
   readonly when?: (deps: Deps<N>) => boolean | PromiseLike<boolean>;
-  /** Makes the value. With `Bean.define` it may be left out, and the value is then `undefined`. */
+  /**
+   * Makes the value. Write `acquire` above the other hooks, so that the compiler knows the type of their `self`.
+   * With `Bean.define`, `acquire` may be left out, and the value is then `undefined`.
+   */
   readonly acquire: (
     deps: Deps<N>,
     ctx: HookContext<ServicesOf<N>>,
   ) => ValueFor<Id, Self, E, NoInfer<ServicesOf<N>>>;
-  /** Prepares the value before any dependent sees it. If it fails, `release` still runs. */
+  /** Prepares the value before any other bean gets it. If `init` fails, `release` still runs. */
   readonly init?: Hook<Self, N, Init>;
   /** Begins the bean's work, in its phase, once every bean is initialised. */
   readonly start?: Hook<Self, N, Start>;
   /** Ends the bean's work, in its phase, while every bean is still usable. */
   readonly stop?: Hook<Self, N, Stop>;
   /**
-   * Frees the value. By default the first of `Symbol.asyncDispose`, `Symbol.dispose`, `close` and `shutdown`
-   * that it has is called. `false` frees nothing.
+   * Frees the value. By default, the app calls the first of these methods that the value has: `Symbol.asyncDispose`,
+   * `Symbol.dispose`, `close` or `shutdown`. With `false`, the app calls nothing.
    */
   readonly release?: Hook<Self, N, Release> | false;
-  /** A singleton's health. It fails by throwing, by giving `false`, or by outlasting `checkTimeout`. */
+  /** A singleton's health check. The check fails if it throws, returns `false` or exceeds `checkTimeout`. */
   readonly check?: Hook<Self, N, unknown>;
-  /** For a scoped bean: runs when the scope's work has succeeded, and before anyone is told so. */
+  /** For a scoped bean: runs after the scope's work has succeeded, and before the caller is told of success. */
   readonly commit?: Hook<Self, N, unknown>;
-  /** If `acquire` or `init` fails, that try is rolled back and the bean is tried again. */
+  /** If `acquire` or `init` fails, that try is cleaned up, and the bean is built again under this policy. */
   readonly retry?: Policy;
-  /** If a task that `start` forked fails, this bean alone is stopped and started again. */
+  /** If a task that `start` forked fails, only this bean is stopped and started again, under this policy. */
   readonly restart?: Policy;
   /**
-   * The time for each try of `acquire` and `init` together, and the time for `start`. After it the step is aborted
-   * and fails with a `TimeoutError`, so `retry` applies. None by default.
+   * The time limit for each try of `acquire` and `init` together, and separately for `start`. A step that exceeds the
+   * limit is aborted and fails with a `TimeoutError`, so `retry` applies to a build. By default there is no limit.
    */
   readonly startTimeout?: Fx.DurationInput;
-  /** Takes the place of the app's `stopTimeout` for this bean alone. The other beans of its phase lose no time. */
+  /** Replaces the app's `stopTimeout` for this bean alone. The other beans of the phase keep all of their time. */
   readonly stopTimeout?: Fx.DurationInput;
-  /** Takes the place of the app's `releaseTimeout` for this bean alone. */
+  /** Replaces the app's `releaseTimeout` for this bean alone. */
   readonly releaseTimeout?: Fx.DurationInput;
-  /** With `false`, a failed check or the wait for a restart only degrades the app. */
+  /** With `false`, a failed check or a wait for a restart makes the app's health `"degraded"` instead of `"down"`. */
   readonly critical?: boolean;
   /** Any integer, 0 by default. Lower phases start earlier and stop later. */
   readonly phase?: number;
   /** With `false`, only an explicit `app.start()` starts the bean. */
   readonly autoStart?: boolean;
-  /** Builds the bean on first `resolve`, unless an eager bean needs it or it has `start` or `stop`. */
+  /** Delays the build until the first `resolve`, unless the bean has `start` or `stop`, or an eager bean needs it. */
   readonly lazy?: boolean;
-  /** One instance for the app (the default), for each scope, or for each consumer. */
+  /** Whether there is one instance for the app (the default), one for each scope, or one for each consumer. */
   readonly lifetime?: "singleton" | "scoped" | "transient";
 }
 
@@ -212,10 +223,12 @@ export interface InferredSpec<Result, N extends Needs, Joined, Init, Start, Stop
 }
 
 /**
- * Makes the compiler refuse a call, naming the keys in `Missing`, unless there are none. A list whose items are not
- * known, as in the compiler's first look at inline calls, is left to the check at boot.
+ * Makes the compiler refuse a call, naming the keys in `Missing`, unless there are none. A list whose item types are
+ * unknown is accepted, and is checked at boot instead. The types are unknown in the compiler's first pass over
+ * inline calls.
  *
- * As the type of `this`, it is printed at the head of the message, and not after the whole type of the list.
+ * This type is used as the type of `this`, so that the compiler prints the missing keys at the start of its message,
+ * and not after the long type of the list.
  *
  * @internal
  */
@@ -224,7 +237,7 @@ export type NoneMissing<Missing> = [Missing] extends [never] ? unknown
   : { readonly "missing bean": Missing };
 
 /**
- * Makes the compiler refuse a bean that takes the name of one among `Keys`, with a value that cannot stand in for it.
+ * Makes the compiler refuse a bean that has the same name as one of `Keys`, but a value that does not fit that key.
  *
  * @internal
  */

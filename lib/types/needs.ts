@@ -1,20 +1,23 @@
-// The types of keys, and of the ways to need one.
+// The types of keys, and of the ways in which a bean can depend on a key.
 
 import type * as Fx from "./effect.ts";
 
-/** What a key from `Bean.define` or `Bean.key` stands for in a list of requirements. */
+/** The type that identifies a key from `Bean.define` or `Bean.key` among the requirements of a bean. */
 export interface Named<out Name extends string, in out Value> {
   /** The bean's name. */
   readonly name: Name;
-  /** Only the compiler sees this. */
+  /** The type of the bean's value. This field does not exist at run time. */
   readonly value: Value;
 }
 
-/** A key whose value is the list of the beans that have it in `joins`. Every app has it, empty if need be. */
+/**
+ * A key whose value is an array of the beans that name the group in `joins`. A group need not be in the app's list,
+ * and its array is empty if no bean joins it.
+ */
 export type Group<T> = Fx.Key<never, readonly T[]> & Joinable<T>;
 
 /**
- * A group that a `T` may join.
+ * A group that accepts members of type `T`.
  *
  * @internal
  */
@@ -23,7 +26,7 @@ export interface Joinable<in T> {
 }
 
 /**
- * What `Bean.optional` and `Bean.provider` give.
+ * The result of `Bean.optional` or `Bean.provider`.
  *
  * @internal
  */
@@ -34,36 +37,37 @@ export interface Wanted<out Id, out Value> {
 }
 
 /**
- * A bean's dependencies, each under the name by which its hooks know it.
+ * A bean's dependencies. Each property's name is the name that the hooks use in `deps`.
  *
  * @internal
  */
 export type Needs = { readonly [name: string]: Fx.Key<unknown, unknown> | Wanted<unknown, unknown> };
 
 /**
- * The values of `N`, which every hook gets as `deps`.
+ * The values of the dependencies `N`, which every hook gets as `deps`.
  *
  * @internal
  */
 export type Deps<N extends Needs> = { readonly [Name in keyof N]: N[Name]["Service"] };
 
 /**
- * The keys that an app must have for `N`.
+ * The keys that an app must provide for the dependencies `N`.
  *
  * @internal
  */
 export type RequiredBy<N extends Needs> = N[keyof N]["Identifier"];
 
 /**
- * The keys of `N` that an Effect hook has as services.
+ * The keys of `N` that a hook's Effect may use as services. Optional needs and providers are not services.
  *
  * @internal
  */
 export type ServicesOf<N extends Needs> = Exclude<N[keyof N], Wanted<unknown, unknown>>["Identifier"];
 
 /**
- * A key that is among `Keys`. No value is an `Unlisted`. It is there because the compiler explains a wrong
- * argument by the member of a union that it is most like, which would otherwise be some unrelated bean's key.
+ * A key that is among `Keys`. No real key matches `Unlisted`, which exists only to improve the error message. The
+ * compiler compares a wrong argument with the most similar member of a union, and without `Unlisted` that member
+ * would be the key of an unrelated bean.
  *
  * @internal
  */
