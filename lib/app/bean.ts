@@ -139,6 +139,10 @@ export const Bean: {
         work: <T>(value: T) => Promise<Done<T>>,
         ctx: HookContext<ServicesOf<N>>,
       ) => PromiseLike<Done<Value>>;
+      /** The time that `run` has to call `work`, such as the wait for a connection. None by default. */
+      readonly startTimeout?: Fx.DurationInput;
+      /** The time for the commit, and for the rollback. The app's `releaseTimeout` by default. */
+      readonly releaseTimeout?: Fx.DurationInput;
     },
   ): KeyedBean<Name, Value, never, RequiredBy<N>>;
   /**

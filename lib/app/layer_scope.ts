@@ -7,10 +7,10 @@ import * as Layer from "effect/Layer";
 import * as Scope from "effect/Scope";
 import type { Definition } from "../bean/definition.ts";
 import { isGroup } from "../bean/needs.ts";
-import { currentScope } from "../container/ambient.ts";
+import { currentScope, innermostScope } from "../container/ambient.ts";
 import { beginAttempt } from "../container/attempt.ts";
 import { InstanceMachine } from "../container/instance.ts";
-import type { AppContainer, Attempt, Instance, ScopeContainer } from "../container/model.ts";
+import type { AppContainer, Attempt, Instance, ScopeContainer, Slot } from "../container/model.ts";
 import { makeSlot } from "../container/slot.ts";
 import { quote } from "../errors/describe.ts";
 import { closedFor, Failures } from "../errors/failures.ts";
@@ -77,7 +77,7 @@ class LayerScope {
 
   /** Ends the scope. A finalizer cannot have a typed error, so a failed commit or release is a defect. */
   end(exit: Outcome, context: Context.Context<never>): Effect.Effect<void> {
-    return Effect.flatMap(Effect.promise(() => this.#work.settle(exit)), () => {
+    return Effect.flatMap(awaited((done) => this.#work.settle(exit, done)), () => {
       const error = Exit.hasInterrupts(exit) ? undefined : this.#work.errorOfEnd(exit);
       return error ? Effect.die(error) : Effect.sync(() => this.#work.reportUnheard(context));
     });
@@ -139,12 +139,28 @@ function withEmptyGroups({ needs }: Definition, context: Context.Context<never>)
   return absent.reduce((all, { key }) => Context.add(all, key, []), context);
 }
 
+const OUTER_PROVIDERS =
+  "it was built by Effect.provide inside another scope. A provider still gives the outer scope's beans, " +
+  "so what it writes commits with the outer scope. Use app.scoped for the inner work";
+
+/** A layer cannot change the current scope of the fiber that builds it, so providers do not follow it. */
+function warnIfProvidersDiffer({ name, commit }: Definition): void {
+  const app = commit && innermostScope()?.app;
+  if (!app?.lookup(name)) return;
+  const hasProvider = (slot: Slot): boolean =>
+    slot.definition.needs.some((need) => need.kind === "provider" && slot.slotOf(need)?.scopedBy);
+  if (app.root.family().some(({ slots }) => [...slots.values()].some(hasProvider))) {
+    app.env.warn(name, OUTER_PROVIDERS);
+  }
+}
+
 /** The layer of a scoped bean that is in no app. */
 export function scopedLayer(bean: Definition): Layer.Layer<unknown, unknown> {
   const build = Effect.fnUntraced(function* (memoMap: Layer.MemoMap, scope: Scope.Scope) {
     const context = withEmptyGroups(bean, yield* Effect.context<never>());
     const missing = missingNeed(bean, context);
     if (missing) return yield* Effect.die(missing);
+    warnIfProvidersDiffer(bean);
     const shared = Context.get(yield* Layer.buildWithMemoMap(SCOPE_LAYER, memoMap, scope), CurrentLayerScope);
     return yield* shared.build(bean, context, scope);
   });

@@ -15,6 +15,7 @@ import {
   listOf,
   rule,
 } from "../errors/validate.ts";
+import { awaited } from "../kernel/async.ts";
 import { forkJob } from "../lifecycle/jobs.ts";
 import type { AppScope } from "../types/app.ts";
 import { OPEN, UnitOfWork } from "./unit_of_work.ts";
@@ -103,7 +104,8 @@ export function scoped(
       job.interruptUnsafe();
       const own = yield* Fiber.await(job);
       const exit = waited._tag === "Failure" ? Exit.asVoidAll([waited, own]) : own;
-      yield* Effect.promise(() => work.settle(exit));
+      // The fiber goes on at once, before a close that was waiting for this scope can interrupt it.
+      yield* awaited((done) => work.settle(exit, done));
 
       // Effect drops the errors of a fiber that has been interrupted, so they are reported instead.
       const isInterrupted = Exit.isFailure(yield* Effect.exit(restore(Effect.void)));

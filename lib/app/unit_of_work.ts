@@ -166,18 +166,18 @@ export class UnitOfWork {
     this.#throwFailures(undefined);
   }
 
-  /** Ends the scope after `run`. It commits if `exit` is a success. The promise never rejects. */
-  settle(exit: Outcome): Promise<void> {
+  /** Ends the scope after `run`. It commits if `exit` is a success. */
+  settle(exit: Outcome, done: Done): void {
     const { outcome } = this.#scope;
     outcome.noteExit(exit);
     const commits = exit._tag === "Success" && !outcome.isAborted;
-    return new Promise((resolve) => this.enter(() => this.#end(commits, resolve)));
+    this.enter(() => this.#end(commits, done));
   }
 
   /** Settles the scope, and gives the work's result as `withScope` does. */
   async finish(exit: Outcome): Promise<unknown> {
     const { outcome } = this.#scope;
-    await this.settle(exit);
+    await new Promise<void>((resolve) => this.settle(exit, resolve));
     this.#throwFailures(exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : outcome.failure);
     if (outcome.allowsSuccess) return (exit as Exit.Success<unknown>).value;
     throw abortedError();

@@ -38,6 +38,9 @@ export function isInside(scope: ScopeContainer): boolean {
 /** Whether the running code is part of a scope of any app, even one that has closed. */
 export const isInAnyScope = (): boolean => storage.getStore()?.scope !== undefined;
 
+/** The innermost scope of any app that the running code is part of, unless that scope has closed. */
+export const innermostScope = (): ScopeContainer | undefined => storage.getStore()?.scope?.target;
+
 export const currentLock = (): Lock | undefined => storage.getStore()?.lock;
 
 /** The bean's hook or task that the running code is part of, if that has not ended. */

@@ -91,8 +91,6 @@ export class InstanceMachine extends Observable implements Runner {
   inner: Instance[] | undefined;
   /** Written only by `steps/ownership.ts`. */
   readonly ownership: Ownership = {};
-  /** What the library's own hooks keep between them. In a `WeakMap` it would outlive each young collection. */
-  memo: unknown;
   /** The span of the step that it is in. */
   span: (Tracer.Span & { readonly activate?: Activate }) | undefined;
   call: StepCall | undefined;
@@ -227,10 +225,6 @@ export class InstanceMachine extends Observable implements Runner {
 
   setInner(instances: Instance[]): void {
     this.inner = instances;
-  }
-
-  remember(memo: unknown): void {
-    this.memo = memo;
   }
 
   setSpan(span: Tracer.Span | undefined): void {

@@ -318,3 +318,25 @@ Deno.test("one layer serves many scopes at once, each with its own outcome", asy
   );
   assertEquals(endings(t).sort(), ["Failure Tx", "Success Tx", "commit Tx"]);
 });
+
+Deno.test("work in app.runPromise(app.scoped(…)) that a close has waited for is told of its success", async () => {
+  const working = gate();
+  const tx = Bean.define("tx", { lifetime: "scoped", commit: idle, release: idle });
+  const app = await App.start([tx]);
+  const result = app.runPromise(app.scoped(Effect.promise(working.wait), { provides: [tx] }));
+  await working.reached;
+  const closing = app.close();
+  await idle();
+  working.open("stored");
+  assertEquals([await result, await closing], ["stored", undefined]);
+});
+
+Deno.test("a scoped layer inside another scope is warned of, if a provider would give the outer scope's beans", async () => {
+  const tx = Bean.define("tx", { lifetime: "scoped", commit() {} });
+  const repo = Bean.define("repo", { needs: { tx: Bean.provider(tx) } });
+  for (const hasProvider of [false, true]) {
+    await using app = await App.start([tx, hasProvider && repo]);
+    await Effect.runPromise(app.scoped(Effect.provide(Effect.void, tx)));
+    assertEquals(app.report().warnings.map(({ bean }) => bean), hasProvider ? ["tx"] : []);
+  }
+});

@@ -476,3 +476,10 @@ Deno.test("a tenant that has no stop does not put off the stop of its needs", as
   await Promise.all([app.close(), busy]);
   t.assertOrder("stop Queue", "release Db", "release Queue");
 });
+
+Deno.test("a close that waits for the release of an evicted tenant reports that release's failure", async () => {
+  const { app, use, clock } = await tenants({ release: hang });
+  await use("a");
+  app.evict(key("Db"), "a");
+  await assertRejects(() => clock.through(app.close()), Error, `"Db" for "a" failed in release`);
+});

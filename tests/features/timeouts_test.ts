@@ -137,3 +137,22 @@ Deno.test("a try that ends after its startTimeout does not release or stop its s
   await app.close();
   assertEquals([t.of("stop").length, t.of("release").length], [2, 1]);
 });
+
+Deno.test("a transaction that gets its connection after its startTimeout is rolled back", async () => {
+  const { clock, start } = timed();
+  const connection = gate();
+  const log: string[] = [];
+  const tx = Bean.transaction("tx", {
+    startTimeout: 100,
+    run: (_, work) => connection.wait().then(work).finally(() => log.push("connection returned")),
+  });
+  await using app = await start([tx]);
+  await assertRejects(
+    () => clock.through(app.withScope((scope) => scope.resolve(tx))),
+    StartError,
+    "its startTimeout",
+  );
+  connection.open({});
+  await idle();
+  assertEquals(log, ["connection returned"]);
+});

@@ -224,7 +224,10 @@ export class Tenant extends Observable implements Extension {
     if (home.admits === "nothing" || lock?.isReleasing) return;
     const instance = this.instance!;
     const key = instance.needs.filter(({ owner, context }) => owner === instance && !context);
-    asApp(home, () => releaseAll([instance, ...key], ending, () => env.report(ending.failures)));
+    // A close that has begun in the meantime waits for this release, and must not then call itself clean.
+    const report = (): unknown =>
+      home.isClosing ? home.failures.push(...ending.failures) : env.report(ending.failures);
+    asApp(home, () => releaseAll([instance, ...key], ending, report));
   }
 
   #leave(): void {

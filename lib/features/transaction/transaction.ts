@@ -7,7 +7,7 @@ import { fromSpec } from "../../bean/spec.ts";
 import type { Instance, ScopeContainer } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
 import { ClosedError } from "../../errors/errors.ts";
-import { aFunction, type AnyKey, checkFields } from "../../errors/validate.ts";
+import { aDuration, aFunction, type AnyKey, checkFields } from "../../errors/validate.ts";
 import { withoutFrames } from "../../kernel/call.ts";
 import { StepContext } from "../../steps/context.ts";
 import { escalate } from "../../steps/tasks.ts";
@@ -182,12 +182,14 @@ class Holder extends (function (deps: object): object {
   }
 }
 
+const RULES = { needs: aNeedsRecord, run: aFunction, startTimeout: aDuration, releaseTimeout: aDuration };
+
 export function transactionDefinition(key: AnyKey, spec: unknown): Definition {
-  checkFields(`define transaction ${quote(key.key)}`, spec, { needs: aNeedsRecord, run: aFunction }, ["run"]);
-  const { needs, run } = spec as { needs?: unknown; run: Run };
+  checkFields(`define transaction ${quote(key.key)}`, spec, RULES, ["run"]);
+  const { run, ...fields } = spec as { run: Run };
   return fromSpec(key, {
     lifetime: "scoped",
-    needs,
+    ...fields,
     acquire(deps: DepValues, ctx: HookContext) {
       const transaction = new Transaction(StepContext.instanceOf(ctx), (work) => run(deps, work, ctx));
       new Holder(deps, transaction);
