@@ -71,6 +71,14 @@ export async function until(holds: () => unknown) {
   }
 }
 
+/** Fails if `promise` stays pending, so that a server which hangs is still stopped by its test. */
+export async function inTime<T>(promise: Promise<T>) {
+  let hasSettled = false;
+  promise.catch(() => {}).then(() => hasSettled = true);
+  await until(() => hasSettled);
+  return promise;
+}
+
 function blocksOf(markdown: string) {
   const blocks = [...markdown.matchAll(/^```ts\n(\/\/ (\S+)\n[^]*?)^```/gm)];
   return new Map(blocks.map(([, code, path]) => [path, code]));
@@ -156,7 +164,7 @@ export async function launch(dir: string, args: string[], ready: RegExp, env: Re
     env: { ...ENV, DATABASE_URL: database.url, GATE_URL: gate.url, ...env },
     stdin: "null",
   }));
-  await child.printed(ready);
+  await inTime(child.printed(ready));
   const owned = stack.move();
   return { ...child, gate, [Symbol.asyncDispose]: () => owned.disposeAsync() };
 }
@@ -208,10 +216,10 @@ export async function finishesOnSigterm(
   const answers = Promise.all(items.map(order));
   await service.gate.reachedBy(items.length, answers);
   service.kill("SIGTERM");
-  await isStopping();
+  await inTime(isStopping());
   service.gate.release();
   for (const answer of await answers) assertMatch(answer, /^200/);
-  const { code, stderr } = await service.done;
+  const { code, stderr } = await inTime(service.done);
   assertEquals(code, 0, stderr);
   assertMatch(stderr, /closed in/);
   assertEquals(takeStored(), items.toSorted());

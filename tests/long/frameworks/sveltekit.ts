@@ -5,6 +5,7 @@ import {
   connections,
   createApp,
   finishesOnSigterm,
+  inTime,
   launch,
   MODULES,
   type Order,
@@ -140,5 +141,5 @@ Deno.test("SvelteKit: the dev server boots at the first request, and keeps one p
     await until(async () => (await pid(), isLoaded));
     assertEquals([await pid(), connections()], [first, 1], `after an edit of ${file}`);
   }
-  await service.printed(/(another app has been attached[^]*){3}/);
+  await inTime(service.printed(/(another app has been attached[^]*){3}/));
 });
