@@ -5,6 +5,7 @@ import {
   buildWithoutDatabase,
   connections,
   createApp,
+  exitsIfBootFails,
   finishesOnSigterm,
   launch,
   MODULES,
@@ -19,6 +20,8 @@ import {
 
 const dir = createApp("Next.js", "next", "lib");
 const NEXT = `${MODULES}/next/dist/bin/next`;
+const START = [NEXT, "start", "--hostname", "127.0.0.1", "--port", PORT];
+const ENV = { NEXT_MANUAL_SIG_HANDLE: "true" };
 
 const route: Order = (item) => send(`/route/${item}`);
 const page: Order = (item) => send(`/page/${item}`, { method: "GET" });
@@ -40,9 +43,10 @@ const action = (hasJavaScript: boolean): Order => async (item) => {
 Deno.test("Next.js: the build needs no database, and the recipe type-checks", () =>
   buildWithoutDatabase(dir, NEXT, "build"));
 
+Deno.test("Next.js: a failed boot ends the process", () => exitsIfBootFails(dir, START, ENV));
+
 Deno.test("Next.js: the built server", async (t) => {
-  const args = [NEXT, "start", "--hostname", "127.0.0.1", "--port", PORT];
-  await using service = await launch(dir, args, /ready in/, { NEXT_MANUAL_SIG_HANDLE: "true" });
+  await using service = await launch(dir, START, /ready in/, ENV);
 
   await t.step("boots before the first request", () => assertEquals(connections(), 1));
   await t.step("the recipe's route works after a page view", async () => {

@@ -169,6 +169,13 @@ export async function launch(dir: string, args: string[], ready: RegExp, env: Re
   return { ...child, gate, [Symbol.asyncDispose]: () => owned.disposeAsync() };
 }
 
+/** Starts a server whose database does not exist, and shows that the process ends with a failure. */
+export async function exitsIfBootFails(dir: string, args: string[], env: Record<string, string>) {
+  const DATABASE_URL = `${database.url}_missing`;
+  await using service = await launch(dir, args, /the boot failed/, { ...env, DATABASE_URL });
+  assertEquals((await inTime(service.done)).code, 1);
+}
+
 /** Gives the status, the target of a redirect, and the body, as one text. */
 export async function send(path: string, init: RequestInit = {}) {
   const signal = AbortSignal.timeout(60_000);

@@ -4,6 +4,7 @@ import {
   buildWithoutDatabase,
   connections,
   createApp,
+  exitsIfBootFails,
   finishesOnSigterm,
   inTime,
   launch,
@@ -21,6 +22,7 @@ import {
 
 const dir = createApp("SvelteKit", "sveltekit", "src/lib/server");
 const VITE = `${MODULES}/vite/bin/vite.js`;
+const ENV = { HOST: "127.0.0.1", PORT, ORIGIN };
 
 const endpoint: Order = (item) => send(`/endpoint/${item}`);
 const page: Order = (item) => send(`/load/${item}`, { method: "GET", headers: { accept: "text/html" } });
@@ -42,8 +44,10 @@ Deno.test("SvelteKit: the build needs no database, and the recipe type-checks", 
   await buildWithoutDatabase(dir, `${MODULES}/typescript/bin/tsc`, "--noEmit");
 });
 
+Deno.test("SvelteKit: a failed boot ends the process", () => exitsIfBootFails(dir, ["build"], ENV));
+
 Deno.test("SvelteKit: the built server", async (t) => {
-  await using service = await launch(dir, ["build"], /Listening on/, { HOST: "127.0.0.1", PORT, ORIGIN });
+  await using service = await launch(dir, ["build"], /Listening on/, ENV);
 
   await t.step("boots before the first request", () => assertEquals(connections(), 1));
   await t.step(
