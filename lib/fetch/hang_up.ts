@@ -3,7 +3,7 @@
 // Most hosts say so through `request.signal`. By default, `Deno.serve` also aborts that signal after a successful
 // response, and prints a warning if the program has read the signal. `--unstable-no-legacy-abort` turns both off. No
 // API says whether that flag is set, but a request that Deno has closed shows it. So the first requests are watched
-// with the warning held back, and later ones are watched only if the flag is set.
+// with the warning suppressed, and later ones are watched only if the flag is set.
 
 import { hasLostSocket } from "./hosts.ts";
 import { keepReadable, type ServedRequest, servedRequest } from "./internals.ts";

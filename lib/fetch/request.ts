@@ -3,7 +3,7 @@ import type * as Fx from "../types/effect.ts";
 
 export const REQUEST = "CurrentRequest";
 
-/** What the key `CurrentRequest` stands for in a list of requirements. */
+/** The type that stands for the key `CurrentRequest` in a bean's requirements. */
 export interface CurrentRequest {
   /** The key's name. */
   readonly key: "CurrentRequest";

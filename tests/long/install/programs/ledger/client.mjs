@@ -66,6 +66,7 @@ export function send(port, route, plans) {
       answer.isWhole = true;
     }
   }
-  const hangUp = () => socket.destroy();
-  return { answers, hangUp, done: readAll().catch(() => {}).then(hangUp) };
+  const hangUp = () => void socket.destroy();
+  const wasReset = () => socket.errored?.code === "ECONNRESET";
+  return { answers, hangUp, wasReset, done: readAll().catch(() => {}).then(hangUp) };
 }

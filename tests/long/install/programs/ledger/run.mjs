@@ -21,6 +21,8 @@ const name = command.at(-1);
 const isDeno = name === "serve" || name === "Deno.serve";
 const can = {
   upgrade: isDeno,
+  // @hono/node-server leaves a connection open for ever if a body fails while it waits behind another answer.
+  breakQueuedBody: !name.startsWith("hono"),
   useBun: name === "Bun.serve",
   callItself: name !== "serve",
   // Bun 1.4 closes a connection on which a second request arrives before the first has been answered.
@@ -87,7 +89,7 @@ async function play(host, round) {
   let isOver = false;
   client.done.then(() => isOver = true);
   while (!isOver && !await tell("isHeld")) await sleep(2);
-  const didHangUp = !isOver && round.hangsUp;
+  let didHangUp = !isOver && round.hangsUp;
   const didStop = !isOver && round.stop;
   if (didHangUp) client.hangUp();
   // A host does not read from a connection, and so does not see it close, while pipelined requests wait in it.
@@ -96,7 +98,17 @@ async function play(host, round) {
   if (knewOfHangUp) await tell("awaitHangUp");
   if (didStop) await tell(round.stop);
   await tell("open");
+  const mayStall = !can.breakQueuedBody &&
+    round.requests.slice(1).some(({ fault }) =>
+      fault === "body" || fault === "commit" || didStop === "deadline"
+    );
+  if (mayStall && await Promise.race([client.done, sleep(2000, true)])) {
+    didHangUp = true;
+    client.hangUp();
+  }
   await client.done;
+  // If a host closes a connection with pipelined requests still unread, TCP resets it and drops what was unsent.
+  if (didStop && round.requests.length > 1 && client.wasReset()) didHangUp = true;
   const { ledger, isClosed } = await tell("finish");
 
   const broken = round.requests.flatMap((plan, index) => {
