@@ -91,9 +91,9 @@ export abstract class FetchExchange extends Exchange {
     if (exit._tag === "Failure") return this.#fail(this.work.errorOf(exit.cause));
     const response = exit.value;
     if (!isResponse(response)) return this.#fail(notAResponse(describeValue(response)));
-    if (response.status === 0) return this.#fail(notAResponse("Response.error()"));
     let verdict: unknown;
     try {
+      if (response.status === 0) throw notAResponse("Response.error()");
       verdict = this.#fields.succeeded?.(response);
     } catch (cause) {
       return this.#fail(cause, response);
@@ -154,13 +154,14 @@ export abstract class FetchExchange extends Exchange {
 
   #fail(cause: unknown, response?: Response): Answer {
     this.fail(cause);
-    return this.#replace(cause, response);
+    this.#discardBody(response);
+    return this.#replace(cause);
   }
 
-  /** Sends the response of `onError`, or else the bare 500, in the place of the handler's `response`. */
-  #replace(cause: unknown, response?: Response): Answer {
-    const bare = serverError(this.request.method, response);
-    this.#discardBody(response);
+  /** Sends the response of `onError`, or else the bare 500, in the place of the handler's response. */
+  #replace(cause: unknown, uncommitted?: Response): Answer {
+    const bare = serverError(this.request.method, uncommitted);
+    if (uncommitted) this.#discardBody(uncommitted);
     const { onError } = this.#fields;
     if (!onError) return this.#send(bare, "buffered");
     return this.askOnError(onError, cause).then(
@@ -176,7 +177,8 @@ export abstract class FetchExchange extends Exchange {
   /** Cancels a body that will not be sent, so that its source can let go of a file or a connection. */
   #discardBody(response: Response | undefined): void {
     if (this.#relay) this.#relay.discard();
-    else response?.body?.cancel().catch(() => {});
+    // Reading `body` throws if the response is a malformed one of `@hono/node-server`.
+    else Promise.resolve().then(() => response?.body?.cancel()).catch(() => {});
     this.#relay = undefined;
   }
 

@@ -1,5 +1,5 @@
-// What particular hosts can tell, mostly about a response's body. The standard API shows every body as a stream, and a body
-// that is read as a stream loses what the host would have added to it, such as its type, its length or its ranges.
+// What particular hosts can tell, mostly about a response's body. The standard API shows every body as a stream. A
+// body that is passed on as a stream loses what the host would have added, such as its type, length or ranges.
 
 import { IS_DENO, IS_WORKERD } from "../app/internal.ts";
 import { innerResponse } from "./internals.ts";
@@ -30,10 +30,10 @@ function hiddenField(object: object, name: string): unknown {
 }
 
 /** Version 1 of `@hono/node-server` aborts `request.signal` only if the signal was read before the client left. */
-export const hasLostSocket = (request: Request): boolean =>
-  !IS_DENO &&
-  (hiddenField(request, "incomingKey") as { socket?: { destroyed?: boolean } } | undefined)?.socket
-      ?.destroyed === true;
+export function hasLostSocket(request: Request): boolean {
+  const incoming = IS_DENO ? undefined : hiddenField(request, "incomingKey");
+  return (incoming as { socket?: { destroyed?: boolean } } | undefined)?.socket?.destroyed === true;
+}
 
 type Parts = readonly [status: number, body: unknown, headers: HeadersInit | undefined];
 
@@ -46,18 +46,28 @@ export function keptParts(response: Response): Parts | undefined {
   return Array.isArray(parts) ? parts as unknown as Parts : undefined;
 }
 
+/** It throws for a response that the host would refuse. */
 export function bodyKind(response: Response): BodyKind {
   const inner = innerResponse(response);
   if (inner?.body === null) return "buffered";
   const parts = inner ? undefined : keptParts(response);
-  if (parts) return parts[1] instanceof ReadableStream ? "stream" : "buffered";
+  if (parts) return checkedKindOf(parts);
   if (response.bodyUsed) return "used";
   if (inner) return inner.body?.source === null ? "stream" : "buffered";
   if (bun) return bodyKindOnBun(response);
   return response.body === null ? "buffered" : IS_DENO ? "stream" : "unknown";
 }
 
-/** Bun shows a body's source only in print. Cloning finds the source again after middleware has copied the response. */
+/** The host would find a bad status or header only when it sends the response, which is after the commit. */
+function checkedKindOf([status, body, headers]: Parts): BodyKind {
+  if (!(status >= 100 && status <= 999)) {
+    throw new RangeError(`Cannot answer the request: ${status} is not a status`);
+  }
+  if (headers && !(headers instanceof Headers)) void new Headers(headers);
+  return body instanceof ReadableStream ? "stream" : "buffered";
+}
+
+/** Only `Bun.inspect` shows a body's source. A clone shows it even after middleware has copied the response. */
 function bodyKindOnBun(response: Response): BodyKind {
   // Bun 1.4 would send a body that `fetch` has decompressed under its old content-encoding.
   if (response.url !== "" && response.headers.has("content-encoding") && response.body) return "stream";

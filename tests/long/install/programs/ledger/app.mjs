@@ -73,7 +73,8 @@ async function startRound(round, makeServer) {
     }
     if (plan.fault === "handler") throw new Error("handler failed");
     if (plan.fault === "rollback only") scope.setRollbackOnly();
-    return respond(plan, {
+    const headers = plan.fault === "bad header" ? { location: "/a\nb" } : plan.headers;
+    return respond({ ...plan, headers }, {
       upgrade,
       async middle() {
         // The wait lets the head leave first.

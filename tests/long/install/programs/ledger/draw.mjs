@@ -19,6 +19,7 @@ export function drawRound(roll, can, upstream) {
     const method = kind === "upgrade" ? "GET" : roll.one(["GET", "GET", "POST", "POST", "HEAD"]);
     const isSent = isStream(kind) && method !== "HEAD";
     const encoding = roll.one(["identity", "gzip", "deflate", "br", "zstd"]);
+    const ownFault = isSent ? "body" : /redirect|proxied|upgrade/.test(kind) ? "handler" : "bad header";
     return {
       id,
       kind,
@@ -30,7 +31,7 @@ export function drawRound(roll, can, upstream) {
         ? `${upstream}/${encoding}/${roll.one(["whole", "slow"])}`
         : undefined,
       range: kind.includes("file") ? sometimes(2, ["bytes=4-9"]) : undefined,
-      fault: sometimes(3, ["handler", "commit", "commit", isSent ? "body" : "handler", ...can.newFaults]),
+      fault: sometimes(3, ["handler", "commit", "commit", ownFault, ...can.newFaults]),
       writesLate: isSent ? sometimes(3, [true]) : undefined,
       inner: can.callItself
         ? sometimes(4, [{ id: `${id} inner`, isInner: true, kind: "text", status: 200 }])
@@ -46,7 +47,7 @@ export function drawRound(roll, can, upstream) {
       ? sometimes(2, ["answers", "answers later", "declines", "throws"])
       : undefined,
     holdAt: roll.one(["handler", "handler", "commit", "body"]),
-    hangsUp: sometimes(4, [true]),
+    hangsUp: count === 1 || can.leavePipeline ? sometimes(4, [true]) : undefined,
     stop: can.stop ? sometimes(2, ["drain", "deadline"]) : undefined,
   };
 }

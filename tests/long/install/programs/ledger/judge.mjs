@@ -33,9 +33,13 @@ function summary(answer, { kind, method }) {
   return { status: answer.status, headers, isWhole: answer.isWhole, text: answer.isWhole && textOf(answer) };
 }
 
+/** Each host has its own words for this error. */
+const HOSTS_OWN = "a bad header";
+
 /** The error that takes the place of the answer, if there is one. */
 function expectedError(round, plan, bare) {
   if (plan.fault === "handler") return "handler failed";
+  if (plan.fault === "bad header") return HOSTS_OWN;
   if (round.succeeded === "rejects") return "succeeded failed";
   return plan.fault === "commit" && !plan.writesLate && bare.status < 400 ? "commit failed" : undefined;
 }
@@ -75,7 +79,7 @@ export function* brokenRules(can, round, plan, { answer, entry, bare, didHangUp,
   if (error) {
     const status = round.onError?.startsWith("answers") ? 409 : 500;
     if (answer.status !== status) yield `an error was answered with ${answer.status}, and not ${status}`;
-    else if (status === 409 && plan.method !== "HEAD" && textOf(answer) !== error) {
+    else if (status === 409 && error !== HOSTS_OWN && plan.method !== "HEAD" && textOf(answer) !== error) {
       yield "onError got another error";
     }
   } else if (plan.fault === "body") {

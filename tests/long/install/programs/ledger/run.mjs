@@ -23,6 +23,8 @@ const can = {
   upgrade: isDeno,
   // @hono/node-server leaves a connection open for ever if a body fails while it waits behind another answer.
   breakQueuedBody: !name.startsWith("hono"),
+  // If a client leaves while pipelined requests wait, workerd may drop a stream with no sign that code could see.
+  leavePipeline: name !== "workerd",
   useBun: name === "Bun.serve",
   callItself: name !== "serve",
   // Bun 1.4 closes a connection on which a second request arrives before the first has been answered.
