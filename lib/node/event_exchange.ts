@@ -5,7 +5,7 @@ import * as Exit from "effect/Exit";
 import { isThenable } from "../app/internal.ts";
 import { Exchange, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES } from "../server/listener.ts";
-import { patch } from "./patch.ts";
+import type { Method } from "./patch.ts";
 import type { Gate, Replacement, Transport } from "./transports/transport.ts";
 
 export const NODE_REQUEST = "CurrentNodeRequest";
@@ -74,6 +74,8 @@ export abstract class EventExchange extends Exchange implements Gate {
   protected abstract keptHeaders(): OutgoingHttpHeaders;
   /** Called when a held answer has passed, or when the answer has been aborted. */
   protected abstract onSettled(): void;
+  /** Called after the `close` listeners of a stream that was given to `emitInScope`. */
+  protected abstract afterClose(stream: EventEmitter, hadError: unknown): void;
   abstract beforeBody(): void;
 
   /** Whether the answer, or its last part, may leave only after a commit. */
@@ -159,15 +161,24 @@ export abstract class EventExchange extends Exchange implements Gate {
     this.onSettled();
   }
 
-  /** A stream's events come from its connection, and so would have no current scope. `onClose` runs after the listeners. */
-  protected emitInScope(stream: EventEmitter, onClose?: (hadError: unknown) => void): void {
-    patch(stream, "emit", (emit, args) => {
+  /** A stream's events come from its connection, so without this their listeners would have no current scope. */
+  protected emitInScope(stream: EventEmitter): void {
+    const emit = stream.emit as Method;
+    // The function gets a name first, for the reason that `patch` gives.
+    const inScope = (...args: unknown[]): boolean => {
+      if (this.hides(args[0], args[1])) return false;
       try {
-        return this.work.enter(() => emit(...args));
+        return this.work.enter(() => emit.apply(stream, args)) as boolean;
       } finally {
-        if (args[0] === "close") onClose?.(args[1]);
+        if (args[0] === "close") this.afterClose(stream, args[1]);
       }
-    });
+    };
+    stream.emit = inScope;
+  }
+
+  /** Whether a stream's listeners must not get this event. */
+  protected hides(_event: unknown, _value: unknown): boolean {
+    return false;
   }
 
   #judge(status: number, succeeded: unknown): boolean {

@@ -1,15 +1,15 @@
 import { Buffer } from "node:buffer";
+import type { EventEmitter } from "node:events";
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerResponse } from "node:http2";
-import type { Socket } from "node:net";
 import process from "node:process";
 import { IS_DENO, isThenable } from "../app/internal.ts";
 import { isRecord } from "../errors/validate.ts";
 import { isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { EventExchange, type Hooks } from "./event_exchange.ts";
-import { patch } from "./patch.ts";
+import type { Method } from "./patch.ts";
 import { BunTransport } from "./transports/bun.ts";
-import { SocketTransport } from "./transports/socket.ts";
+import { isChunk, SocketTransport } from "./transports/socket.ts";
 import { StreamTransport } from "./transports/stream.ts";
 import type { Replacement, Transport } from "./transports/transport.ts";
 
@@ -33,29 +33,6 @@ function headersIn(given: unknown): OutgoingHttpHeaders {
   return headers;
 }
 
-/**
- * A write after the end emits an error until the response has gone out, and is ignored afterwards. A response that is
- * not held goes out within three ticks, so a held one must ignore such writes from then on as well.
- */
-function ignoreLateWrites(response: ServerResponse, ticks = 3): void {
-  if (ticks > 0) return process.nextTick(ignoreLateWrites, response, ticks - 1);
-  patch(response, "emit", (emit, args) => {
-    const isLateWrite = args[0] === "error" &&
-      (args[1] as NodeJS.ErrnoException).code === "ERR_STREAM_WRITE_AFTER_END";
-    return !isLateWrite && emit(...args);
-  });
-}
-
-/** Deno's `response.end` does not call the socket's `write`, unless the socket is corked. */
-function corked(socket: Socket | null, end: () => unknown): unknown {
-  socket?.cork();
-  try {
-    return end();
-  } finally {
-    socket?.uncork();
-  }
-}
-
 /** A request that has a response object. This class follows that object: its turn, its head, its end and its close. */
 export class NodeExchange extends EventExchange {
   protected readonly transport: Transport;
@@ -69,16 +46,25 @@ export class NodeExchange extends EventExchange {
   #bytesWritten = 0;
   #isClosed = false;
   #wasDestroyed = false;
+  #ignoresLateWrites = false;
   #clearTimer: (() => void) | undefined;
 
   constructor(traffic: Traffic, request: IncomingMessage, response: ServerResponse, hooks: Hooks) {
     super(traffic, request, hooks);
     this.#response = response;
     this.emitInScope(request);
-    this.emitInScope(response, () => this.onClose());
-    this.#watchHead();
+    this.emitInScope(response);
     this.transport = request.httpVersionMajor === 2 ? this.#streamTransport() : this.#socketTransport();
-    this.#watchBody();
+    this.#watchResponse();
+  }
+
+  /**
+   * A write after the end emits an error until the response has gone out, and is ignored afterwards. A response that is
+   * not held goes out within three ticks, so a held one must ignore such writes from then on as well.
+   */
+  static #ignoreLateWrites(exchange: NodeExchange, ticks: number): void {
+    if (ticks > 0) process.nextTick(NodeExchange.#ignoreLateWrites, exchange, ticks - 1);
+    else exchange.#ignoresLateWrites = true;
   }
 
   get isQueued(): boolean {
@@ -103,6 +89,15 @@ export class NodeExchange extends EventExchange {
     }
     // The handler keeps its scope until it answers. It may never answer, so there is a time limit.
     this.#clearTimer = this.traffic.host.afterGrace(() => this.#endEarly());
+  }
+
+  protected override hides(event: unknown, error: unknown): boolean {
+    return this.#ignoresLateWrites && event === "error" &&
+      (error as NodeJS.ErrnoException | undefined)?.code === "ERR_STREAM_WRITE_AFTER_END";
+  }
+
+  protected afterClose(stream: EventEmitter): void {
+    if (stream === this.#response) this.onClose();
   }
 
   protected get isEnded(): boolean {
@@ -198,49 +193,62 @@ export class NodeExchange extends EventExchange {
     return transport;
   }
 
-  #watchHead(): void {
-    const response = this.#response;
-    patch(response, "writeHead", (writeHead, args) => {
-      if (response.headersSent) return writeHead(...args);
-      // This tells a keep-alive client to send its next request to another server.
-      if (this.traffic.state !== "serving") response.shouldKeepAlive = false;
-      const result = writeHead(...args);
-      this.#givenHeaders = args.at(-1);
-      this.#onHead();
-      return result;
-    });
+  /** This runs for every request, so it sets each method by name, which is much faster than `patch`. */
+  #watchResponse(): void {
+    const response = this.#response as unknown as Record<string, Method>;
+    const { writeHead, write, end, destroy } = response;
+    // Each function gets a name first, for the reason that `patch` gives.
+    const watchedHead: Method = (...args) => this.#writeHead(writeHead, args);
+    const watchedWrite: Method = (...args) => this.#write(write, args);
+    const watchedEnd: Method = (...args) => this.#end(end, args);
+    const watchedDestroy: Method = (...args) => (this.#wasDestroyed = true, destroy.apply(response, args));
+    response.writeHead = watchedHead;
+    response.write = watchedWrite;
+    response.end = watchedEnd;
+    response.destroy = watchedDestroy;
   }
 
-  #watchBody(): void {
+  #writeHead(writeHead: Method, args: unknown[]): unknown {
     const response = this.#response;
-    patch(response, "write", (write, args) => {
-      const result = write(...args);
-      const [chunk, encoding] = args as [string, BufferEncoding];
-      this.#bytesWritten += Buffer.byteLength(
-        chunk ?? "",
-        typeof encoding === "string" ? encoding : undefined,
-      );
-      this.#onWrite();
-      return result;
-    });
-    patch(response, "end", (end, args) => {
-      const result = IS_DENO && this.request.httpVersionMajor === 1
-        ? corked(response.socket, () => end(...args))
-        : end(...args);
-      this.#onEnd();
-      return result;
-    });
-    patch(response, "destroy", (destroy, args) => {
-      this.#wasDestroyed = true;
-      return destroy(...args);
-    });
+    if (response.headersSent) return writeHead.apply(response, args);
+    // This tells a keep-alive client to send its next request to another server.
+    if (this.traffic.state !== "serving") response.shouldKeepAlive = false;
+    const result = writeHead.apply(response, args);
+    this.#givenHeaders = args.at(-1);
+    this.#onHead();
+    return result;
+  }
+
+  #write(write: Method, args: unknown[]): unknown {
+    const result = write.apply(this.#response, args);
+    const [chunk, encoding] = args as [unknown, BufferEncoding];
+    if (isChunk(chunk)) {
+      this.#bytesWritten += Buffer.byteLength(chunk, typeof encoding === "string" ? encoding : "utf8");
+    }
+    this.#onWrite();
+    return result;
+  }
+
+  #end(end: Method, args: unknown[]): unknown {
+    // Deno's `response.end` does not call the socket's `write`, unless the socket is corked.
+    const socket = IS_DENO && this.request.httpVersionMajor === 1 ? this.#response.socket : null;
+    socket?.cork();
+    let result: unknown;
+    try {
+      result = end.apply(this.#response, args);
+    } finally {
+      socket?.uncork();
+    }
+    this.#onEnd();
+    return result;
   }
 
   #onHead(): void {
     const response = this.#response;
     this.#status = response.statusCode;
     // An event stream has no end to wait for, and its client reconnects. Its handler may not know, and may write on.
-    if (isEventStream(headersIn(this.#givenHeaders)["content-type"] ?? response.getHeader("content-type"))) {
+    const type = headersIn(this.#givenHeaders)["content-type"] ?? response.getHeader("content-type");
+    if (isEventStream(type)) {
       this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
     }
     // Its transaction may hold the very lock or connection that an earlier request is waiting for.
@@ -256,7 +264,7 @@ export class NodeExchange extends EventExchange {
   }
 
   #onEnd(): void {
-    if (this.state === "held" || this.state === "committing") return ignoreLateWrites(this.#response);
+    if (this.state === "held" || this.state === "committing") return NodeExchange.#ignoreLateWrites(this, 3);
     if (this.state !== "unanswered") return;
     if (this.#isClosed) return this.#endEarly();
     const hasLeft = !this.#isQueued && this.transport.isConnected && this.#response.headersSent;

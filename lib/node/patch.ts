@@ -1,8 +1,10 @@
 export type Method = (...args: unknown[]) => unknown;
 
 /**
- * Puts `around` in the place of a method, and returns the method, bound. A function that is written straight into a
- * property would go in V8's old generation, and keep its whole request from being collected.
+ * Replaces a method with `around`, and returns the original method, bound to its object.
+ *
+ * The new function is given a name before it is stored. V8 puts a function that is written straight into a property in
+ * its old generation, where the function would keep its whole request from being collected early.
  */
 export function patch(
   target: object,

@@ -34,7 +34,7 @@ export class UpgradeExchange extends EventExchange {
     // On Deno, a `ServerResponse` that a listener puts on the socket calls `write` only if the socket is corked.
     if (IS_DENO) socket.cork();
     if (process.versions.bun) this.#avoidNativeHandshake();
-    this.emitInScope(socket, (hadError) => this.#onClose(hadError));
+    this.emitInScope(socket);
     const goAway = (): void => webSocketOn(socket)?.close?.(1001);
     this.onDrain(() => {
       goAway();
@@ -46,6 +46,8 @@ export class UpgradeExchange extends EventExchange {
 
   override beforeHead(status: number | undefined): void {
     if (IS_DENO) this.#socket.uncork();
+    // A client that was refused may keep its half of the connection open, and must not keep the scope open with it.
+    if (status !== undefined && status >= 400) this.#socket.once("finish", () => this.end());
     super.beforeHead(status);
   }
 
@@ -79,7 +81,7 @@ export class UpgradeExchange extends EventExchange {
     super.sendReplacement(replacement);
   }
 
-  #onClose(hadError: unknown): void {
+  protected afterClose(_socket: unknown, hadError: unknown): void {
     this.#isClosed = true;
     this.#noteNativeHandshake();
     if (hadError || (this.state !== "sending" && this.awaitsCommit)) this.interrupt();

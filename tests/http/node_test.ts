@@ -3,6 +3,7 @@
 import { once } from "node:events";
 import http from "node:http";
 import http2 from "node:http2";
+import net from "node:net";
 import { assert, assertEquals, assertMatch, assertRejects, assertStrictEquals } from "@std/assert";
 import { App, Bean } from "@beanpole/core";
 import { scopeOf, serveNode, type ServeNodeSpec } from "@beanpole/core/node";
@@ -143,4 +144,20 @@ Deno.test("an HTTP/2 server that only listens to streams is refused", async () =
 Deno.test("an HTTP/2 CONNECT that no listener hears gets a 405", async () => {
   await using running = await start(() => ({ server: () => http2.createServer(() => {}) }));
   assertEquals(await statusOverHttp2(running.port, { ":method": "CONNECT", ":authority": "test:80" }), 405);
+});
+
+Deno.test("a refused handshake is rolled back, though its client keeps the connection open", async () => {
+  await using running = await start((write) => ({
+    server: () =>
+      http.createServer().on(
+        "upgrade",
+        (request, socket) => write(request).then(() => socket.end("HTTP/1.1 401 No\r\n\r\n")),
+      ),
+  }));
+  const client = net.connect({ host: "127.0.0.1", port: running.port, allowHalfOpen: true });
+  client.resume().write(GET.replace("host", "connection: upgrade\r\nupgrade: test\r\nhost"));
+  await once(client, "end");
+  await running.app.close();
+  await once(client.destroy(), "close");
+  assertEquals(running.log, ["Failure"]);
 });
