@@ -32,8 +32,8 @@ const NO_STATUS =
  */
 type State = "unanswered" | "held" | "committing" | "sending" | "replacing" | "aborted";
 
-async function replacementOf(response: Response, kept: OutgoingHttpHeaders): Promise<Replacement> {
-  const headers: OutgoingHttpHeaders = { ...kept, ...Object.fromEntries(response.headers) };
+async function replacementOf(response: Response): Promise<Replacement> {
+  const headers: OutgoingHttpHeaders = Object.fromEntries(response.headers);
   const body = new Uint8Array(await response.arrayBuffer());
   if (headers["set-cookie"] !== undefined) headers["set-cookie"] = response.headers.getSetCookie();
   // The transport frames the body by itself.
@@ -53,6 +53,7 @@ export abstract class EventExchange extends Exchange implements Gate {
   #hasBegun = false;
   /** False once the answer is known not to be a success. */
   #maySucceed = true;
+  #onCommitEnd: (() => void) | undefined;
   /** What the handler threw at a time when the throw could no longer change the answer. */
   #lateThrow: { readonly cause: unknown } | undefined;
 
@@ -68,9 +69,9 @@ export abstract class EventExchange extends Exchange implements Gate {
   protected abstract readonly isWhole: boolean;
   /** Whether the handler has also ended its answer, so that a throw leaves nothing to break off. */
   protected abstract readonly isEnded: boolean;
-  /** Whether an answer with this status is a success. */
-  protected abstract askSucceeded(status: number): boolean | PromiseLike<boolean>;
-  /** The headers of the handler's answer that an error keeps when it takes the place of that answer. */
+  /** Whether an answer with this status is a success. If the result is undefined, the status decides. */
+  protected abstract askSucceeded(status: number): boolean | PromiseLike<boolean> | undefined;
+  /** The headers of the handler's answer that the bare 500 keeps. */
   protected abstract keptHeaders(): OutgoingHttpHeaders;
   /** Called when a held answer has passed, or when the answer has been aborted. */
   protected abstract onSettled(): void;
@@ -79,7 +80,7 @@ export abstract class EventExchange extends Exchange implements Gate {
   abstract beforeBody(): void;
 
   /** Whether the answer, or its last part, may leave only after a commit. */
-  protected get awaitsCommit(): boolean {
+  get awaitsCommit(): boolean {
     return this.#maySucceed && !this.work.outcome.allowsSuccess;
   }
 
@@ -145,8 +146,14 @@ export abstract class EventExchange extends Exchange implements Gate {
   }
 
   override abort(): void {
-    this.#breakOff();
+    // A commit that has begun may still store the work, and then the client must be told.
+    if (this.state !== "committing") this.#breakOff();
     super.abort();
+  }
+
+  /** If a commit is running, a promise that resolves once its result has been handed to the transport. */
+  whenCommitEnds(): Promise<void> | undefined {
+    return this.state === "committing" ? new Promise((resolve) => this.#onCommitEnd = resolve) : undefined;
   }
 
   /** Fails the scope, and answers with an error if the handler's answer has not begun to leave. */
@@ -181,7 +188,7 @@ export abstract class EventExchange extends Exchange implements Gate {
     return false;
   }
 
-  #judge(status: number, succeeded: unknown): boolean {
+  #judge(status: number, succeeded: unknown = status < 400): boolean {
     this.#maySucceed = Boolean(succeeded);
     return this.judge(status, this.#maySucceed);
   }
@@ -198,6 +205,7 @@ export abstract class EventExchange extends Exchange implements Gate {
       if (!this.transport.isConnected || (this.transport.isClosing && !this.isWhole)) return this.#breakOff();
       this.state = "committing";
       this.work.commit((committed) => {
+        this.#onCommitEnd?.();
         if (this.state !== "committing") return;
         if (committed) this.#pass();
         else this.#replace(this.commitError);
@@ -219,7 +227,7 @@ export abstract class EventExchange extends Exchange implements Gate {
       return this.#breakOff();
     }
     if (this.#lateThrow) this.work.rollBack(Exit.die(this.#lateThrow.cause));
-    if (this.#lateThrow && !this.isEnded) this.#breakOff();
+    if ((this.#lateThrow || this.work.outcome.isAborted) && !this.isEnded) this.#breakOff();
     else this.onSettled();
   }
 
@@ -235,9 +243,9 @@ export abstract class EventExchange extends Exchange implements Gate {
     let replacement: Replacement = bare;
     try {
       const response = await this.askOnError(this.hooks.onError, cause);
-      if (response) replacement = await replacementOf(response, bare.headers);
+      if (response) replacement = await replacementOf(response);
     } catch (error) {
-      this.report(error);
+      if (error !== cause) this.report(error);
     }
     this.sendReplacement(replacement);
   }

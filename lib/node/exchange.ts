@@ -113,9 +113,9 @@ export class NodeExchange extends EventExchange {
     return this.#bytesWritten >= Number(this.#headers["content-length"]);
   }
 
-  protected askSucceeded(status: number): boolean | PromiseLike<boolean> {
+  protected askSucceeded(status: number): boolean | PromiseLike<boolean> | undefined {
     const { succeeded } = this.hooks;
-    if (succeeded === undefined) return status < 400;
+    if (succeeded === undefined) return undefined;
     this.#setStatus(status);
     const verdict = succeeded(this.#response);
     if (!isThenable(verdict)) return verdict;

@@ -1,4 +1,4 @@
-// `emit` drops the promises of async listeners, and a rejection there is a request that nobody answers.
+// `emit` ignores the promise that an async listener returns. If that promise rejected, nobody would answer the request.
 
 import type { EventEmitter } from "node:events";
 import { exchangeOf } from "../server/exchange.ts";
@@ -18,7 +18,7 @@ function wrap(listener: Method): Method {
   return Object.assign(wrapper, { listener });
 }
 
-/** Has the exchange of a request hear of its listeners' rejections. */
+/** Wraps the event's listeners, so that a rejection is treated like a throw in the request's handler. */
 export function hearRejections(server: EventEmitter, event: string): void {
   const listeners = server.rawListeners(event) as Method[];
   if (listeners.every((listener) => wrappers.has(listener))) return;

@@ -63,9 +63,7 @@ export class UpgradeExchange extends EventExchange {
   }
 
   /** `succeeded` takes a response, and a handshake has none. */
-  protected askSucceeded(status: number): boolean {
-    return status < 400;
-  }
+  protected askSucceeded(): undefined {}
 
   protected keptHeaders(): OutgoingHttpHeaders {
     return {};

@@ -15,7 +15,7 @@ import type { RequestScope } from "../types/server.ts";
 /** What an exchange knows of its server. */
 export interface Traffic extends Observable {
   readonly host: ServerHost;
-  /** `leaving` fails readiness but serves on. `draining` takes no more requests. `shut` has left the port. */
+  /** A `leaving` server fails readiness but still serves. A `draining` one takes no more requests. A `shut` one closes its port. */
   readonly state: "serving" | "leaving" | "draining" | "shut";
   readonly exchanges: LinkedSet<Exchange>;
 }
@@ -33,7 +33,7 @@ export class ExchangeHandle<E extends Exchange> extends ScopeHandle implements R
 export const isEventStream = (contentType: unknown): boolean =>
   /^text\/event-stream/i.test(String(contentType));
 
-/** Without these, a browser would not let a page see the 500 that takes the place of its answer. */
+/** Without these headers, a browser would not let a page see the 500 that takes the place of its answer. */
 export const isCorsHeader = ([name]: readonly [string, unknown]): boolean => /^access-control-/i.test(name);
 
 const EXCHANGE = Symbol("beanpole exchange");
@@ -41,7 +41,7 @@ const EXCHANGE = Symbol("beanpole exchange");
 export const exchangeOf = (request: unknown): Exchange | undefined =>
   (request as { [EXCHANGE]?: Exchange } | null | undefined)?.[EXCHANGE];
 
-/** `advice` says which requests have a scope. */
+/** `advice` is added to the error, and says which requests have a scope. */
 export function scopeOfRequest(request: unknown, advice: string): RequestScope {
   return exchangeOf(request)?.scope ??
     refuse("find the scope of a request", `it did not come through a Beanpole server. ${advice}`);
@@ -54,8 +54,9 @@ interface RequestLine {
   readonly originalUrl?: string;
 }
 
-/** One request with its scope, from its arrival until the last of its response. */
+/** One request with its scope, from its arrival until its response has been sent. */
 export abstract class Exchange {
+  /** The links of the server's list of exchanges. */
   previous: Exchange | undefined;
   next: Exchange | undefined;
   protected readonly work: UnitOfWork;
@@ -91,7 +92,7 @@ export abstract class Exchange {
     return this.work.handle as RequestScope;
   }
 
-  /** Whether the handler has taken `scope.draining`. */
+  /** Whether the handler has read `scope.draining`, and so can be expected to respond to a drain. */
   protected get watchesDrain(): boolean {
     return this.#watchesDrain;
   }
@@ -105,10 +106,12 @@ export abstract class Exchange {
     return this.#draining ??= new AbortController();
   }
 
+  /** Called when the drain begins. */
   askToEnd(): void {
     this.draining.abort(abortError("the server is stopping"));
   }
 
+  /** Called at the drain's deadline. Ends the scope, even if the handler is still running. */
   abort(): void {
     this.askToEnd();
     this.work.abort(() => this.#leave());
@@ -124,7 +127,7 @@ export abstract class Exchange {
     else signal.addEventListener("abort", action);
   }
 
-  /** Has the scope end as a failure, and tells the app why. */
+  /** Makes the scope end as a failure, and reports the cause. */
   protected fail(cause: unknown): void {
     this.work.rollBack(Exit.die(cause));
     this.report(cause);
@@ -134,7 +137,7 @@ export abstract class Exchange {
     this.traffic.host.report(cause, this.label);
   }
 
-  /** Has the scope end as an interruption, unless it has failed already. */
+  /** Makes the scope end as an interruption, unless it has failed already. */
   protected interrupt(): void {
     this.work.rollBack(Exit.interrupt());
   }
@@ -157,7 +160,7 @@ export abstract class Exchange {
     return this.work.outcome.failure?.cause;
   }
 
-  /** Calls the field `onError` in the request's scope. It rejects if `onError` throws or gives no `Response`. */
+  /** Calls the field `onError` in the request's scope. It rejects if `onError` throws or gives a value that is not a `Response`. */
   protected async askOnError(
     onError: ((cause: unknown, request: never) => unknown) | undefined,
     cause: unknown,

@@ -71,7 +71,7 @@ Deno.test("onError is given what the handler or the commit threw, and its Respon
       server: () =>
         http.createServer(async (request, response) => {
           await write(request);
-          response.setHeader("access-control-allow-origin", "*").setHeader("x-secret", "1");
+          response.setHeader("x-secret", "1");
           response.end(request.url === "/handler" ? fail(thrown) : "secret");
         }),
       onError(cause, request) {
@@ -85,7 +85,7 @@ Deno.test("onError is given what the handler or the commit threw, and its Respon
     assertStrictEquals(heard[0], thrown);
     assertMatch(
       text,
-      /^HTTP\/1.1 409 Conflict\r\naccess-control-allow-origin: \*[^]*a=1\r\nset-cookie: b=2[^]*\ntaken$/,
+      /^HTTP\/1.1 409 Conflict[^]*a=1\r\nset-cookie: b=2[^]*\ntaken$/,
     );
     assertEquals([heard.slice(1), running.log, text.includes("secret")], [[path], ["Failure"], false]);
   }

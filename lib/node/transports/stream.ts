@@ -30,6 +30,8 @@ export class StreamTransport extends Transport {
   readonly #respondWithFD: Method;
   readonly #write: Method;
   readonly #final: Method;
+  /** The head of a file that has passed the gate, and that the runtime is opening again. */
+  #fileHead: unknown;
 
   constructor(gate: Gate, stream: ServerHttp2Stream) {
     super(gate);
@@ -53,14 +55,7 @@ export class StreamTransport extends Transport {
     patch(stream, "_writev", send);
     this.#final = patch(stream, "_final", send);
     patch(stream, "end", (end, args) => this.#end(end, args));
-    // The runtime's own cleanup of a lost stream is never held. Deno crashes if such a stream is used afterwards.
-    for (const name of ["close", "destroy"]) {
-      patch(
-        stream,
-        name,
-        (close, args) => !this.isConnected || this.mayClose(close, args) ? close(...args) : stream,
-      );
-    }
+    for (const name of ["close", "destroy"]) patch(stream, name, (close, args) => this.#close(close, args));
   }
 
   get isConnected(): boolean {
@@ -89,8 +84,21 @@ export class StreamTransport extends Transport {
     });
   }
 
+  /** The work has committed, so the client must get the head even if it will not get the file. */
+  protected override flush(): void {
+    if (this.#fileHead && this.isConnected && !this.#stream.headersSent) this.#respond(this.#fileHead);
+  }
+
   protected destroy(): void {
     this.#stream.destroy(new Error("the response was aborted"));
+  }
+
+  #close(close: Method, args: unknown[]): unknown {
+    // The runtime's own cleanup of a lost stream is never held. Deno crashes if such a stream is used afterwards.
+    if (!this.isConnected) return close(...args);
+    // A client cannot tell a close that has no error code from the end of the body.
+    if (!args[0] && this.hasHead && this.isPassing && this.gate.awaitsCommit) this.abort();
+    return this.mayClose(close, args) ? close(...args) : this.#stream;
   }
 
   /** While a write is in progress, the runtime may end the stream without calling `_final`. So `end` is gated too. */
@@ -131,12 +139,18 @@ export class StreamTransport extends Transport {
         return false;
       }
       const again = { ...options, ...range as object, statCheck: undefined, onError: undefined };
-      if (!this.maySend(respond, [file, finalHeaders, again], statusIn(finalHeaders))) {
+      const replay = (): void => {
+        this.#fileHead = finalHeaders;
+        respond(file, finalHeaders, again);
+      };
+      if (!this.maySend(replay, [], statusIn(finalHeaders))) {
         this.#seemToRespond([]);
         this.#seemEnded();
-      } // After a `statCheck`, Node would truncate a descriptor's offset and length to 32 bits.
-      else if (respond === this.#respondWithFD) respond(file, finalHeaders, again);
-      else return true;
+        return false;
+      }
+      if (respond !== this.#respondWithFD) return true;
+      // If this call went on after its `statCheck`, Node would truncate its offset and length to 32 bits.
+      replay();
       return false;
     };
     return respond(file, headers, { ...options, statCheck });

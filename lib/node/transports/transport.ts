@@ -10,6 +10,8 @@ export interface Replacement {
 
 /** Decides what a transport may send. Each method may call `hold` to keep back the bytes that it was told of. */
 export interface Gate {
+  /** Whether the answer must not look whole yet, because there is work that has not committed. */
+  readonly awaitsCommit: boolean;
   /** Called before the first byte of the answer. The status is undefined if those bytes are not a status line. */
   beforeHead(status: number | undefined): void;
   /** Called before each later part of the answer. */
@@ -33,14 +35,11 @@ function acknowledge(args: readonly unknown[]): void {
  * handler and its middleware see the runtime's usual behaviour while the answer is held.
  */
 export abstract class Transport {
-  readonly #gate: Gate;
   #state: "passing" | "holding" | "dropping" = "passing";
   #hasHead = false;
   #held: HeldCall[] = [];
 
-  constructor(gate: Gate) {
-    this.#gate = gate;
-  }
+  constructor(protected readonly gate: Gate) {}
 
   /** Whether bytes that are sent now can still reach the client. */
   abstract readonly isConnected: boolean;
@@ -102,8 +101,8 @@ export abstract class Transport {
     if (this.#state === "passing") {
       const isHead = !this.#hasHead;
       this.#hasHead = true;
-      if (isHead) this.#gate.beforeHead(status);
-      else this.#gate.beforeBody();
+      if (isHead) this.gate.beforeHead(status);
+      else this.gate.beforeBody();
     }
     if (this.#state === "holding") this.#held.push({ method, args, closes: false });
     else if (this.#state === "dropping") acknowledge(args);

@@ -16,6 +16,7 @@ import { requestFor, STACKS, takesSocket } from "./ways.mjs";
 const [cases = 500, seed = 1, filter = ""] = process.argv.slice(2);
 // The last release has neither `onError` nor `setRollbackOnly`. This leaves them out, so that it can be checked too.
 const IS_RELEASE = process.env.RELEASED_API === "1";
+const DEADLINE = 40;
 const IS_NODE_20 = process.versions.node.startsWith("20.");
 const IS_BUN_1_4 = process.versions.bun?.startsWith("1.4.");
 
@@ -80,16 +81,17 @@ async function play({ stack, h2, jobs, event, succeeded, onError }) {
   const told = jobs.map(() => ({}));
   const handlers = [];
   let closing;
-  /** The requests whose clients had gone, or were disconnected by the deadline, when they could have been told. */
+  /** The requests whose clients hung up before they had the whole answer. */
   const unreachable = new Set();
-  const committing = new Set();
 
   async function reach(moment, id) {
     if (event?.at !== `${moment} ${id}`) return;
     if (event.kind === "hang-up") client.hangUp();
     else closing ??= app.close().catch((error) => assert(event.kind === "deadline", error));
-    if (event.kind !== "drain") await client.closed;
-    for (const id of event.kind === "hang-up" ? jobs.keys() : event.kind === "deadline" ? committing : []) {
+    // The server waits for a commit that has begun, so a commit can wait only for the deadline itself.
+    if (event.kind === "deadline" && moment === "commit") await turn().then(() => sleep(2 * DEADLINE));
+    else if (event.kind !== "drain") await client.closed;
+    for (const id of event.kind === "hang-up" ? jobs.keys() : []) {
       if (told[id].body === undefined) unreachable.add(id);
     }
     await sleep(2);
@@ -100,7 +102,6 @@ async function play({ stack, h2, jobs, event, succeeded, onError }) {
     needs: { request: CurrentNodeRequest },
     idOf,
     async commit({ id }, { signal }) {
-      committing.add(id);
       if (jobs[id].commit === "at once") return;
       await reach("commit", id);
       await sleep(2);
@@ -146,7 +147,7 @@ async function play({ stack, h2, jobs, event, succeeded, onError }) {
     ...onError && { onError: ON_ERROR[onError] },
   });
   const app = await App.start([book.tx, web], {
-    stopTimeout: event?.kind === "deadline" ? 40 : 5000,
+    stopTimeout: event?.kind === "deadline" ? DEADLINE : 5000,
     // Some ways never answer a client that has gone, and their scopes last this long.
     releaseTimeout: 1000,
   });
@@ -181,7 +182,9 @@ async function play({ stack, h2, jobs, event, succeeded, onError }) {
       if (job.isRollbackOnly) book.check(id, false);
       else book.check(id, !isSuccess && unreachable.has(id) ? undefined : isSuccess);
       assert(!isSuccess || job.isRollbackOnly || job.isLate || wasStored, "a success left before its commit");
-      if (isSuccess && job.way.startsWith("parts")) assert.equal(body ?? SECRET + SECRET, SECRET + SECRET);
+      if (isSuccess && job.way.startsWith("parts") && job.throws !== "middle") {
+        assert.equal(body ?? SECRET + SECRET, SECRET + SECRET);
+      }
       if (status === 418 && body !== undefined) assert.match(body, /^heard /);
       if (jobs.length > 1 || event || succeeded === "rejects") continue;
       // Refusing every request would keep the rule too, so an undisturbed request must get the answer that it is due.
