@@ -3,6 +3,7 @@
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
+import type * as Fiber from "effect/Fiber";
 import * as Layer from "effect/Layer";
 import * as Scope from "effect/Scope";
 import type { Definition } from "../bean/definition.ts";
@@ -11,8 +12,9 @@ import { currentScope, innermostScope } from "../container/ambient.ts";
 import { beginAttempt } from "../container/attempt.ts";
 import { InstanceMachine } from "../container/instance.ts";
 import type { AppContainer, Attempt, Instance, ScopeContainer, Slot } from "../container/model.ts";
-import { makeSlot } from "../container/slot.ts";
+import { expose, makeSlot, serviceInstance } from "../container/slot.ts";
 import { quote } from "../errors/describe.ts";
+import { ClosedError } from "../errors/errors.ts";
 import { closedFor, Failures } from "../errors/failures.ts";
 import { layerCause } from "../features/layers/nested.ts";
 import { BuiltServices, meetNeeds, missingNeed, outputOf } from "../features/layers/services.ts";
@@ -25,6 +27,17 @@ import { plainHandle } from "./scope.ts";
 import { UnitOfWork } from "./unit_of_work.ts";
 
 type Services = Context.Context<unknown>;
+
+const CACHED =
+  "Cannot commit: the layer is kept by a cache such as LayerMap, which closes it in the same way " +
+  "whether the work has failed or not. Keep only singletons there, and give the scoped bean to Effect.provide";
+
+/**
+ * Asked while a layer closes. A cache builds a layer in a fiber that ends at once, and gives that fiber the very scope
+ * that it later closes. `Effect.provide` keeps its scope out of the context.
+ */
+const isCached = (builder: Fiber.Fiber<unknown, unknown>, context: Context.Context<never>): boolean =>
+  builder.pollUnsafe() !== undefined && Context.getOrUndefined(context, Scope.Scope)?.state._tag === "Closed";
 
 /**
  * The scope of some layers, in an app that has no beans of its own. Effect closes the layers one by one. The first
@@ -47,14 +60,16 @@ class LayerScope {
     bean: Definition,
     context: Context.Context<never>,
     scope: Scope.Scope,
+    builder: Fiber.Fiber<unknown, unknown>,
   ): Effect.Effect<Services, unknown> {
     const container = this.#container;
+    const { app } = container;
     let attempt!: Attempt;
     let instance!: Instance;
     const built = bridge(() => {
       attempt = beginAttempt(container, "demand");
       instance = new InstanceMachine(
-        makeSlot(container.app, bean, 0),
+        makeSlot(app, bean, 0),
         container,
         attempt,
         undefined,
@@ -64,13 +79,17 @@ class LayerScope {
       container.instances.add(instance);
       attempt.include([instance]);
       return spawn(Effect.andThen(
-        Scope.addFinalizerExit(scope, (exit) => this.#run((done) => this.#release(instance, exit, done))),
+        Scope.addFinalizerExit(scope, (exit) => this.#close(instance, exit, isCached(builder, context))),
         this.#run((done) => this.#construct(instance, attempt, done)),
       ));
     }, () => attempt.refuse(closedFor("go on building")));
     return Effect.flatMap(built, () => {
       if (attempt.cancelled) return Effect.failCause(layerCause(attempt.error, `build ${quote(bean.name)}`));
       this.#built.add(instance);
+      // The bean's `ctx.app` can get the bean itself and what it needs.
+      for (const { name, value, state } of [...instance.needs, instance]) {
+        if (state !== "absent" && !app.lookup(name)) expose(app, serviceInstance(app, name, value));
+      }
       return Effect.succeed(outputOf(instance));
     });
   }
@@ -100,6 +119,15 @@ class LayerScope {
       const exit = error instanceof Failures ? Exit.die(failures[0].cause) : Exit.interrupt();
       release(instance, { exit, failures }, end);
     });
+  }
+
+  #close(instance: Instance, exit: Outcome, isCached: boolean): Effect.Effect<void> {
+    const mayCommit = exit._tag === "Success" && this.#container.outcome.needsCommit;
+    if (!mayCommit || !isCached) return this.#run((done) => this.#release(instance, exit, done));
+    const refusal = Exit.die(new ClosedError(CACHED, instance.name));
+    this.#work.rollBack(refusal);
+    this.#container.app.env.warn(instance.name, CACHED);
+    return Effect.andThen(this.#run((done) => this.#release(instance, refusal, done)), refusal);
   }
 
   #release(instance: Instance, exit: Outcome, done: Done): void {
@@ -162,7 +190,7 @@ export function scopedLayer(bean: Definition): Layer.Layer<unknown, unknown> {
     if (missing) return yield* Effect.die(missing);
     warnIfProvidersDiffer(bean);
     const shared = Context.get(yield* Layer.buildWithMemoMap(SCOPE_LAYER, memoMap, scope), CurrentLayerScope);
-    return yield* shared.build(bean, context, scope);
+    return yield* shared.build(bean, context, scope, yield* Effect.fiber);
   });
   const layer: Layer.Layer<unknown, unknown> = Layer.fromBuild((outer, scope) => {
     if (!memoMaps.has(outer)) memoMaps.set(outer, Layer.makeMemoMapUnsafe());

@@ -20,6 +20,10 @@ import { scopedLayer } from "./layer_scope.ts";
 
 type Services = Context.Context<unknown>;
 
+const REPLACED =
+  "it was replaced, but a layer's services cannot change, so the program still has the released value. " +
+  "Get the bean from ctx.app when it is used, or close the layer and build it again";
+
 const isProvided = ({ kind, needs }: Definition): boolean =>
   kind === "group" ? needs.length > 0 : kind !== "part";
 
@@ -29,7 +33,9 @@ function ownServices(app: AppContainer, outer: Context.Context<never>): Services
   for (const [name, slot] of app.slots) {
     const instance = app.live(slot);
     const isOwn = slot.history ? isProvided(slot.definition) : outer.mapUnsafe.get(name) !== instance?.value;
-    if (isOwn && instance?.isPublished && instance.state !== "absent") services.set(name, instance.value);
+    if (!isOwn || !instance?.isPublished || instance.state === "absent") continue;
+    services.set(name, instance.value);
+    instance.when(() => instance.state === "released", () => app.exit || app.env.warn(name, REPLACED));
   }
   return Context.makeUnsafe(services);
 }

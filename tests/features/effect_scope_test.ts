@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
 import * as Layer from "effect/Layer";
+import * as LayerMap from "effect/LayerMap";
 import { App, Bean, ClosedError, CloseError, StartError, type StepEvent, WiringError } from "@beanpole/core";
 import {
   aborted,
@@ -339,4 +340,45 @@ Deno.test("a scoped layer inside another scope is warned of, if a provider would
     await Effect.runPromise(app.scoped(Effect.provide(Effect.void, tx)));
     assertEquals(app.report().warnings.map(({ bean }) => bean), hasProvider ? ["tx"] : []);
   }
+});
+
+Deno.test("a bean with commit that a LayerMap keeps is never committed, and its caller is not told of success", async () => {
+  const t = new Trace();
+  const tx = t.bean("Tx", { lifetime: "scoped", commit: t.note("commit Tx") });
+  for (const layer of [tx, Layer.mergeAll(Layer.provide(tx, Layer.empty))]) {
+    for (const work of [Effect.void, Effect.fail("no")]) {
+      const program = Effect.flatMap(
+        LayerMap.make(() => layer),
+        (map) => Effect.provide(work, map.get("acme")),
+      );
+      assertEquals((await Effect.runPromiseExit(Effect.scoped(program) as Loose))._tag, "Failure");
+    }
+    assertEquals([t.of("commit"), t.of("release").length], [[], 2]);
+    await Effect.runPromise(Effect.scoped(Effect.provide(Effect.void, layer)) as Loose);
+    assertEquals(t.take().includes("commit Tx"), true);
+  }
+});
+
+Deno.test("a scoped bean as a layer can get its needs from ctx.app", async () => {
+  const db = Bean.define("db", { acquire: () => 7 });
+  const tx = Bean.define("tx", {
+    lifetime: "scoped",
+    needs: { db },
+    acquire: (_, { app }) => () => app.get(db),
+  });
+  assertEquals(
+    await Effect.runPromise(Effect.provide(Effect.map(tx, (get) => get()), Layer.provide(tx, db))),
+    7,
+  );
+});
+
+Deno.test("a replacement under App.layer is warned of", async () => {
+  const db = Bean.define("db", { acquire: () => 1 });
+  const admin = Bean.define("admin", { acquire: (_, { app }) => ({ app }) });
+  const program = Effect.flatMap(
+    admin,
+    ({ app }) => Effect.promise(() => app.replace(Bean.value(db, 2)).then(app.report)),
+  );
+  const { warnings } = await Effect.runPromise(Effect.provide(program, App.layer([db, admin])));
+  assertMatch(warnings[0].message, /still has the released value/);
 });

@@ -1,6 +1,7 @@
 // The seal of Bean.transaction. The real drivers are in tests/long/clients.
 
 import { EventEmitter } from "node:events";
+import { PassThrough } from "node:stream";
 import { assert, assertEquals, assertMatch, assertRejects, assertThrows } from "@std/assert";
 import { App, Bean, ClosedError } from "@beanpole/core";
 import { gate, hang, isPending, type Loose } from "../support/beans.ts";
@@ -216,4 +217,14 @@ Deno.test("a run that returns the promise of work itself is warned of", async ()
   await using t = await start(client);
   await t.use(() => {});
   assertEquals(t.app.report().warnings, []);
+});
+
+Deno.test("a row that holds a class's instance, and a stream, stay usable after the end", async () => {
+  const [row, stream] = [{ link: new URL("http://localhost/") }, new PassThrough()];
+  const driver = { each: (callback: (...values: unknown[]) => void) => callback(row, stream) };
+  const tx = Bean.transaction("tx", { run: async (_, work) => await work(driver) });
+  await using app = await App.start([tx]);
+  let given: unknown[] = [];
+  await app.withScope(async (scope) => (await scope.resolve(tx)).each((...values) => given = values));
+  assertEquals([given[0] === row, given[1] === stream], [true, true]);
 });

@@ -11,7 +11,7 @@ import { quote } from "../../errors/describe.ts";
 import { WiringError } from "../../errors/errors.ts";
 import { aKey, type AnyKey, check, checkFields, listOf, refuse, rule } from "../../errors/validate.ts";
 import type { Blueprint } from "../../graph/blueprint.ts";
-import { checkWiring, twoBeans } from "../../graph/wiring.ts";
+import { checkWiring } from "../../graph/wiring.ts";
 import { build } from "../../lifecycle/build.ts";
 import { StepContext } from "../../steps/context.ts";
 import type { HookContext } from "../../types/bean.ts";
@@ -39,7 +39,10 @@ export const buildPlainLayers = Effect.fnUntraced(
     for (const [name, value] of layers.flatMap((layer) => [...layer.mapUnsafe])) {
       if (blueprint.overrides.has(name)) continue;
       const known = app.slots.get(name);
-      if (known && app.live(known)?.value !== value) problems.push(twoBeans(name));
+      if (known && app.live(known)?.value !== value) {
+        const sources = [...blueprint.layers.keys()].filter((_, index) => layers[index].mapUnsafe.has(name));
+        problems.push(blueprint.clashOf(name, sources));
+      }
       if (!known) expose(app, built.find(name, value) ?? serviceInstance(app, name, value));
       provided.set(name, value);
     }

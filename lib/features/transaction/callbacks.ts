@@ -2,6 +2,7 @@
 // sends a statement of its own when the callback ends. Neither may outlive the transaction.
 
 import { isObjectKeyword } from "effect/Predicate";
+import { has } from "../../bean/disposal.ts";
 import { isThenable } from "../../kernel/async.ts";
 import { type Guard, type Method, Seal } from "./seal.ts";
 
@@ -109,7 +110,7 @@ export class Callbacks {
   }
 
   #seal(value: unknown): unknown {
-    return isData(value) ? value : new Seal(value as object, this.#guard).proxy;
+    return needsNoSeal(value) ? value : new Seal(value as object, this.#guard).proxy;
   }
 
   #abortable(callback: Callback, result: Promise<unknown>): Promise<unknown> {
@@ -143,12 +144,17 @@ const isErrorFirst = (args: unknown[]): boolean =>
 
 const DATA_CLASSES = [Array, Error, Date, RegExp, Map, Set, ArrayBuffer, Promise, AbortSignal];
 
-/** Whether a value is only data, such as a row. Data cannot reach the connection, and so needs no seal. */
-function isData(value: unknown, seen = new Set<unknown>()): boolean {
-  if (!isObjectKeyword(value) || seen.has(value)) return true;
-  if (ArrayBuffer.isView(value) || DATA_CLASSES.some((kind) => value instanceof kind)) return true;
+/**
+ * Whether a value must go unsealed. Data, such as a row, cannot reach the connection and must stay usable after the
+ * end. A stream must stay open to `destroy`, or the driver would wait for it for ever.
+ */
+function needsNoSeal(value: unknown): boolean {
+  if (!isObjectKeyword(value) || ArrayBuffer.isView(value)) return true;
+  if (DATA_CLASSES.some((kind) => value instanceof kind) || (has(value, "pipe") && has(value, "destroy"))) {
+    return true;
+  }
   const prototype = Object.getPrototypeOf(value);
   if (typeof value === "function" || (prototype !== null && prototype !== Object.prototype)) return false;
-  seen.add(value);
-  return Reflect.ownKeys(value).every((name) => isData(Reflect.get(value, name), seen));
+  // A row may hold an instance of any class, such as an interval or a decimal, but it has no methods.
+  return !Reflect.ownKeys(value).some((name) => has(value, name));
 }
