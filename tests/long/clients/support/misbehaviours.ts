@@ -237,6 +237,19 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
     run: ({ scope, network }) => fails(scope("a", () => network.trap(/commit/i, () => "silence"))),
   },
 
+  "the ROLLBACK gets no answer": {
+    appliesTo: hasNetwork,
+    run: ({ scope, network }) =>
+      fails(scope("a", () => (network.trap(/rollback/i, () => "silence"), timeOut()))),
+  },
+
+  "the handler releases the client itself": {
+    appliesTo: ({ file }) => file === "with_pg.ts",
+    run: async (
+      { scope },
+    ) => (await fails(scope("a", (client) => client.release())), await commits(scope("b"))),
+  },
+
   "the pool is empty": {
     run: ({ scope, fillPool }) => fillPool(() => fails(scope("a"))),
   },
