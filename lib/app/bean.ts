@@ -8,7 +8,7 @@ import { quote } from "../errors/describe.ts";
 import { type AnyKey, check, checkKey, refuse } from "../errors/validate.ts";
 import { layerDefinitions } from "../features/layers/definitions.ts";
 import { perDefinition } from "../features/per/definition.ts";
-import { leaseOn } from "../features/shared/lease.ts";
+import { referenceTo } from "../features/shared/reference.ts";
 import { transactionDefinition } from "../features/transaction/transaction.ts";
 import type {
   Acquired,
@@ -240,6 +240,6 @@ export const Bean: {
     if (lifetime !== "singleton") {
       refuse(`share ${quote(name)}`, `its "lifetime" is ${lifetime}, and must be singleton`);
     }
-    return like(bean, beans.map(leaseOn));
+    return like(bean, beans.map(referenceTo));
   },
 };

@@ -38,7 +38,7 @@ import { replace } from "../features/replace/replacement.ts";
 import { reportOf } from "../features/report.ts";
 import { restart, restartCause } from "../features/restart.ts";
 import { retry } from "../features/retry.ts";
-import { behindLease } from "../features/shared/lease.ts";
+import { sharedInstanceOf } from "../features/shared/reference.ts";
 import { bridgeTo } from "../features/tracer.ts";
 import { draft } from "../graph/blueprint.ts";
 import { spawn } from "../kernel/async.ts";
@@ -177,7 +177,7 @@ function handleOf(app: AppContainer): AppHandle<unknown> {
       if (app.state !== "closed") app.listeners.add(listener);
       return { [Symbol.dispose]: () => app.listeners.delete(listener) };
     },
-    health: () => healthOf(app, (instance) => restartCause(behindLease(instance))),
+    health: () => healthOf(app, (instance) => restartCause(sharedInstanceOf(instance))),
     evict: (bean, key) => evict(app, bean, key),
     report: () => reportOf(app),
     scope: (values) => openScope(app, values),

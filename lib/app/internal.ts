@@ -27,7 +27,7 @@ import { reaching } from "../graph/order.ts";
 import { planOf } from "../graph/plan.ts";
 import { buildEdgesOf } from "../graph/wiring.ts";
 import { Call, type Outcome } from "../kernel/call.ts";
-import { wasCutShort } from "../lifecycle/close.ts";
+import { wasCancelledByClose } from "../lifecycle/close.ts";
 import { servicesOf } from "../lifecycle/jobs.ts";
 import { StepContext } from "../steps/context.ts";
 import type { AppHandle, AppOptions, AppScope, ShutdownRequest } from "../types/app.ts";
@@ -101,7 +101,7 @@ export interface ManagedApp {
   /** Boots the app, and resolves with the milliseconds that the boot took. */
   boot(): Promise<number>;
   /** Whether the boot's error only says that a close was asked for. */
-  wasCutShort(error: unknown): boolean;
+  wasCancelledByClose(error: unknown): boolean;
   /** The steps in progress, oldest first. */
   pending(): PendingStep[];
   /** Runs `work`, which may return a promise or an Effect, and resolves with its failures. `signal` interrupts an Effect. */
@@ -121,7 +121,7 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
       await outcomeOf(launch(), START);
       return app.env.bootTime!;
     },
-    wasCutShort: (error) => error instanceof StartError && wasCutShort(app, error.cause),
+    wasCancelledByClose: (error) => error instanceof StartError && wasCancelledByClose(app, error.cause),
     pending: () =>
       busyRunners(app).map(({ name, keyText, container, call }): PendingStep => ({
         id: call!,

@@ -1,13 +1,13 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import type { Tether } from "../kernel/state.ts";
+import type { ClearableRef } from "../kernel/state.ts";
 import type { AppContainer, Lock, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
 /** What the running code is part of. Effect's fibers carry it across their waits, as promises do. */
 interface Ambient {
-  readonly scope: ScopeContainer["tether"] | undefined;
+  readonly scope: ScopeContainer["ref"] | undefined;
   /** The lock whose holder it works for, or is waited for by. */
   readonly lock: Lock | undefined;
-  readonly call: Readonly<Tether<StepCall>> | undefined;
+  readonly call: Readonly<ClearableRef<StepCall>> | undefined;
   readonly outer: Ambient | undefined;
 }
 
@@ -31,7 +31,7 @@ export function hasOutlivedScope(app: AppContainer): boolean {
 /** Whether the running code is part of `scope`, or of one that was opened inside it. */
 export function isInside(scope: ScopeContainer): boolean {
   let ambient = storage.getStore();
-  while (ambient && ambient.scope !== scope.tether) ambient = ambient.outer;
+  while (ambient && ambient.scope !== scope.ref) ambient = ambient.outer;
   return ambient !== undefined;
 }
 
@@ -65,7 +65,7 @@ export function inHook(
   activate?: Activate,
 ): unknown {
   const { scope, lock, outer } = storage.getStore() ?? {};
-  const ambient = { scope, lock, outer, call: asker?.tether };
+  const ambient = { scope, lock, outer, call: asker?.ref };
   return activate ? activate(() => storage.run(ambient, hook, call)) : storage.run(ambient, hook, call);
 }
 
@@ -80,11 +80,11 @@ export function checkRuntime(): void {
 
 export function inScope<A>(scope: ScopeContainer, run: () => A): A {
   let outer = storage.getStore();
-  if (outer?.scope === scope.tether) return run();
+  if (outer?.scope === scope.ref) return run();
   const { lock, call } = outer ?? {};
   // Work that schedules its successor from inside its scope would otherwise grow this chain for ever.
   while (outer && outer.scope?.target === undefined) outer = outer.outer;
-  return storage.run({ scope: scope.tether, lock, call, outer }, run);
+  return storage.run({ scope: scope.ref, lock, call, outer }, run);
 }
 
 export function withLock<A>(lock: Lock, run: () => A): A {

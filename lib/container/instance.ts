@@ -211,7 +211,7 @@ export class InstanceMachine extends Observable implements Runner {
   }
 
   /** The inner step is the one to name, and the cleanups behind it must have their turn. */
-  deservesLonger(): boolean {
+  isWaitingForNestedStep(): boolean {
     const { inner = [], timekeeper } = this;
     const counts = (each: Instance): boolean => !timekeeper.expiry || each.timekeeper.expiry !== undefined;
     return inner.some((each) => each.call?.hasDeadline && counts(each));

@@ -2,7 +2,7 @@ import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
 import { PLAIN_LABEL } from "../errors/waiting.ts";
 import type { Outcome } from "../kernel/call.ts";
-import { type Tether, transition, type Transitions } from "../kernel/state.ts";
+import { type ClearableRef, transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
 import { givenInstance } from "./instance.ts";
@@ -33,7 +33,7 @@ const PLAIN: ScopeOrigin = { label: PLAIN_LABEL };
 export class ScopeMachine extends InstanceOwner {
   readonly kind = "scope";
   /** Leads to it until it is closed. */
-  readonly tether: Tether<ScopeContainer> & { readonly root: AppContainer };
+  readonly ref: ClearableRef<ScopeContainer> & { readonly root: AppContainer };
   /** A close of the app waits for a `working` scope. */
   state: ScopeState = "open";
   readonly outcome = new ScopeOutcome();
@@ -41,7 +41,7 @@ export class ScopeMachine extends InstanceOwner {
   readonly openedAt: number;
   origin = PLAIN;
   /** The singletons that its work has asked for. */
-  borrowed: Set<Slot> | undefined;
+  usedSingletons: Set<Slot> | undefined;
   previous: ScopeContainer | undefined;
   next: ScopeContainer | undefined;
   #offeredName: string | undefined;
@@ -49,7 +49,7 @@ export class ScopeMachine extends InstanceOwner {
 
   constructor(readonly app: AppContainer, readonly handle: AppScope<unknown>) {
     super(AUTO_START);
-    this.tether = { target: this, root: app.root };
+    this.ref = { target: this, root: app.root };
     this.openedAt = app.env.now();
     app.scopes.add(this);
   }
@@ -73,8 +73,8 @@ export class ScopeMachine extends InstanceOwner {
     this.origin = origin;
   }
 
-  borrow(slot: Slot): void {
-    if (slot.definition.lifetime === "singleton") (this.borrowed ??= new Set()).add(slot);
+  noteUse(slot: Slot): void {
+    if (slot.definition.lifetime === "singleton") (this.usedSingletons ??= new Set()).add(slot);
   }
 
   /** Records failures that no call is waiting for. However its work ends, it ends as a failure. */
@@ -101,7 +101,7 @@ export class ScopeMachine extends InstanceOwner {
 
   endClose(): void {
     this.#enter("closed");
-    this.tether.target = this.borrowed = this.#offered = undefined;
+    this.ref.target = this.usedSingletons = this.#offered = undefined;
     this.forgetLive();
     this.app.scopes.delete(this);
   }

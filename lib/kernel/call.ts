@@ -6,7 +6,7 @@ import type * as Fiber from "effect/Fiber";
 import * as Scope from "effect/Scope";
 import { type Done, isEffect3, isThenable, nextTurn } from "./async.ts";
 import { Deadline } from "./deadline.ts";
-import type { Tether } from "./state.ts";
+import type { ClearableRef } from "./state.ts";
 import type { Timers } from "./timers.ts";
 
 export type Outcome = Exit.Exit<unknown, unknown>;
@@ -28,7 +28,7 @@ export interface Caller<Step = unknown> {
   /** Returns `hook(call)`, in whatever async context it wants. */
   enter(call: Call<Step>, hook: Hook<Step>): unknown;
   /** Asked at the deadline. If so, the call has its time again. */
-  deservesLonger?(): boolean;
+  isWaitingForNestedStep?(): boolean;
   /** Describes the unfinished work that may be holding up a call of this step, if there is any. */
   waitingFor?(step: Step): string | undefined;
   /** Hears of a failure that nothing is waiting for any more. */
@@ -75,7 +75,7 @@ export class Call<Step = unknown> {
   #abort: { readonly reason: unknown } | undefined;
   #fiber: Fiber.Fiber<unknown, unknown> | undefined;
   #clearTimer: (() => void) | undefined;
-  #tether: Tether<Call<Step>> | undefined;
+  #ref: ClearableRef<Call<Step>> | undefined;
 
   constructor(
     readonly caller: Caller<Step>,
@@ -99,8 +99,8 @@ export class Call<Step = unknown> {
   }
 
   /** Leads to it while it is pending. */
-  get tether(): Tether<Call<Step>> {
-    return this.#tether ??= { target: this.isPending ? this : undefined };
+  get ref(): ClearableRef<Call<Step>> {
+    return this.#ref ??= { target: this.isPending ? this : undefined };
   }
 
   get hasDeadline(): boolean {
@@ -206,7 +206,7 @@ export class Call<Step = unknown> {
   #detach(): Done<Outcome> | undefined {
     const done = this.#done;
     this.#done = undefined;
-    if (this.#tether) this.#tether.target = undefined;
+    if (this.#ref) this.#ref.target = undefined;
     this.#clearTimer?.();
     if (this.caller.call === this) this.caller.call = undefined;
     return done;
@@ -221,7 +221,7 @@ export class Call<Step = unknown> {
     const { timers } = this.caller.timekeeper;
     const { left, expirePeriod } = deadline.next(timers.now());
     const expire = (): void => {
-      if (this.caller.deservesLonger?.()) return this.#limit(deadline.renewed());
+      if (this.caller.isWaitingForNestedStep?.()) return this.#limit(deadline.renewed());
       expirePeriod();
       this.#giveUp(deadline);
     };

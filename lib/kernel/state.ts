@@ -14,7 +14,7 @@ export function transition<State extends string>(machine: Transitions<State>, fr
  * A reference that its target empties when it ends. The runtime keeps what is in an async context well past its
  * last use, and would keep all that the target leads to.
  */
-export interface Tether<T> {
+export interface ClearableRef<T> {
   target: T | undefined;
 }
 

@@ -86,7 +86,7 @@ export function demand(
  * Begins work in another app, and returns the wait for it. The work goes on if the wait is given up, and then
  * `app` is told of what fails in it.
  */
-export function delegate<A>(
+export function runInOtherApp<A>(
   app: AppContainer,
   work: Effect.Effect<A, BuildError>,
 ): Effect.Effect<A, BuildError> {
@@ -147,7 +147,7 @@ function unblock({ attempt, asker, roots, inFlight = [], foreign, lock }: Claim)
     const building = Effect.callback<Built, BuildError>((resume) =>
       demand(home, slots, asker, requester && attempt, resume)
     );
-    waits.unshift(asApp(home, () => delegate(home, building)));
+    waits.unshift(asApp(home, () => runInOtherApp(home, building)));
   }
   const waiting = runStep(container, "app", "boot", attempt, () => Effect.all(waits, { discard: true }));
   return Effect.map(waiting, (outcome) => {

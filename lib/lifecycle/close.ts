@@ -34,7 +34,7 @@ const STAGES: readonly (Stage | AppStage)[] = [
   stopAll,
   { inApp: endScopes },
   { inApp: endJobs },
-  seal,
+  endBuilds,
   { inApp: (app) => stopWhere(app, always, app, always) },
   (container, done) => releaseWhere(container, isListed, done),
   { inApp: (app) => app.env.endAddedTracer(outcomeOfClose(app)) },
@@ -94,7 +94,7 @@ export function shutdown(app: AppContainer, request: ShutdownRequest): void {
 const closeRequests = new WeakSet<object>();
 
 /** Whether a boot that failed with `cause` was only cut short by a request to close. */
-export const wasCutShort = (app: AppContainer, cause: unknown): boolean =>
+export const wasCancelledByClose = (app: AppContainer, cause: unknown): boolean =>
   cause !== undefined && (cause === app.request.cause || closeRequests.has(cause as object));
 
 export function cancelTransitions(app: AppContainer): void {
@@ -202,7 +202,7 @@ function refuseBuilds(container: Container): void {
 }
 
 /** Builds nothing from here on, and sees the builds in flight rolled back. */
-function seal(container: Container, done: Done): void {
+function endBuilds(container: Container, done: Done): void {
   refuseBuilds(container);
   awaitCancelled(container, done);
 }

@@ -65,7 +65,7 @@ export function unbuilt(app: AppContainer, { definition: { name, lifetime }, loc
 
 /** Notes who is using the instance: the work in a scope, and the bean whose hook or task asked for it. */
 function handOut(instance: Instance, scope: ScopeContainer | undefined, call: StepCall | undefined): void {
-  scope?.borrow(instance.slot);
+  scope?.noteUse(instance.slot);
   for (const each of instance.slot.extensions) each.handedOut?.(instance);
   if (call?.isPending) dependOn(call.caller as Instance, instance, "fetched");
 }

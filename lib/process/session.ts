@@ -63,8 +63,9 @@ export class Session {
     const { managed } = this;
     const since = await this.#closing!;
     const closeError = await managed.app.close().catch((error: CloseError) => error);
-    if (this.#bootError && !managed.wasCutShort(this.#bootError)) this.fail("failed", this.#bootError);
-    else if (closeError) this.fail("failed", closeError);
+    if (this.#bootError && !managed.wasCancelledByClose(this.#bootError)) {
+      this.fail("failed", this.#bootError);
+    } else if (closeError) this.fail("failed", closeError);
     const { cause } = managed.request();
     const inCloseError = closeError && closeError.errors.some((failure) => failure.cause === cause);
     if (cause !== undefined && !inCloseError) this.fail("shut down because of", cause);

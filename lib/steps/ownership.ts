@@ -2,7 +2,7 @@
 
 import { isObjectKeyword } from "effect/Predicate";
 import { disposalOf, DISPOSE, dispose, has } from "../bean/disposal.ts";
-import { holds } from "../bean/holdings.ts";
+import { contains } from "../bean/contents.ts";
 import { currentScope } from "../container/ambient.ts";
 import { usedBy } from "../container/instance.ts";
 import type { AppContainer, Instance, StepFinalizers } from "../container/model.ts";
@@ -51,7 +51,7 @@ export function takeOwnership(
   const disposal = disposalOf(value, infers);
   if (disposal === undefined || isTaken(instance, disposal.client ?? value)) return;
   const { free, doubt } = disposal;
-  const holder = infers && free && usedBy(instance).find((need) => holds(need.raw, value));
+  const holder = infers && free && usedBy(instance).find((need) => contains(need.raw, value));
   if (holder) {
     return env.warn(name, `${quote(holder.name)} holds its value, so that is left open. ${SAY_WHICH}`);
   }

@@ -79,7 +79,7 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
     "return success",
   ],
   "a shared bean's check gets no provider": [
-    "features/shared/lease.ts",
+    "features/shared/reference.ts",
     "[...bean.needs, ...provided]",
     "bean.needs.map((need) => need.kind === `provider` ? { ...need, kind: `required` } : need)",
   ],
@@ -91,7 +91,7 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   "a tenant does not wait for its place": ["features/per/pool.ts", "() => earlier.pop()", "() => undefined"],
   "a tenant goes under a scope": [
     "features/per/pool.ts",
-    "this.#idle.delete(tenancy);\n    tenancy.borrow();",
+    "this.#idle.delete(tenancy);\n    tenancy.noteUse();",
     "",
   ],
   "a rollback is not awaited": [

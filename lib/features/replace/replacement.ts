@@ -55,7 +55,7 @@ class Replacement extends Observable implements Lock {
   #stage: "stopping" | "draining" | "releasing" | "building" | "over" = "stopping";
   readonly #affected = new Set<Slot>();
   /** The scopes that were already using affected beans when the drain began. */
-  #holders: ReadonlySet<Container> = new Set();
+  #activeScopes: ReadonlySet<Container> = new Set();
   /** The singletons that were built before, lazy ones included, and so must be built again. */
   readonly #built = new Set<Slot>();
   readonly #failures: Failure[] = [];
@@ -80,7 +80,7 @@ class Replacement extends Observable implements Lock {
     if (this.#stage !== "draining") return false;
     const scope = currentScope(asker.app);
     const inBoot = asker.kind === "scope" && asker.app.state === "starting";
-    return inBoot || this.#holders.has(asker) || (scope !== undefined && this.#holders.has(scope));
+    return inBoot || this.#activeScopes.has(asker) || (scope !== undefined && this.#activeScopes.has(scope));
   }
 
   blocks(asker: Container): boolean {
@@ -93,7 +93,7 @@ class Replacement extends Observable implements Lock {
       this.app.setLock(undefined);
       for (const slot of this.#affected) slot.setLock(undefined);
       this.#stage = "over";
-      this.#holders = new Set();
+      this.#activeScopes = new Set();
       this.changed();
       return exit;
     });
@@ -172,8 +172,8 @@ class Replacement extends Observable implements Lock {
 
   #scopesUsingAffected(): ScopeContainer[] {
     return this.app.family().flatMap(({ scopes }) =>
-      scopes.list(({ instances, borrowed }) =>
-        instances.list().some(this.#isAffected) || [...borrowed ?? []].some((slot) => slot.lock)
+      scopes.list(({ instances, usedSingletons }) =>
+        instances.list().some(this.#isAffected) || [...usedSingletons ?? []].some((slot) => slot.lock)
       )
     );
   }
@@ -194,7 +194,7 @@ class Replacement extends Observable implements Lock {
       this.#lockUsers();
       yield* this.#stop(app.family(), unlessInUse());
       this.#lockUsers();
-      this.#holders = new Set(this.#scopesUsingAffected());
+      this.#activeScopes = new Set(this.#scopesUsingAffected());
       this.#stage = "draining";
       const isBusy = (scope: ScopeContainer): boolean =>
         scope !== this.caller && (scope.state === "working" || scope.state === "closing");

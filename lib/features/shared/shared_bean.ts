@@ -20,14 +20,14 @@ import type { ShutdownRequest } from "../../types/app.ts";
 /** Those of this process that have not closed. */
 export const sharedBeans = new Map<Definition, SharedBean>();
 
-/** Each verb takes the lease that it is done for, and runs under the deadlines of that lease's app. */
+/** Each verb takes the reference that it is done for, and runs under the deadlines of that reference's app. */
 export class SharedBean {
   readonly #app: AppContainer;
   readonly #slot: Slot;
   /** Their apps hear of its failures and warnings. */
-  readonly #leases = new Set<Instance>();
-  /** Leases, and shared beans that need this one. */
-  #holders = 0;
+  readonly #references = new Set<Instance>();
+  /** References, and shared beans that need this one. */
+  #referenceCount = 0;
   readonly #starters = new Set<Instance>();
 
   constructor(readonly bean: Definition, readonly needs: readonly SharedBean[], features: Features) {
@@ -45,7 +45,7 @@ export class SharedBean {
     );
     app.moveTo("stopped");
     for (const need of needs) {
-      need.#holders++;
+      need.#referenceCount++;
       expose(app, serviceInstance(app, need.bean.name, need.instance?.value));
     }
     this.#slot = install(app, { ...bean, when: undefined });
@@ -61,40 +61,40 @@ export class SharedBean {
     return this.#app.teardown;
   }
 
-  /** Counts the lease at once, and gives the build, which only the first holder has to wait for. */
-  hold(lease: Instance): Effect.Effect<readonly Instance[], BuildError> {
-    this.#holders++;
-    this.#leases.add(lease);
-    this.#keepTimeWith(lease);
+  /** Counts the reference at once, and gives the build, which only the first holder has to wait for. */
+  addReference(reference: Instance): Effect.Effect<readonly Instance[], BuildError> {
+    this.#referenceCount++;
+    this.#references.add(reference);
+    this.#keepTimeWith(reference);
     return Effect.callback((resume) => demand(this.#app, [this.#slot], this.#app, undefined, resume));
   }
 
-  /** It runs from the first lease's start until the last one's stop. */
-  start(lease: Instance): Effect.Effect<void, BuildError> {
-    this.#starters.add(lease);
-    this.#keepTimeWith(lease);
+  /** It runs from the first reference's start until the last one's stop. */
+  start(reference: Instance): Effect.Effect<void, BuildError> {
+    this.#starters.add(reference);
+    this.#keepTimeWith(reference);
     return startApp(this.#app, this.#slot);
   }
 
-  stop(lease: Instance, isStarting: boolean): Effect.Effect<readonly Failure[]> {
-    this.#starters.delete(lease);
-    this.#keepTimeWith(lease);
+  stop(reference: Instance, isStarting: boolean): Effect.Effect<readonly Failure[]> {
+    this.#starters.delete(reference);
+    this.#keepTimeWith(reference);
     if (this.#starters.size > 0) return Effect.succeed([]);
     if (isStarting) cancelTransitions(this.#app);
     return Effect.map(stopApp(this.#app), (failures) => [...this.#app.failures.splice(0), ...failures]);
   }
 
   /** Closes it if that was its last holder, and then lets go of its needs in the same way. */
-  letGo(lease: Instance): Effect.Effect<readonly Failure[]> {
+  removeReference(reference: Instance): Effect.Effect<readonly Failure[]> {
     return Effect.gen({ self: this }, function* () {
       const failures: Failure[] = [];
       const dropped: SharedBean[] = [this];
-      this.#leases.delete(lease);
-      const [remaining] = this.#leases;
+      this.#references.delete(reference);
+      const [remaining] = this.#references;
       if (remaining) this.#keepTimeWith(remaining);
       for (const shared of dropped) {
-        if (--shared.#holders > 0) continue;
-        failures.push(...yield* shared.#close(lease));
+        if (--shared.#referenceCount > 0) continue;
+        failures.push(...yield* shared.#close(reference));
         dropped.push(...shared.needs);
       }
       return failures;
@@ -102,22 +102,22 @@ export class SharedBean {
   }
 
   /** Has its close wait for nothing more. */
-  hurry(): void {
-    if (this.#holders === 0) expire(this.#app);
+  expire(): void {
+    if (this.#referenceCount === 0) expire(this.#app);
   }
 
-  #close(lease: Instance): Effect.Effect<readonly Failure[]> {
+  #close(reference: Instance): Effect.Effect<readonly Failure[]> {
     // The last one out hears of what fails late.
-    this.#leases.add(lease);
-    this.#keepTimeWith(lease);
-    const teardown = closeApp(this.#app, lease.onRelease!.exit);
-    if (this.#app.env.expiry) this.hurry();
+    this.#references.add(reference);
+    this.#keepTimeWith(reference);
+    const teardown = closeApp(this.#app, reference.onRelease!.exit);
+    if (this.#app.env.expiry) this.expire();
     teardown.addObserver(() => sharedBeans.delete(this.bean));
     return Effect.map(Fiber.join(teardown), () => this.#app.failures);
   }
 
   #users(): AppContainer[] {
-    return [...new Set([...this.#leases].map(({ container }) => container.app))];
+    return [...new Set([...this.#references].map(({ container }) => container.app))];
   }
 
   /** Its end is for its users to decide, so a shutdown or a failed task goes to all of them. */
@@ -130,14 +130,14 @@ export class SharedBean {
   };
 
   /** While the bean runs, it goes by the app that has run it longest, so another app's test clock cannot stall it. */
-  #keepTimeWith(lease: Instance): void {
-    const [starter = lease] = this.#starters;
+  #keepTimeWith(reference: Instance): void {
+    const [starter = reference] = this.#starters;
     const { env, env: { settings: { stopTimeout } } } = starter.container.app;
     this.#app.env.useClockOf(env);
     this.#app.env.useDeadlinesOf(
       env,
       typeof stopTimeout === "number" ? stopTimeout : () => stopTimeout(starter.phase),
     );
-    lease.setInner(this.#app.instances.list());
+    reference.setInner(this.#app.instances.list());
   }
 }

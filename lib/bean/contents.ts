@@ -16,7 +16,7 @@ function* contentsOf(holder: object): Iterable<unknown> {
 const isRuntimeHandle = (value: object): boolean => value === globalThis || has(value, "unref");
 
 /** Whether `value` is in the fields, arrays, maps or sets of `root`, at any depth. */
-export function holds(root: unknown, value: object): boolean {
+export function contains(root: unknown, value: object): boolean {
   const holders = new Set(isObjectKeyword(root) ? [root] : []);
   for (const holder of holders) {
     for (const held of contentsOf(holder)) {
