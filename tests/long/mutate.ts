@@ -70,13 +70,24 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   ],
   "needs commit first": [
     "features/commit.ts",
-    "this.#queue = this.#inOrder(this.#pending())",
-    "this.#queue = this.#inOrder(this.#pending()).reverse()",
+    "queue = inCommitOrder(scope)",
+    "queue = inCommitOrder(scope).reverse()",
   ],
   "a failed commit ends its scope well": [
-    "features/commit.ts",
-    "return Exit.die(this.failure.cause)",
-    "return success",
+    "container/outcome.ts",
+    "this.noteExit(Exit.die(failure.cause));",
+    "",
+  ],
+  "rollback-only work commits": ["container/outcome.ts", ` && this.state !== "rollbackOnly"`, ""],
+  "a failed release turns a commit into a failure": [
+    "app/unit_of_work.ts",
+    "if (this.#isStored) this.reportUnheard",
+    "if (false) this.reportUnheard",
+  ],
+  "an object that was used before is not freed again": [
+    "steps/ownership.ts",
+    "pending.delete(resource);",
+    "",
   ],
   "a shared bean's check gets no provider": [
     "features/shared/reference.ts",
@@ -88,16 +99,31 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
     "instance.definition.shared &&",
     "false &&",
   ],
-  "a tenant does not wait for its place": ["features/per/pool.ts", "() => earlier.pop()", "() => undefined"],
-  "a tenant goes under a scope": [
+  "a tenant does not wait for its place": [
     "features/per/pool.ts",
-    "this.#idle.delete(tenancy);\n    tenancy.noteUse();",
+    " && this.#places.size < this.options.max",
     "",
+  ],
+  "a tenant goes under a scope": [
+    "features/per/tenant.ts",
+    "if (this.isInUse) this.onChange(this);",
+    "if (false) this.onChange(this);",
+  ],
+  "a stopped tenant is handed out": ["features/per/tenant.ts", `state === "running"`, `state !== "released"`],
+  "an abandoned build keeps its place": [
+    "features/per/tenant.ts",
+    `if (this.state !== "open" || wasStopped`,
+    `if (this.state === "preparing") return;\nif (this.state !== "open" || wasStopped`,
+  ],
+  "a tenant's need stops first": [
+    "lifecycle/close.ts",
+    "? unlessInUse() :",
+    "? ({ isPinned }) => !isPinned :",
   ],
   "a rollback is not awaited": [
     "features/transaction/transaction.ts",
-    "transactionOf(ctx).rollBack()",
-    "void transactionOf(ctx).rollBack()",
+    "Holder.transactionOf(deps).rollBack()",
+    "void Holder.transactionOf(deps).rollBack()",
   ],
 };
 
