@@ -71,6 +71,14 @@ check("GraphQL Yoga", {
         throw: [/^200 .*"message":"Unexpected error.".*"order":null/, "not stored"],
         commit: [/^200 .*"message":"Unexpected error.".*"order":null/, "not stored"],
       }));
+    await t.step(
+      "a mutation that returns a list of promises",
+      () =>
+        outcomes((item) => mutate(`orderAll(item: "${item}")`), {
+          ok: [/^200 {"data":{"orderAll":\["ok"\]}}/, "stored"],
+          throw: [/^200 .*"orderAll":null/, "not stored"],
+        }),
+    );
     await t.step("of several mutations in a request, those that give data are stored", async () => {
       const fields = ["a", "throw", "b"].map((item) => `${item}: order(item: "${item}") { item }`);
       assertMatch(await mutate(fields.join(" ")), /"data":{"a":{"item":"a"},"throw":null,"b":{"item":"b"}}/);
@@ -103,6 +111,14 @@ check("tRPC", {
         throw: [/^500 {"error":.*INTERNAL_SERVER_ERROR/, "not stored"],
         commit: [/^500 {"error":.*INTERNAL_SERVER_ERROR/, "not stored"],
       }));
+    await t.step(
+      "a server-side caller shares its procedure's transaction",
+      () =>
+        outcomes((item) => post("/checkout", item), {
+          ok: [/^200/, "stored"],
+          error: [/^409/, "not stored"],
+        }),
+    );
     await t.step("of a batch that is larger than the pool, the calls that give data are stored", async () => {
       assertMatch(await batch(["a", "throw", "b", "error", "commit", "c"]), /^207/);
       assertEquals(takeStored(), ["a", "b", "c"]);

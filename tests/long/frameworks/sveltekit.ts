@@ -75,6 +75,7 @@ Deno.test("SvelteKit: the built server", async (t) => {
   await t.step("a navigation in the client, whose status is 200 when load fails", () =>
     outcomes(navigation, {
       ok: [/^200 .*"ok"/, "stored"],
+      aside: [/^200 .*"aside"/, "stored"], // only a promise that it streams fails
       redirect: [/^200 {"type":"redirect"/, "stored"],
       error: [/^200 .*"type":"error".*Taken/, "not stored"],
       throw: [/^200 .*"type":"error".*Internal Error/, "not stored"],

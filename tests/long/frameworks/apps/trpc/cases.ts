@@ -9,7 +9,15 @@ function checkOutput(item: unknown) {
   return item;
 }
 
+const inner = t.router({
+  order: transactional.input(String).mutation(({ ctx, input }) => order(ctx.scope, input)),
+});
+
 export const router = t.router({
+  checkout: transactional.input(String).mutation(async ({ ctx, input: item }) => {
+    await inner.createCaller(ctx).order(item);
+    if (item === "error") throw new TRPCError({ code: "CONFLICT", message: "Taken" });
+  }),
   order: transactional.input(String).output(checkOutput).mutation(async ({ ctx, input: item }) => {
     await order(ctx.scope, item);
     if (item === "error") throw new TRPCError({ code: "CONFLICT", message: "Taken" });

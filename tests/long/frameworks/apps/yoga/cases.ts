@@ -9,10 +9,11 @@ export const schema = createSchema<Context>({
   typeDefs: `
     type Query { ok: Boolean }
     type Order { item: String, broken: String }
-    type Mutation { order(item: String!): Order }`,
+    type Mutation { order(item: String!): Order, orderAll(item: String!): [String] }`,
   resolvers: {
     Order: { broken: () => new GraphQLError("Broken") },
     Mutation: {
+      orderAll: transactional(({ item }: { item: string }, scope) => [order(scope, item).then(() => item)]),
       order: transactional(async ({ item }: { item: string }, scope) => {
         await order(scope, item);
         if (item === "error") throw new GraphQLError("Taken");

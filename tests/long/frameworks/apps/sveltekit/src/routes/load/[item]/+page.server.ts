@@ -6,5 +6,7 @@ export const load: PageServerLoad = async (event) => {
   const { item } = event.params;
   await act(event, item);
   const streamed = item === "stream" && pause("", item).then(() => store(event.locals.scope, "late"));
-  return { item, streamed };
+  const aside = item === "aside" && Promise.reject(new Error("a secret"));
+  if (aside) aside.catch(() => {});
+  return { item, streamed, aside };
 };
