@@ -2,6 +2,7 @@ import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
+import * as Tracer from "effect/Tracer";
 import { checkRuntime } from "../container/ambient.ts";
 import type { AppContainer, ScopeOrigin } from "../container/model.ts";
 import { CloseError, StartError } from "../errors/errors.ts";
@@ -17,6 +18,7 @@ import {
 } from "../errors/validate.ts";
 import { awaited } from "../kernel/async.ts";
 import { forkJob } from "../lifecycle/jobs.ts";
+import { IsStartupStep } from "../steps/observe.ts";
 import type { AppScope } from "../types/app.ts";
 import { OPEN, UnitOfWork } from "./unit_of_work.ts";
 
@@ -95,7 +97,10 @@ export function scoped(
       checkFields(OPEN, options, SCOPED_OPTIONS);
       const context = yield* Effect.context<never>();
       const work = beginWork(app, options.values);
-      const provided = Effect.provideContext(withBeans(work, options.provides ?? [], effect), context);
+      const provided = Effect.provideContext(
+        withBeans(work, options.provides ?? [], effect),
+        withoutBootSpan(context),
+      );
       // The work gets a fiber of its own, because the current scope can be set only when a fiber starts.
       const job = work.enter(() => forkJob(app, provided));
 
@@ -118,6 +123,14 @@ export function scoped(
       return yield* Exit.asVoidAll([exit, failed]);
     })
   );
+}
+
+/** A fiber that was forked in `start` keeps that step's span, which must not be the parent of a scope's spans. */
+function withoutBootSpan(context: Context.Context<never>): Context.Context<never> {
+  const span = Context.getOrUndefined(context, Tracer.ParentSpan);
+  return span && Context.get(span.annotations, IsStartupStep)
+    ? Context.omit(Tracer.ParentSpan)(context)
+    : context;
 }
 
 /** Builds the beans of `keys` in turn, and then runs `effect` with them as services. */

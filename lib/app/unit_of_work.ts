@@ -25,9 +25,11 @@ export const OPEN = "open a scope";
 
 const requestLabel = (origin: ScopeOrigin): string | undefined => origin.server && origin.label;
 
-const abortedError = (): ClosedError =>
+const abortedError = ({ app }: ScopeContainer): ClosedError =>
   new ClosedError(
-    "Cannot finish the work: it outlasted releaseTimeout, and its beans were released under it",
+    `Cannot finish the work: it outlasted ${
+      app.env.expiry ?? "releaseTimeout"
+    }, and its beans were released under it`,
   );
 
 /** A scope as the library's own code drives it, for `withScope`, `scoped` or a request. */
@@ -180,7 +182,7 @@ export class UnitOfWork {
     await new Promise<void>((resolve) => this.settle(exit, resolve));
     this.#throwFailures(exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : outcome.failure);
     if (outcome.allowsSuccess) return (exit as Exit.Success<unknown>).value;
-    throw abortedError();
+    throw abortedError(this.#scope);
   }
 
   /** After `settle`: the error that an Effect must fail with, apart from the work's own failure in `exit`. */
@@ -189,7 +191,7 @@ export class UnitOfWork {
     const failures = this.#allFailures();
     if (failures.length > 0) return new CloseError("close the scope", failures);
     const hasOwnFailure = exit._tag === "Failure" && !Cause.hasInterruptsOnly(exit.cause);
-    return this.#scope.outcome.isAborted && !hasOwnFailure ? abortedError() : undefined;
+    return this.#scope.outcome.isAborted && !hasOwnFailure ? abortedError(this.#scope) : undefined;
   }
 
   /** After `settle`: reports the failures that the caller will not get. Without an observer, they are logged. */

@@ -75,8 +75,13 @@ export function liveIn(container: Container, slot: Slot): Instance | undefined {
   return (slot.definition.lifetime === "singleton" ? slot.home : container).live(slot);
 }
 
-export function tooLate({ app, kind, state }: Container, name: string): ClosedError {
-  const reason = kind === "app" && app.root.closeReason;
+const ABORTED = "its scope was aborted, because it outlasted a deadline of a close, a drain or a replacement";
+
+export function tooLate(container: Container, name: string): ClosedError {
+  const { app, kind, state } = container;
+  const reason = kind === "app"
+    ? app.root.closeReason
+    : container.outcome.isAborted && state !== "closed" && ABORTED;
   if (reason) return new ClosedError(`Cannot get ${quote(name)}: ${reason}`, name);
   return new ClosedError(
     state === "closed"

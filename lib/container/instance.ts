@@ -158,7 +158,7 @@ export class InstanceMachine extends Observable implements Runner {
   }
 
   get keyText(): string | undefined {
-    return this.slot.keyText;
+    return this.owner.slot.keyText;
   }
 
   deadlineFor(step: Step): Deadline {

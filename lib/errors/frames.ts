@@ -18,7 +18,8 @@ const isRuntime = (frame: string): boolean =>
 /** The lines of an error's stack, innermost first, without those of the engine that called the user's code. */
 export function framesOf(cause: unknown): string[] {
   if (!isError(cause) || typeof cause.stack !== "string") return [];
-  const frames = cause.stack.match(/(\n\s+at .*)+$/)?.[0].split("\n").slice(1) ?? [];
+  const lines = cause.stack.split("\n");
+  const frames = lines.slice(Math.max(0, lines.findLastIndex((line) => !/^\s+at /.test(line))) + 1);
   // The runtime's frames are kept only at the top, where they say which call threw.
   const firstOther = frames.findIndex((frame) => !isRuntime(frame));
   return frames.filter((frame, index) =>

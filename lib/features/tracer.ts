@@ -151,7 +151,8 @@ class BridgedSpan extends Tracer.NativeSpan {
   hides(span: OtelSpan | undefined): boolean {
     if (this.isCurrent) return false;
     // The span of a message that arrived during the step stays a parent until that span ends.
-    return span === this.#span || (this.status._tag === "Ended" && span?.ended !== false);
+    return span === this.#span || span?.ended === true ||
+      (this.status._tag === "Ended" && span?.ended !== false);
   }
 
   override attribute(key: string, value: unknown): void {

@@ -15,6 +15,7 @@ const SCREEN_LINES = 24;
 const LINE_WIDTH = 100;
 const BAR_WIDTH = 40;
 const NAME_WIDTH = 28;
+const SHORT_NAME = 12;
 /** How many warnings are printed. The rest are counted. */
 const MAX_WARNINGS = 3;
 
@@ -70,13 +71,15 @@ function mostTelling(rows: readonly Row[], { pending }: TimelineData, count: num
 }
 
 function draw(rows: readonly Row[], bootTime: number): string[] {
-  const column = (time: number): number =>
-    Math.min(BAR_WIDTH - 1, Math.floor(time / (bootTime || 1) * BAR_WIDTH));
   const nameOf = ({ bean }: Row): string => userText(bean.name, NAME_WIDTH);
   const beganAt = ({ steps }: Row): number => steps[0]?.at ?? Number.MAX_VALUE;
   const width = Math.max(...rows.map((row) => nameOf(row).length));
+  // Long names take their room from the bar, so that a row does not wrap.
+  const barWidth = BAR_WIDTH - Math.max(0, width - SHORT_NAME);
+  const column = (time: number): number =>
+    Math.min(barWidth - 1, Math.floor(time / (bootTime || 1) * barWidth));
   return rows.toSorted((a, b) => beganAt(a) - beganAt(b)).map((row) => {
-    const bar = Array<string>(BAR_WIDTH).fill(" ");
+    const bar = Array<string>(barWidth).fill(" ");
     // The longest step is drawn last, so that a very short one does not hide it.
     for (const step of row.steps.toSorted((a, b) => a.duration - b.duration)) {
       bar.fill(GLYPHS[step.step]!, column(step.at), column(endOf(step)) + 1);

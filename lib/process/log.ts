@@ -89,7 +89,8 @@ export function logTo(logger: AttachOptions["logger"]): Log {
   const at = (level: Level, alsoPrint = false) => (message: string, cause?: unknown): void => {
     const whole = cause === undefined ? message : `${message}: ${withCauses(cause)}`;
     // An error's message may repeat a client's text, so only line breaks and tabs are left as they are.
-    const text = whole.replace(/[^\n\t]+/g, printable);
+    // No such line may pass for a new entry of the log.
+    const text = whole.replace(/[^\n\t]+/g, printable).replace(/\n(?=beanpole )/g, "\n  ");
     if (alsoPrint) toStandardError(level, text);
     // A logger that fails breaks nothing, and standard error gets the failure that it should have logged.
     const instead = (): unknown => level === "error" && !alsoPrint && toStandardError(level, text);

@@ -483,3 +483,34 @@ Deno.test("a close that waits for the release of an evicted tenant reports that 
   app.evict(key("Db"), "a");
   await assertRejects(() => clock.through(app.close()), Error, `"Db" for "a" failed in release`);
 });
+
+Deno.test("a restart that hangs is aborted when its tenant must make room", async () => {
+  const task = gate();
+  let starts = 0;
+  const { app, use, clock } = await tenants({
+    start: (_self, _deps, { fork, signal }) =>
+      ++starts === 1 ? fork(task.wait) : starts === 2 && aborted(signal),
+    restart: { times: 1, delay: 0 },
+  }, { max: 1 });
+  await use("a");
+  task.fail(new Error("lost"));
+  await clock.advance(10);
+  assertEquals([starts, (await use("b")).tenant], [2, "b"]);
+  await app.close();
+});
+
+Deno.test("a sick bean that is nested in a tenant's layer only degrades the app, and the tenant is named", async () => {
+  const { t, start } = timed();
+  const layer = Bean.fromLayer(
+    t.bean("Db", { check: () => false }) as Loose,
+    { provides: [key("Db")] } as Loose,
+  );
+  await using app = await start([Bean.input(Tenant), Bean.per(Tenant, layer as Loose)]);
+  await app.withScope((scope) => scope.resolve(key("Db")), [Bean.value(Tenant, "acme")]);
+  const { status, checks } = await app.health();
+  assertEquals([status, checks[0].key, app.report().beans[1].instances![0].health], [
+    "degraded",
+    "acme",
+    "down",
+  ]);
+});

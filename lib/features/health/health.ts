@@ -1,5 +1,6 @@
+import type { History } from "../../container/history.ts";
 import { historyOf } from "../../container/instance.ts";
-import type { AppContainer, Instance } from "../../container/model.ts";
+import type { AppContainer, Instance, Slot } from "../../container/model.ts";
 import type { Failure } from "../../errors/errors.ts";
 import { namesOf } from "../../errors/failures.ts";
 import { notRunning } from "../../lifecycle/running.ts";
@@ -20,7 +21,15 @@ export function healthOf(app: AppContainer, restartCause: RestartCause): Promise
 }
 
 /** An instance that its slot has retired is on its way out, which says nothing of the app's health. */
-const isRetired = ({ slot }: Instance): boolean => slot.startLevel === "none";
+const isRetired = ({ owner }: Instance): boolean => owner.slot.startLevel === "none";
+
+/** One of a bean's many instances, such as a tenant, is never critical. Nor is a bean that is nested in one. */
+const isCritical = (each: Instance | Slot): boolean =>
+  each.definition.critical && !("owner" in each && each.owner.slot.parent);
+
+/** The health of a bean that is nested in a tenant is the tenant's. */
+const recordOf = (instance: Instance): History | undefined =>
+  historyOf(instance.owner.slot.parent ? instance.owner : instance);
 
 async function survey(app: AppContainer, restartCause: RestartCause): Promise<Health> {
   const isWatched = (each: Instance): unknown =>
@@ -38,13 +47,13 @@ async function survey(app: AppContainer, restartCause: RestartCause): Promise<He
   const failed = results.filter(({ check }) => check.status === "down").map(({ instance }) => instance);
   // A bean that was only waiting for its restart has no check to say that it is back.
   const recovered = app.instances.list((each) => !each.definition.check && historyOf(each)?.notes?.health);
-  for (const instance of [...recovered, ...watched]) historyOf(instance)?.noteHealth("up");
-  for (const instance of failed) historyOf(instance)?.noteHealth("down");
+  for (const instance of [...recovered, ...watched]) recordOf(instance)?.noteHealth("up");
+  for (const instance of failed) recordOf(instance)?.noteHealth("down");
 
   const restarting = app.instances.list((each) => restartCause(each) && !isRetired(each));
   const troubled = [...failed, ...restarting, ...notRunning(app)];
   const runs = !app.isClosing && (app.state === "running" || app.handle.isRunning());
-  if (!runs || troubled.some(({ definition }) => definition.critical)) return { status: "down", checks };
+  if (!runs || troubled.some(isCritical)) return { status: "down", checks };
   return { status: troubled.length > 0 ? "degraded" : "up", checks };
 }
 

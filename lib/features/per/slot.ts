@@ -25,7 +25,7 @@ export class TenantSlot extends SlotRecord {
     const { home, rank, phase, history, definition: { delegate } } = parent;
     const keyText = describeKey(tenant.key);
     // As a transient, the instance is not kept under the bean's name, and a replacement does not rebuild it.
-    const changes = { lifetime: "transient", when: undefined, autoStart: true, critical: false } as const;
+    const changes = { lifetime: "transient", when: undefined, autoStart: true } as const;
     const bean = { ...delegate!.bean, ...changes };
     super(home, bean, rank, new InstanceHistory(history!, keyText));
     this.parent = parent;

@@ -4,7 +4,7 @@ import { asApp, withLock } from "../../container/ambient.ts";
 import { beginAttempt } from "../../container/attempt.ts";
 import { needsOf } from "../../container/instance.ts";
 import type { Attempt, BuildDone, Extension, Instance, ScopeContainer, Slot } from "../../container/model.ts";
-import type { Failure } from "../../errors/errors.ts";
+import { ClosedError, type Failure } from "../../errors/errors.ts";
 import { type BuildError, Failures } from "../../errors/failures.ts";
 import { dependenciesFirst } from "../../graph/order.ts";
 import { type Done, inTurn } from "../../kernel/async.ts";
@@ -28,6 +28,8 @@ const TENANT_STATES: Transitions<TenantState> = {
   closing: ["gone"],
   gone: [],
 };
+
+const RETIRED = "Cannot go on starting: the tenant has been retired";
 
 /** One scope's use of a tenant. */
 export class Reference {
@@ -220,6 +222,10 @@ export class Tenant extends Observable implements Extension {
     const { home, home: { env }, lock } = this.slot;
     const ending = { exit: this.#taskFailure ? Exit.die(this.#taskFailure.cause) : Exit.void, failures: [] };
     this.#enter("closing");
+    // A restart or an `app.start()` may be starting the instance, and a start that hangs would keep its place.
+    for (const { state, call } of this.#own) {
+      if (state === "starting") (call?.guard as Attempt | undefined)?.refuse(new ClosedError(RETIRED));
+    }
     // A close or a replacement that has begun to release beans will release this one too, in its own order.
     if (home.admits === "nothing" || lock?.isReleasing) return;
     const instance = this.instance!;
