@@ -5,31 +5,31 @@ import * as Fiber from "effect/Fiber";
 import * as References from "effect/References";
 
 /**
- * Starts one of the engine's own fibers. Nothing interrupts them and they never yield unasked, so engine code
- * is atomic from one real wait to the next. Users' Effects run in fibers of their own.
+ * Starts one of the engine's own fibers. These are never interrupted and never yield by themselves, so engine code
+ * is atomic between two real waits. Users' Effects run in separate fibers.
  */
 export const spawn: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E> = Effect.runForkWith(
   Context.make(References.PreventSchedulerYield, true),
 );
 
 /**
- * Called once, when a step is over, which may be before the step's function returns.
+ * A callback that is called once, when a step has ended. That may be before the step's function returns.
  *
- * Suspending a fiber costs several times as much as a whole step, since Effect registers an AsyncResource each
- * time. So one fiber waits for a whole walk, and the steps within it report back through this.
+ * The engine uses callbacks because suspending a fiber costs several times as much as a whole step: Effect
+ * registers an AsyncResource each time. So one fiber waits for a whole walk, and each step in the walk calls back.
  */
 export type Done<A = void> = (value: A) => void;
 
 export const awaited = <A = void>(step: (done: Done<A>) => void): Effect.Effect<A> =>
   Effect.callback((resume) => step((value) => resume(Effect.succeed(value))));
 
-/** Goes on once `effect` has run, or at once if there is none. */
+/** Calls `done` after `effect` has run, or at once if there is no effect. */
 export function after(effect: Effect.Effect<unknown> | undefined, done: Done): void {
   if (effect) spawn(effect).addObserver(() => done());
   else done();
 }
 
-/** Visits what `next` gives, one at a time, until it gives nothing. It never recurses. */
+/** Visits each item that `next` returns, one at a time, until it returns `undefined`. The stack does not grow. */
 export function inTurn<T>(next: () => T | undefined, visit: (item: T, done: Done) => void, end: Done): void {
   let visiting = false;
   let again = false;
@@ -48,7 +48,7 @@ export function inTurn<T>(next: () => T | undefined, visit: (item: T, done: Done
   proceed();
 }
 
-/** Runs `visit` on each item in turn. It returns nothing when there is nothing to wait for. */
+/** Runs `visit` on each item in turn. `visit` may return `undefined` when there is nothing to wait for. */
 export function inOrder<T>(
   items: readonly T[],
   visit: (item: T) => Effect.Effect<unknown> | undefined,
@@ -67,7 +67,7 @@ export function inOrder<T>(
 /** Continues on an empty stack. */
 export const nextMicrotask: Effect.Effect<void> = Effect.promise(() => Promise.resolve());
 
-/** Calls `action` at the next turn of the event loop, whatever the clock. Returns the undoing. */
+/** Calls `action` at the next turn of the event loop, even under a test clock. Returns a function that cancels this. */
 export function nextTurn(action: () => void): () => void {
   const fiber = spawn(Effect.yieldNow);
   fiber.addObserver((exit) => exit._tag === "Success" && action());
@@ -88,7 +88,7 @@ export function bridge<A, E>(work: () => Fiber.Fiber<A, E>, cancel: () => void):
 export const exitOf = <A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>> =>
   new Promise((resolve) => fiber.addObserver(resolve));
 
-/** Whether it is an Effect of version 3, which this version would take for a plain value and never run. */
+/** Detects an Effect of version 3. Effect 4 would treat it as a plain value, and never run it. */
 export const isEffect3 = (value: unknown): boolean =>
   typeof value === "object" && value !== null && Object.hasOwn(value, "effect_instruction_i0");
 

@@ -8,7 +8,10 @@ import { Timers } from "./timers.ts";
 
 const REAL_CLOCK = Context.get(Context.empty(), Clock);
 
-/** In workerd a timer ends with the request that set it, and its number means another timer to any other request. */
+/**
+ * One real timer for each wait. In workerd a timer dies with the request that set it, and timer ids are per
+ * request, so a timer can be neither shared nor safely cleared.
+ */
 class RequestTimers extends Timers {
   override after(millis: number, action: () => void): () => void {
     let pending: (() => void) | undefined = action;
@@ -17,13 +20,14 @@ class RequestTimers extends Timers {
   }
 }
 
-/** Timers on an Effect clock. The real one is read directly, which spares a fiber and a BigInt for each step. */
+/** Makes timers on an Effect clock. The real clock is read directly, which saves a fiber and a BigInt for each step. */
 export function timersOn(clock: Clock): Timers {
   if (clock === REAL_CLOCK) {
     return new (IS_WORKERD ? RequestTimers : Timers)({
       now: () => performance.now(),
       after(millis, wake, mode) {
-        // Sums of floats must not make an hour 1 ms longer, or a fake timer that is moved by an hour would miss it.
+        // Rounding errors must not add 1 ms, or a fake clock that is advanced by the exact delay would miss the
+        // timer.
         const timer = setTimeout(wake, Math.ceil(millis - 0.001));
         // A fake timer may be a number.
         if (mode === "unref") (timer as { unref?(): void }).unref?.();

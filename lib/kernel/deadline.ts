@@ -17,7 +17,7 @@ export class Deadline {
     return this.#expiredPeriods >= 2;
   }
 
-  /** A deadline of the same length that has not begun. */
+  /** A new deadline of the same length, whose time has not begun to run. */
   renewed(): Deadline {
     return new Deadline(Math.max(1, this.millis), this.option);
   }

@@ -11,11 +11,11 @@ class Entry<Step> {
   previous: Entry<Step> | undefined;
   next: Entry<Step> | undefined;
 
-  /** `task` is the background task that it waits for. */
+  /** `task` is the background task that this finalizer waits for, if any. */
   constructor(readonly finalizer: Hook<Step>, readonly task: Call<Step> | undefined) {}
 }
 
-/** A scope that keeps nothing: what Effect adds to it goes to `register`, which returns the removal. */
+/** An Effect scope that passes each finalizer to `register`. `register` returns a function that removes it again. */
 function scopeOver(register: (finalizer: (exit: Outcome) => unknown) => () => void): Scope.Scope {
   const removals = new Map<unknown, () => void>();
   const finalizers = {
@@ -30,7 +30,7 @@ function scopeOver(register: (finalizer: (exit: Outcome) => unknown) => () => vo
 
 let checked = false;
 
-/** Effect does not promise to keep a scope's state as it is, and a change would silently lose every finalizer. */
+/** Checks that `scopeOver` still works. It relies on Effect's internals, and a change there would lose finalizers. */
 function checkScopeInternals(): void {
   const scope = scopeOver(() => (checked = true, () => {}));
   Effect.runSyncExit(Scope.addFinalizer(scope, Effect.void));
@@ -42,8 +42,8 @@ function checkScopeInternals(): void {
 }
 
 /**
- * Finalizers that run together, last in first out. Hooks that are Effects see them as their `Scope`. That is never
- * closed with `Scope.close`, which cannot leave a hung finalizer behind and go on to the next.
+ * A stack of finalizers, run last in, first out. A hook that is an Effect sees the stack as its `Scope`.
+ * `Scope.close` is never used, because it cannot abandon a hung finalizer and go on to the next.
  */
 export class Finalizers<Step> {
   readonly #stack = new LinkedSet<Entry<Step>>();
@@ -77,7 +77,7 @@ export class Finalizers<Step> {
     return this.#stack.isEmpty;
   }
 
-  /** Once they have ended, it runs at once. */
+  /** Adds a finalizer. If the stack has already ended, the finalizer runs at once. */
   add(finalizer: Hook<Step>, task?: Call<Step>): Entry<Step> {
     const entry = new Entry(finalizer, task);
     if (this.#state === "ended") this.#runLate(finalizer);
@@ -85,7 +85,7 @@ export class Finalizers<Step> {
     return entry;
   }
 
-  /** Runs a task that is aborted when they begin to end, and awaited in its place among them. */
+  /** Runs a background task. The task is aborted when `unwind` begins, and awaited at its position in the stack. */
   fork(task: Call<Step>, hook: Hook<Step>, done: Done<Outcome>): void {
     let end!: () => void;
     const ended = new Promise<void>((resolve) => end = resolve);
@@ -98,7 +98,7 @@ export class Finalizers<Step> {
     });
   }
 
-  /** Runs them all. Each sees `ending.exit` as it is by then. The outcome is the first failure, if any. */
+  /** Runs every finalizer. Each sees the current value of `ending.exit`. `done` gets the first failure, if any. */
   unwind(
     ending: { readonly exit: Outcome | undefined },
     deadline: Deadline,
@@ -123,7 +123,7 @@ export class Finalizers<Step> {
     });
   }
 
-  /** For when none is left to run. */
+  /** Marks the stack as ended. Call it only when no finalizer is left to run. */
   end(ending: { readonly exit: Outcome | undefined }): void {
     this.#ending = ending;
     this.#state = "ended";

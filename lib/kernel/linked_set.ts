@@ -1,4 +1,4 @@
-/** What an item needs to be in a `LinkedSet`. It can be in only one, which alone writes these. */
+/** The links of an item in a `LinkedSet`. An item can be in only one set, and only that set writes the links. */
 export interface Linked<T> {
   previous: T | undefined;
   next: T | undefined;
@@ -49,7 +49,7 @@ export class LinkedSet<T extends Linked<T>> {
     return true;
   }
 
-  /** Takes the newest out. */
+  /** Removes and returns the newest item. */
   pop(): T | undefined {
     const last = this.#last;
     if (last) this.delete(last);
@@ -67,8 +67,9 @@ export class LinkedSet<T extends Linked<T>> {
 const NONE: readonly never[] = [];
 
 /**
- * `[]`, for a list that lasts as long as a request. V8 sees that a literal's arrays outlive some collections, and from
- * then on puts them in the old generation, where each keeps its whole request from being collected. For the same reason
- * the small records that last as long are classes.
+ * Use this instead of `[]` for a list that lives as long as a request. When V8 sees that the arrays from one
+ * literal survive some collections, it allocates later ones in the old generation. There, each array keeps its
+ * whole request from being collected. For the same reason, small records that live as long are classes and not
+ * object literals.
  */
 export const emptyList = <T>(): T[] => NONE.slice();

@@ -1,5 +1,5 @@
-// On Deno, a fiber's async context holds on to the one that it had before its last wait. So a fiber that loops, or
-// work that sets off its successor, grows by some 450 bytes with each wait, for as long as it lives.
+// Loops that do not leak. On Deno, a fiber's async context refers to the context from before its last wait. So a
+// fiber that loops, or work that starts its own successor, grows by about 450 bytes with each wait.
 
 import { AsyncLocalStorage } from "node:async_hooks";
 import * as Effect from "effect/Effect";
@@ -8,7 +8,7 @@ import { spawn } from "./async.ts";
 
 export const AGAIN = Symbol("again");
 
-/** Gives a `spawn` whose fibers all begin in the present async context. */
+/** Returns a `spawn` whose fibers all begin in the current async context. */
 export function spawnFromHere(): typeof spawn {
   const inContext = AsyncLocalStorage.snapshot();
   return (effect) => inContext(() => spawn(effect));

@@ -11,8 +11,8 @@ export function transition<State extends string>(machine: Transitions<State>, fr
 }
 
 /**
- * A reference that its target empties when it ends. The runtime keeps what is in an async context well past its
- * last use, and would keep all that the target leads to.
+ * A reference that is cleared when its target ends. The runtime keeps the contents of an async context long after
+ * their last use, so a direct reference would keep the target, and all that it refers to, in memory.
  */
 export interface ClearableRef<T> {
   target: T | undefined;
@@ -31,7 +31,7 @@ export class Observable {
     if (waiters) wakeSoon(waiters);
   }
 
-  /** Calls `done` once `condition` holds. Returns the undoing. */
+  /** Calls `done` once `condition` holds. Returns a function that cancels the wait. */
   when(condition: () => boolean, done: Done): () => void {
     let waiting = true;
     const check = (): void => {

@@ -1,7 +1,7 @@
 import { type Linked, LinkedSet } from "./linked_set.ts";
 
 export interface Clock {
-  /** Milliseconds, from any beginning. */
+  /** A time in milliseconds. Only differences between two times have a meaning. */
   now(): number;
   /** Calls `wake` after `millis`, and returns a function that cancels this. An "unref" timer lets the process end. */
   after(millis: number, wake: () => void, mode?: "unref"): () => void;
@@ -13,32 +13,35 @@ interface Alarm extends Linked<Alarm> {
   readonly keepsProcess: boolean;
 }
 
-/** A `setTimeout` for twice as long fires at once. */
+/** The longest delay that is passed to `setTimeout`. A delay of 2 ** 31 ms overflows, and fires at once. */
 const LONGEST = 2 ** 30;
 
 /** Any number of alarms on one timer, which exists only while an alarm is set. Most alarms are cleared early. */
 export class Timers {
   readonly #alarms = new LinkedSet<Alarm>();
   #clock: Clock;
-  /** What is added to the clock's time, so that time does not jump when the clock is changed. */
+  /** Added to the clock's time, so that `now()` does not jump when the clock is changed. */
   #offset = 0;
   #wakeAt = Infinity;
   #disarm: (() => void) | undefined;
   #reached = -Infinity;
-  /** How many alarms must keep the process alive, and whether the timer does. */
-  #keepers = 0;
+  /** How many alarms must keep the process alive. `#isReferenced` says whether the real timer does so now. */
+  #referencedAlarms = 0;
   #isReferenced = false;
 
   constructor(clock: Clock) {
     this.#clock = clock;
   }
 
-  /** Never less than the time of a timer that has fired: a real timer may be early, and a fake one may move no clock. */
+  /**
+   * Never earlier than the last timer that fired: a real timer may fire early, and a fake one may not move the
+   * clock.
+   */
   now(): number {
     return Math.max(this.#clock.now() + this.#offset, this.#reached);
   }
 
-  /** As `Clock.after`, but `millis` may be infinite, and `action` runs in the present async context. */
+  /** Like `Clock.after`, but `millis` may be infinite, and `action` runs in the caller's async context. */
   after(millis: number, action: () => void, mode?: "unref"): () => void {
     if (millis === Infinity) return () => {};
     let ring!: () => void;
@@ -47,7 +50,7 @@ export class Timers {
     const at = this.now() + millis;
     const alarm: Alarm = { at, ring, keepsProcess: !mode, previous: undefined, next: undefined };
     this.#alarms.add(alarm);
-    if (alarm.keepsProcess) this.#keepers++;
+    if (alarm.keepsProcess) this.#referencedAlarms++;
     this.#armFor(Math.min(at, this.#wakeAt));
     return () => {
       cleared = true;
@@ -55,7 +58,7 @@ export class Timers {
     };
   }
 
-  /** Goes by the clock of `other` from now on. Each alarm keeps the time that it has left. */
+  /** Switches to the clock of `other`. Each alarm keeps its remaining time. */
   useClockOf(other: Timers): void {
     if (other.#clock === this.#clock) return;
     this.#offset = this.now() - other.#clock.now();
@@ -65,19 +68,19 @@ export class Timers {
 
   #remove(alarm: Alarm): boolean {
     if (!this.#alarms.delete(alarm)) return false;
-    if (alarm.keepsProcess) this.#keepers--;
+    if (alarm.keepsProcess) this.#referencedAlarms--;
     return true;
   }
 
   #armFor(at: number): void {
-    if (at !== this.#wakeAt || this.#isReferenced !== this.#keepers > 0) this.#arm(at);
+    if (at !== this.#wakeAt || this.#isReferenced !== this.#referencedAlarms > 0) this.#arm(at);
   }
 
   #arm(at: number): void {
     this.#disarm?.();
     this.#disarm = undefined;
     this.#wakeAt = at;
-    this.#isReferenced = this.#keepers > 0;
+    this.#isReferenced = this.#referencedAlarms > 0;
     if (at === Infinity) return;
     const now = this.now();
     const until = Math.min(at, now + LONGEST);

@@ -5,18 +5,18 @@ import { Fifo, Heap } from "./queues.ts";
 /** Up is from dependencies to dependents, and down is the other way. */
 export type Direction = "up" | "down";
 
-/** What a walk is to cover. */
+/** The graph that a walk covers. */
 export interface Route<T> {
   readonly nodes: readonly T[];
   readonly direction: Direction;
   /** Only edges between `nodes` count. */
   needsOf(node: T): readonly T[];
-  /** If given, a node that is not in it is not visited, and only passes the order on. */
+  /** If given, only these nodes are visited. The other nodes still affect the order. */
   readonly active?: ReadonlySet<T>;
 }
 
 class Task<T> {
-  /** The tasks that wait for it. */
+  /** The tasks that wait for this task. */
   readonly followers: Task<T>[] = emptyList();
   blockers = 0;
 
@@ -24,8 +24,8 @@ class Task<T> {
 }
 
 /**
- * Visits each node as soon as those that it must follow are done, `limit` at a time. Ties go by `rank` on the way
- * up, and against it on the way down.
+ * Visits each node as soon as its predecessors are done, at most `limit` at a time. When more nodes are ready than
+ * `limit` allows, the lowest `rank` goes first on the way up, and the highest on the way down.
  */
 export function walk<T extends { readonly rank: number }>(
   route: Route<T>,
@@ -35,18 +35,18 @@ export function walk<T extends { readonly rank: number }>(
 ): void {
   const ready = limit === Infinity ? new Fifo<Task<T>>() : new Heap<Task<T>>();
   let running = 0;
-  let pumping = false;
+  let isDispatching = false;
 
   function finish(task: Task<T>): void {
     running--;
     for (const follower of task.followers) if (--follower.blockers === 0) ready.push(follower);
-    pump();
+    dispatch();
   }
 
-  /** A visit that ends synchronously finds it pumping, so a long chain is a loop and not a recursion. */
-  function pump(): void {
-    if (pumping) return;
-    pumping = true;
+  /** Starts the tasks that are ready. A nested call returns at once, so a long synchronous chain does not recurse. */
+  function dispatch(): void {
+    if (isDispatching) return;
+    isDispatching = true;
     while (running < limit) {
       const task = ready.pop();
       if (task === undefined) break;
@@ -54,12 +54,12 @@ export function walk<T extends { readonly rank: number }>(
       if (task.priority === -Infinity) finish(task);
       else visit(task.node, () => finish(task));
     }
-    pumping = false;
+    isDispatching = false;
     if (running === 0) done();
   }
 
   for (const task of layOut(route)) if (task.blockers === 0) ready.push(task);
-  pump();
+  dispatch();
 }
 
 function layOut<T extends { readonly rank: number }>(route: Route<T>): Iterable<Task<T>> {
