@@ -1,18 +1,18 @@
 import { isObjectKeyword } from "effect/Predicate";
 import { has } from "./disposal.ts";
 
-/** A getter could do anything, so only plain fields are read. */
+/** Reads only plain fields, because a getter could have side effects. */
 function* contentsOf(holder: object): Iterable<unknown> {
   if (ArrayBuffer.isView(holder)) return;
   try {
     for (const key of Object.keys(holder)) yield Object.getOwnPropertyDescriptor(holder, key)?.value;
     if (holder instanceof Map || holder instanceof Set) yield* holder.values();
   } catch {
-    // A proxy need not let itself be listed.
+    // A proxy may throw when its keys are listed.
   }
 }
 
-/** The runtime's timers and sockets lead to whatever else is going on in the process. */
+/** The search skips the runtime's timers and sockets, because they refer to unrelated objects all over the process. */
 const isRuntimeHandle = (value: object): boolean => value === globalThis || has(value, "unref");
 
 /** Whether `value` is in the fields, arrays, maps or sets of `root`, at any depth. */

@@ -5,8 +5,9 @@ import type { Definition } from "./definition.ts";
 import { DEFAULTS, type Settings } from "./settings.ts";
 
 /**
- * The time that a step has. One on the way up has, once it is cancelled, as long as its undoing would. A faulty
- * `stopTimeout` function must not break the way down, so it gets the default, and `onFault` hears of it.
+ * The deadline for a step. A cancelled `start` gets the time of a `stop`, and a cancelled build the time of a
+ * release. If the user's `stopTimeout` function fails, the default is used so that the stop can go on, and
+ * `onFault` is called.
  */
 export function deadlineOf(
   { stopTimeout, releaseTimeout }: Settings,
@@ -28,7 +29,7 @@ export function deadlineOf(
   }
 }
 
-/** The deadline that the bean has set for this step, if it has set one. It takes the place of the app's. */
+/** The deadline that the bean has set for this step, if any. It replaces the app's deadline. */
 export function ownDeadlineOf(bean: Definition, step: Step): Deadline | undefined {
   const option = step === "start" || step === "stop" ? "stopTimeout" : "releaseTimeout";
   const millis = bean[option];

@@ -13,7 +13,7 @@ export interface Definition {
   readonly name: string;
   /** The key that it was defined with, if it has one. */
   readonly key: AnyKey | undefined;
-  /** A `part` is a whole layer that has no key of its own: a plain layer, or one that provides several keys. */
+  /** A `part` is a layer with no key of its own: a plain layer, or a layer that provides several keys. */
   readonly kind: "made" | "value" | "input" | "part" | "group";
   readonly needs: readonly Need[];
   readonly joins: readonly AnyKey[];
@@ -34,7 +34,7 @@ export interface Definition {
   readonly lazy: boolean;
   readonly lifetime: "singleton" | "scoped" | "transient";
   readonly shared: boolean;
-  /** It brings in work from outside, so it stops while all that the work may use is still there. */
+  /** A server accepts work from outside, so it is stopped before anything that the work may use. */
   readonly isServer: boolean;
   readonly delegate: Delegate | undefined;
   /** The bean's own deadlines, in milliseconds. */
@@ -43,12 +43,12 @@ export interface Definition {
   readonly releaseTimeout: number | undefined;
 }
 
-/** For a bean that has no hooks of the user's, and only hands out instances of another definition. */
+/** Describes a bean that only hands out instances of another definition, as `Bean.per` does. */
 export interface Delegate {
   readonly bean: Definition;
-  /** What a plan shows in the place of the lifetime. */
+  /** The text that a plan shows instead of the lifetime. */
   readonly note: string;
-  /** Why the bean may not need `target`, if it may not. */
+  /** The reason why the bean must not need `target`, or `undefined` if that need is allowed. */
   checkNeed(target: Pick<Definition, "name" | "kind" | "lifetime">): string | undefined;
 }
 
@@ -94,7 +94,7 @@ export const isStartable = (bean: Definition): boolean => bean.start !== undefin
 export const isEager = (bean: Definition): boolean =>
   bean.lifetime === "singleton" && (!bean.lazy || isStartable(bean));
 
-/** The property under which a bean keeps its definitions. The first is the one that the bean is known by. */
+/** The property under which a bean keeps its definitions. The first definition gives the bean its name. */
 export const DEFINITIONS = "~beanpole/definitions";
 
 export function definitionsOf(value: unknown): readonly Definition[] | undefined {

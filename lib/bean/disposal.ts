@@ -1,11 +1,11 @@
-// How to free a value whose bean does not say. A method's name proves little, so a doubt becomes a warning.
+// Infers how to free a value whose bean has no `release`. A method's name is weak evidence, so unclear cases warn.
 
 type Methods = Readonly<Record<PropertyKey, unknown>>;
 type Method = (...args: unknown[]) => unknown;
 
 export interface Disposal {
   readonly free?: (call: { readonly signal: AbortSignal }) => unknown;
-  /** Why the bean should have a `release` of its own, and what to write. */
+  /** A warning that says why the bean should have a `release` of its own, and what to write. */
   readonly doubt?: string;
   /** The resource, if the value only wraps it. */
   readonly client?: object;
@@ -13,13 +13,13 @@ export interface Disposal {
 
 export const DISPOSE: readonly PropertyKey[] = [Symbol.asyncDispose, Symbol.dispose];
 const INFERRED = [...DISPOSE, "close", "shutdown"];
-/** These are never called. Some may be called only once, and programs call them themselves. */
+/** These methods are only suggested, never called: some fail on a second call, and programs often call them. */
 const SUGGESTED = "end destroy disconnect $disconnect terminate dispose forceShutdown quit stop kill".split(
   " ",
 );
 const OR_NOT = "or release: false if it is not this bean's to free";
 
-/** A strict proxy, such as a validated configuration, throws when asked for what it lacks. */
+/** Reads a property safely. A strict proxy, such as a validated configuration, throws for an unknown property. */
 function field(value: unknown, name: PropertyKey): unknown {
   try {
     return (value as Methods | undefined)?.[name];
@@ -31,7 +31,7 @@ function field(value: unknown, name: PropertyKey): unknown {
 export const has = (value: unknown, name: PropertyKey): boolean => typeof field(value, name) === "function";
 const method = (value: object, name: PropertyKey): Method => (value as Methods)[name] as Method;
 
-/** What can be inferred of `value`, or nothing if it does not look like a resource. */
+/** How to free `value`, or `undefined` if the value does not look like a resource. */
 export function disposalOf(value: object, suggests: boolean): Disposal | undefined {
   const name = INFERRED.find((name) => has(value, name));
   if (name !== undefined) return belongsToProcess(value) ? undefined : inference(value, name);
@@ -54,17 +54,20 @@ function whyNotAwaited(value: object, name: PropertyKey): string | undefined {
     return "its value is ended, but the streams that it writes to are not waited for. " +
       "Write a release that ends it and awaits them";
   }
-  // A client with callbacks, such as mysql2's, can only begin its `end` in a synchronous disposal.
+  // In a client with callbacks, such as mysql2's, `Symbol.dispose` only begins `end` and does not wait for it.
   const ending = name === Symbol.dispose && has(value, "end") && !has(value, "release") ? "end" : name;
   const { length, constructor } = method(value, ending);
-  // The argument may as well be a code or a flag to force, so no callback is passed.
+  // The parameter could also be a close code or a `force` flag, so no callback is passed.
   if (typeof ending !== "string" || length === 0 || constructor?.name === "AsyncFunction") return undefined;
   return `its ${ending}() is called with no arguments, and may not be waited for. If it takes a callback, ` +
     `write release: (self) => new Promise((done) => self.${ending}(done)), and if not, ` +
     `release: (self) => self.${ending}(), ${OR_NOT}`;
 }
 
-/** Until ioredis has connected, only `quit` sends its commands. After that, it would wait behind a blocking one. */
+/**
+ * Ends an ioredis client. Commands that were queued while it was offline are sent only by `quit`. Otherwise
+ * `disconnect` is used, because `quit` would wait behind a blocking command.
+ */
 async function disconnect(client: object, signal: AbortSignal): Promise<void> {
   if (field(field(client, "offlineQueue"), "length")) {
     signal.addEventListener("abort", () => dispose(client, "disconnect"));
@@ -73,22 +76,22 @@ async function disconnect(client: object, signal: AbortSignal): Promise<void> {
       throw cause;
     });
   }
-  // Its socket closes a moment after the call.
+  // The client's socket closes a moment after `disconnect` returns.
   const ended = field(client, "status") === "ready" && has(client, "once") &&
     new Promise((resolve) => method(client, "once").call(client, "end", resolve));
   await Promise.all([dispose(client, "disconnect"), ended]);
 }
 
 function suggestion(value: object): Disposal | undefined {
-  // Drizzle has no way to end but its driver's.
+  // A Drizzle database can be closed only through its driver.
   const client = field(value, "$client") as object | undefined;
   const [owner, path] = client ? [client, "self.$client"] : [value, "self"];
-  // With a parameter it is more likely to be about something else, as a repository's `destroy(id)` is.
+  // A method with a parameter probably does something else, like a repository's `destroy(id)`.
   let name = (client ? ["end", "close"] : SUGGESTED).find((name) =>
     has(owner, name) && (name === "end" || method(owner, name).length === 0)
   );
   if (name === undefined || value === process) return undefined;
-  // A connection from a pool goes back to it.
+  // A pooled connection should be returned to its pool, not ended.
   if (name === "end" && has(owner, "release")) name = "release";
   const advice = `Write release: (self) => ${path}.${name}(), ${OR_NOT}`;
   return { client, doubt: `its value has ${name}(), which is never called for you. ${advice}` };
@@ -100,7 +103,10 @@ function belongsToProcess(value: object): boolean {
   return value === runtime?.stdout || value === runtime?.stderr || value === runtime?.stdin;
 }
 
-/** Calls a value's own way to end, without losing what was written to it or minding that it has ended already. */
+/**
+ * Calls the method `name` to free `value`. Pending writes are flushed first, and an already closed value is no
+ * error.
+ */
 export function dispose(value: object, name: PropertyKey): unknown {
   const call = (): unknown => method(value, name).call(value);
   if (has(value, "write") && has(value, "end") && has(value, "once")) {
@@ -127,7 +133,7 @@ interface NodeStream {
 
 const isRead = (stream: NodeStream): boolean => (stream.listenerCount?.("data") ?? 0) > 0;
 
-/** Disposing of a Node stream destroys it, and with it whatever it has yet to write or pass on. */
+/** Waits for a Node stream to finish. Disposing of the stream destroys it, which would lose its buffered data. */
 async function flush(stream: NodeStream): Promise<void> {
   const transforms = has(stream, "_transform");
   // A transform that nobody reads could never finish.

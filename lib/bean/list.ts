@@ -1,4 +1,4 @@
-// Users' lists of beans.
+// Checks and flattens the lists of beans that users write.
 
 import * as Context from "effect/Context";
 import * as Layer from "effect/Layer";
@@ -20,7 +20,7 @@ export const aBean: Rule = (value) => {
 
 export const aBeanOrLayer: Rule = (value) => Layer.isLayer(value) ? undefined : aBean(value);
 
-/** A list of `item`s, of such lists, and of `false` or `null`. */
+/** A rule for a list whose entries are `item`s, nested lists, `false` or `null`. */
 export function nestedListOf(item: Rule): Rule {
   const open: unknown[] = [];
   const entry: Rule = (value) => {

@@ -13,14 +13,14 @@ import {
 } from "../errors/validate.ts";
 
 export interface Need {
-  /** The bean that meets it. */
+  /** The name of the bean that meets this need. */
   readonly name: string;
   readonly key: AnyKey;
-  /** Its property in `deps`, if it has one. */
+  /** The need's property in `deps`, if it has one. */
   readonly alias: string | undefined;
   /** A `member` of a group is optional too, and is left out of `deps` if it is absent. */
   readonly kind: "required" | "optional" | "provider" | "member";
-  /** Whether it is met by the parent's bean, since its own app's has the same name. */
+  /** Whether the parent app's bean meets this need, and not the child's bean of the same name. */
   readonly inherited: boolean;
 }
 
@@ -58,7 +58,7 @@ export const aGroup: Rule = (key) => {
     : `is not a group, but ${describeValue(key)}. Make one with Bean.group<T>()(name)`;
 };
 
-/** The name of a key that a bean is to have for its own. */
+/** The name of a bean's own key. A group's key is refused. */
 export function ownName(action: string, key: unknown): string {
   const name = checkKey(action, key).key;
   if (!isGroup(key)) return name;

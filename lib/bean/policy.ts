@@ -1,4 +1,4 @@
-// When to try again: users' words for that, as an Effect schedule.
+// Turns a user's `retry` or `restart` policy into an Effect schedule.
 
 import type * as Context from "effect/Context";
 import * as Duration from "effect/Duration";
@@ -39,7 +39,7 @@ export function policySchedule(policy: Policy): AnySchedule {
   return Schedule.upTo(capped(Schedule.jittered(capped(Schedule.exponential(toMillis(delay))))), { times });
 }
 
-/** One run through a schedule. */
+/** Steps through a schedule, one delay at a time. */
 export class Delays {
   #step:
     | ((now: number, input: unknown) => Effect.Effect<[unknown, Duration.Duration], unknown, unknown>)
@@ -47,7 +47,7 @@ export class Delays {
 
   constructor(readonly schedule: AnySchedule, readonly context: Context.Context<never>) {}
 
-  /** The milliseconds from `now` to the next turn, or nothing once the schedule has run out. A schedule can fail. */
+  /** The next delay in milliseconds, or `undefined` when the schedule has ended. Fails if the schedule fails. */
   next(now: number, input?: unknown): Effect.Effect<number | undefined, unknown> {
     const stepping = Effect.gen({ self: this }, function* () {
       this.#step ??= yield* Schedule.toStep(this.schedule);

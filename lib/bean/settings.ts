@@ -21,7 +21,7 @@ import type { Definition } from "./definition.ts";
 import { has } from "./disposal.ts";
 import { aBean, nestedListOf } from "./list.ts";
 
-/** The options that outlast a boot, with durations in milliseconds. A child inherits them. */
+/** The options that still apply after the boot, with durations in milliseconds. A child app inherits them. */
 export interface Settings {
   readonly stopTimeout: number | ((phase: number) => unknown);
   readonly releaseTimeout: number;

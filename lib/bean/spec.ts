@@ -1,4 +1,4 @@
-// The border between a user's spec and the graph: whatever passes here is trusted from then on.
+// Validates a user's spec and turns it into a definition. The rest of the engine trusts the result.
 
 import type { Mutable } from "effect/Types";
 import { quote } from "../errors/describe.ts";
@@ -53,7 +53,7 @@ type Spec = Omit<Partial<Definition>, "needs" | "retry" | "restart"> & {
   readonly restart?: Policy;
 };
 
-/** What is wrong with fields that are each right alone. */
+/** Finds fields that are each valid, but not valid together. */
 function mismatch({ restart, start, check, commit, lifetime = "singleton" }: Spec): string | undefined {
   if (restart && !start) {
     return `"restart" is for the tasks that "start" forks, and it has no "start". To try "acquire" again, use "retry"`;
