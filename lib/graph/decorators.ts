@@ -13,12 +13,12 @@ function redirect(bean: Definition, change: Partial<Need>): Definition {
 
 export const decorates = (bean: Definition): boolean => bean.needs.some((need) => isOwn(bean, need));
 
-/** In a child, its own key means the parent's bean, if there is one. */
+/** In a child app, points a bean's need for its own key at the parent's bean, if the parent has one. */
 export function overParent(bean: Definition, inParent: (name: string) => boolean): Definition {
   return decorates(bean) && inParent(bean.name) ? redirect(bean, { inherited: true }) : bean;
 }
 
-/** What an override puts in the graph: itself, and if it decorates the bean that is there, that under another name. */
+/** The definitions that an override adds to the graph. A decorator also keeps the old bean, under another name. */
 export function overriding(graph: Graph, override: Definition): Definition[] {
   const old = graph.get(override.name);
   const bean = inPlaceOf(old, override);

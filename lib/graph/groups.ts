@@ -1,4 +1,4 @@
-// A group is a bean that the app writes for itself, which needs the members and whose value lists them.
+// A group is a bean that the app generates. It needs the members, and its value is the list of their values.
 
 import { type Definition, definition, type DepValues, isEager } from "../bean/definition.ts";
 import { isGroup, type Need, needOf } from "../bean/needs.ts";
@@ -11,7 +11,10 @@ function gather({ [INHERITED]: inherited = [], ...members }: DepValues): readonl
   return Object.freeze([...inherited as unknown[], ...Object.values(members)]);
 }
 
-/** In a child it also needs the group `above`, which is null if no app there has one yet. */
+/**
+ * In a child app, the group also needs the ancestors' group, `above`. That is null if no ancestor has the group
+ * yet.
+ */
 export function groupDefinition(
   key: AnyKey,
   members: readonly Definition[],
@@ -24,7 +27,7 @@ export function groupDefinition(
   }));
   if (above !== undefined) needs.push({ ...needOf(key, INHERITED), kind: "member", inherited: true });
   const all = above ? [...members, above] : members;
-  // As a transient it is made anew for each user, so the rules on lifetimes apply to each member.
+  // A transient group is built again for each user, so the rules on lifetimes are checked against each member.
   const lifetime = all.every((bean) => bean.lifetime === "singleton") ? "singleton" : "transient";
   return definition(key.key, {
     key,
@@ -37,7 +40,7 @@ export function groupDefinition(
   });
 }
 
-/** The groups that `beans` join, and those that they need and no app above has. */
+/** The groups that `beans` join, and the groups that they need and that no ancestor app has. */
 export function groupsOf(beans: Iterable<Definition>, outside: Outside, inChild = false): Definition[] {
   const groups = new Map<string, { readonly key: AnyKey; readonly members: Set<Definition> }>();
   const membersOf = (key: AnyKey): Set<Definition> => {
@@ -60,7 +63,7 @@ export function groupsOf(beans: Iterable<Definition>, outside: Outside, inChild 
   });
 }
 
-/** `bean`, in the groups of the one whose place it takes as well as its own. */
+/** Returns `bean`, which replaces `old`, with the groups of `old` added to its own. */
 export function inPlaceOf(old: Definition | undefined, bean: Definition): Definition {
   return old?.joins.length ? { ...bean, joins: [...old.joins, ...bean.joins] } : bean;
 }

@@ -1,4 +1,4 @@
-// A bean's name is its key, so two keys that the compiler tells apart can be one key when the app runs.
+// Finds beans that share a name. At run time the name is the key, so two keys with different types can collide.
 
 import { type Definition, definitionsOf } from "../bean/definition.ts";
 import type { Need } from "../bean/needs.ts";

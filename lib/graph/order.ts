@@ -1,8 +1,8 @@
 export type Edges<T> = (node: T) => readonly T[];
 
 /**
- * Everything reachable from `roots`, each node after those that it points at. An edge that closes a cycle is
- * skipped and given to `onCycle`, with the path that led to it.
+ * Lists every node that is reachable from `roots`, dependencies first. An edge that closes a cycle is skipped, and
+ * `onCycle` gets its target and the path that led to it.
  */
 export function dependenciesFirst<T>(
   roots: Iterable<T>,
@@ -47,6 +47,6 @@ export function reaching<T>(roots: Iterable<T>, edges: Edges<T>, isSeed: (node: 
   return found;
 }
 
-/** Whether each node needs the next, so that there is only one order. The few beans of a scope mostly do. */
+/** Whether each node needs the next one, so that only one order is possible. This is common in a scope. */
 export const isChain = <T>(nodes: readonly T[], edges: Edges<T>): boolean =>
   nodes.every((node, index) => index === 0 || edges(nodes[index - 1]).includes(node));

@@ -4,9 +4,10 @@ import { dependenciesFirst, type Edges } from "./order.ts";
 /**
  * Splits the `active` nodes into phases, in the order in which to run them.
  *
- * A dependency beats a phase: going up a node takes the lowest phase of what needs it, and going down the
- * highest of what it needs. Other nodes pass a phase on without adding their own. They are included in the
- * phase that they pass on, so that every path between two members of a phase lies within it.
+ * Dependencies take priority over phases. For a start, a node moves to the lowest phase of the nodes that need it.
+ * For a stop, it moves to the highest phase of the nodes that it needs. An inactive node has no phase of its own.
+ * It passes a phase on and is included in that phase, so every path between two members of a phase lies within the
+ * phase.
  */
 export function byPhase<T>(
   active: ReadonlySet<T>,
