@@ -40,22 +40,22 @@ export class AppMachine extends InstanceOwner {
   readonly scopes = new LinkedSet<ScopeContainer>();
   /** The listeners and waits that are in progress. */
   readonly runners = new Set<Runner>();
-  /** The Effects that users have begun with `runPromise` or in a scope. */
+  /** The Effects that users have started with `runPromise` or in a scope. */
   readonly jobs = new Set<Fiber.Fiber<unknown, unknown>>();
   readonly listeners = new Set<{ readonly name: string; readonly run: (event: AppEvent) => unknown }>();
-  /** Boots, starts, stops, replacements and the close take turns. */
+  /** Runs boots, starts, stops, replacements and the close one at a time. */
   readonly transitions = new SerialQueue();
-  /** At the root: what some bean of the family is bound to free. */
+  /** Used only on the root app: the resources that a bean of the family has to free. */
   readonly resources = new WeakSet<object>();
   state: AppState = "starting";
   boot: Attempt | undefined;
   teardown: Fiber.Fiber<void> | undefined;
   request: ShutdownRequest = {};
-  /** Whether it has been asked to close, or the close of an app above it has reached it. */
+  /** Whether this app has been asked to close, directly or by the close of an ancestor. */
   isClosing = false;
-  /** Why it was closed, for the errors of calls that come afterwards, if the usual advice would mislead. */
+  /** Why the app was closed. If set, later calls fail with this text instead of the usual advice. */
   closeReason: string | undefined;
-  /** Runs a function in the async context in which it was made. */
+  /** Runs a function in the async context in which the app was created. */
   inBootContext: Activate = AsyncLocalStorage.snapshot();
   #lock: Lock | undefined;
 
@@ -69,7 +69,7 @@ export class AppMachine extends InstanceOwner {
     this.handle = features.handleOf(this);
   }
 
-  /** The lock that is held on some of its family's beans. */
+  /** The lock that is held on some beans of this app's family, if any. */
   get lock(): Lock | undefined {
     return this.root.#lock;
   }
@@ -80,14 +80,14 @@ export class AppMachine extends InstanceOwner {
     return slot;
   }
 
-  /** It and its descendants, parents first. */
+  /** This app and its descendants, parents first. */
   family(): AppMachine[] {
     const apps: AppMachine[] = [this];
     for (const app of apps) for (const child of app.children) apps.push(child as AppMachine);
     return apps;
   }
 
-  /** Its family with their scopes, each before whatever may depend on it. */
+  /** The apps of `family()` and their scopes. Each comes before the containers that may depend on it. */
   containers(): Container[] {
     return this.family().flatMap((app) => [app, ...app.scopes.list()]);
   }
@@ -106,13 +106,13 @@ export class AppMachine extends InstanceOwner {
     this.env.noteBooted();
   }
 
-  /** Does nothing once it has begun to close. */
+  /** Does nothing once the app has begun to close. */
   moveTo(state: Exclude<AppState, "closing" | "closed">): void {
     if (this.teardown === undefined && state !== this.state) this.#enter(state);
   }
 
   noteRequest({ exitCode, cause }: ShutdownRequest): void {
-    // The first code and the first cause stand.
+    // The first exit code and the first cause are kept.
     this.request = {
       ...exitCode !== undefined && { exitCode },
       ...cause !== undefined && { cause },
@@ -131,7 +131,10 @@ export class AppMachine extends InstanceOwner {
     this.spreadClose();
   }
 
-  /** Tells its descendants of the close, but for those that a server's last requests may still use. */
+  /**
+   * Marks this app and its descendants as closing. The children of an app with a running server are left for later,
+   * because the server's last requests may still use them.
+   */
   spreadClose(): void {
     const apps: AppMachine[] = [this];
     for (const app of apps) {
@@ -142,7 +145,7 @@ export class AppMachine extends InstanceOwner {
     }
   }
 
-  /** Its servers that have begun to start, and have not stopped. */
+  /** The servers that have begun to start and have not stopped. */
   servers(): Instance[] {
     return this.instances.list(({ definition, onStop }) => definition.isServer && onStop);
   }
@@ -151,7 +154,7 @@ export class AppMachine extends InstanceOwner {
     this.#enter("closed");
   }
 
-  /** Lets go of everything that could keep a bean alive, since the handle may be kept for ever. */
+  /** Drops every reference to a bean, because the user may keep the closed app's handle for ever. */
   forget(): void {
     this.parent?.children.delete(this);
     this.slots.clear();
@@ -167,7 +170,7 @@ export class AppMachine extends InstanceOwner {
   }
 }
 
-/** The hooks, listeners and waits that are in progress in its family. */
+/** The hooks, listeners and waits that are in progress in `app` and its descendants. */
 export function busyRunners(app: AppContainer): Runner[] {
   const runners = app.family().flatMap((member) => [...member.runners]);
   const instances = app.containers().flatMap((container) => container.instances.list());

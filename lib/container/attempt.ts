@@ -24,9 +24,9 @@ const requesterCancelled = (): ClosedError =>
  */
 export class AttemptRecord extends Observable {
   readonly instances: Instance[] = emptyList();
-  /** The failure that cancelled it, unless a refusal did, and then the others. */
+  /** The failure that cancelled this attempt (unless a refusal did), followed by later failures. */
   readonly failures: Failure[] = [];
-  /** What it wants, while another attempt is building some of that. */
+  /** The instances that this attempt asked for, while it waits for another attempt to build some of them. */
   blockedOn: readonly Instance[] = NOTHING;
   refusal: Refusal | undefined;
   cancelled = false;
@@ -41,7 +41,7 @@ export class AttemptRecord extends Observable {
   constructor(
     readonly container: Container,
     readonly kind: "transition" | "demand",
-    /** The hook or attempt that is waiting for it. */
+    /** The hook or attempt that is waiting for this attempt. */
     readonly requester?: StepCall | Attempt,
     readonly onCancel?: () => void,
   ) {
@@ -71,7 +71,7 @@ export class AttemptRecord extends Observable {
     for (const instance of instances) this.instances.push(instance);
   }
 
-  /** Has a runner's call cancelled with it, though the runner is not one of its beans. */
+  /** Makes a cancellation of this attempt also cancel the call of `runner`, which is not one of its beans. */
   guard(runner: Runner): void {
     this.#others = [...this.#others?.filter(({ call }) => call) ?? [], runner];
   }
@@ -93,7 +93,7 @@ export class AttemptRecord extends Observable {
     this.#cancel(abortError(`cancelled because ${quote(failures[0].bean)} failed`));
   }
 
-  /** Cancels it from outside, and blames a step that was running. */
+  /** Cancels the attempt from outside. The failure names a step that was running, if there is one. */
   abort(cause: unknown): void {
     if (this.cancelled) return;
     const running = this.instances.find(({ call }) => call?.guard === this);
@@ -107,13 +107,13 @@ export class AttemptRecord extends Observable {
     this.#cancel(abortError(refusal.message));
   }
 
-  /** The bean that failed first, then those of its instances that need it. */
+  /** The instance that failed first, followed by the instances of this attempt that need it. */
   culprits(): Instance[] {
     return [...reaching(this.instances, localNeedsOf, (instance) => instance === this.#culprit)];
   }
 
   end(): void {
-    // A refusal has no room for failures, so the close reports them.
+    // A refusal's error cannot carry failures, so the close reports them.
     if (this.refusal) this.container.failures.push(...this.failures);
     this.container.attempts.delete(this);
     this.#waiter?.requests?.delete(this);

@@ -11,11 +11,11 @@ import type { Timers } from "../kernel/timers.ts";
 import type { StepEvent } from "../types/app.ts";
 import type { History, Warning } from "./history.ts";
 
-/** Hears of what no call returns. A child always has its parent's, whatever its `onEvent`. */
+/** Receives the failures and warnings that no caller gets. A child app always uses its parent's monitor. */
 export interface Monitor {
   /** `retryIn` is the milliseconds until the bean is tried again, if it will be. `label` names a request. */
   failure?(failure: Failure, retryIn?: number, label?: string): void;
-  /** A bean whose check had failed has passed it. */
+  /** Called when a bean passes its check after having failed it. */
   recovery?(subject: Pick<Failure, "bean" | "key">): void;
   warning?(warning: Warning): void;
 }
@@ -23,7 +23,7 @@ export interface Monitor {
 const hasTracer = (context: Context.Context<never>): boolean =>
   Context.getOrUndefined(context, Tracer.Tracer) !== undefined;
 
-/** What an app's beans run under and report to: its settings, services and clock, and its observers. */
+/** An app's settings, Effect services, clock and observers. */
 export class EnvironmentRecord implements Timekeeper {
   /** The record of each bean that the app builds. */
   readonly histories: History[] = [];
@@ -59,7 +59,7 @@ export class EnvironmentRecord implements Timekeeper {
     this.traced = hasTracer(this.context);
   }
 
-  /** Goes by the clock of another app. Waits that are in progress keep the time that they have left. */
+  /** Switches to the clock of another app. Waits that are in progress keep their remaining time. */
   useClockOf(other: Environment): void {
     this.clock = other.clock;
     this.timers.useClockOf(other.timers);
@@ -83,11 +83,11 @@ export class EnvironmentRecord implements Timekeeper {
       const result = this.settings.onEvent?.(event);
       if (isThenable(result)) result.then(undefined, () => {});
     } catch {
-      // An observer cannot break the lifecycle.
+      // A faulty `onEvent` must not break the lifecycle.
     }
   }
 
-  /** Tells of failures that no call is waiting for. */
+  /** Reports failures that no caller is waiting for. */
   report(failures: readonly Failure[], retryIn?: number, label?: string): void {
     for (const failure of failures) {
       this.monitor.failure?.(failure, retryIn, label);
@@ -116,7 +116,7 @@ export class EnvironmentRecord implements Timekeeper {
     this.span = undefined;
   }
 
-  /** A tracer that came with added services goes when they do. */
+  /** Stops using a tracer that came from a plain layer, because that layer is about to be released. */
   endAddedTracer(exit: Outcome): void {
     if (this.#wasGivenTracer) return;
     this.endSpan(exit);

@@ -7,7 +7,7 @@ export type Warning = Report["warnings"][number];
 export interface TimedStep {
   readonly step: Step;
   readonly at: number;
-  /** NaN while it runs. */
+  /** NaN while the step runs. */
   duration: number;
   readonly boot: boolean;
   earlier: TimedStep | undefined;
@@ -15,12 +15,12 @@ export interface TimedStep {
 
 const NONE: readonly never[] = [];
 
-/** What a report says of one bean. It holds no value and no hook, so it can outlive the app. */
+/** The report's data for one bean. It refers to no value and no hook, so it can be kept after the app has closed. */
 export class History {
   phase = 0;
   needs: readonly string[] = NONE;
   state: BeanReport["state"] = "unbuilt";
-  /** Only what applies to the bean is there. */
+  /** Has only the fields that apply to the bean. */
   notes: Pick<BeanReport, "tries" | "restarts" | "health"> | undefined;
   /** For a bean that has an instance for each key: the instances that exist now. */
   instances: Set<InstanceHistory> | undefined;
@@ -60,7 +60,7 @@ export class History {
     if (this.state !== "failed" || state === "building" || state === "running") this.state = state;
   }
 
-  /** Keeps the latest step of each kind during the boot, and the latest since. */
+  /** Records a step. Of each kind of step, only two are kept: the latest in the boot, and the latest after the boot. */
   noteStep(step: Step, at: number, boot: boolean): TimedStep {
     const timed: TimedStep = this.#latest = { step, at, duration: NaN, boot, earlier: this.#latest };
     let later = timed;
@@ -72,12 +72,12 @@ export class History {
   }
 }
 
-/** The states that an instance gives to its bean's row, the strongest first. A failure is the instance's alone. */
+/** A row shows the first of these states that any of its instances has. One failed instance does not fail the row. */
 const ROW_STATES = ["running", "ready", "stopped", "building"] as const;
 
 /** The record of one of several instances that share a row in the report. */
 export class InstanceHistory extends History {
-  /** How many scopes have the instance or wait for it. */
+  /** How many scopes are using the instance or waiting for it. */
   scopes = 0;
 
   constructor(readonly row: History, readonly key: string) {

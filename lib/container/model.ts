@@ -1,4 +1,4 @@
-// The parts of a running app, as others see them. Each is read-only here, so its state is written only in its own file.
+// Read-only views of the parts of a running app. Other files use these, so only a class itself writes its state.
 
 import type { Definition } from "../bean/definition.ts";
 import type { Need } from "../bean/needs.ts";
@@ -31,7 +31,7 @@ export type { Ending, StartLevel, StartTarget } from "./container.ts";
 export type { ScopeOrigin } from "./scope.ts";
 export type { Runner } from "./runner.ts";
 
-// The seams, through which the features meet the core.
+// The interfaces through which features plug into the engine.
 
 export interface Features {
   readonly extensions: readonly Extension[];
@@ -40,21 +40,21 @@ export interface Features {
   contextOf(instance: Instance, call: StepCall): HookContext;
 }
 
-/** Takes part in the steps of the beans that it applies to, and costs the others nothing. */
+/** Lets a feature take part in the steps of the beans that it applies to. Other beans do not call it. */
 export interface Extension {
-  /** Absent for an extension that a feature adds to a slot of its own. */
+  /** Left out by an extension that a feature adds directly to one slot. */
   appliesTo?(definition: Definition, settings: Settings): boolean;
-  /** Goes around `acquire` and `init`, which `proceed` runs. Both end with what failed, if anything did. */
+  /** Wraps `acquire` and `init`, which `proceed` runs. Both callbacks get the failures, or `undefined` on success. */
   build?(instance: Instance, attempt: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void;
-  /** Returns what to run in turn as `init`, given what would be. */
+  /** Returns the hooks to run as the `init` step, given the hooks that would run otherwise. */
   init?(instance: Instance, hooks: readonly InitHook[]): readonly InitHook[];
-  /** Hears that the instance has been resolved or provided. */
+  /** Called when the instance has been resolved or provided. */
   handedOut?(instance: Instance): void;
-  /** Whether it deals with the failure of a task, which otherwise fails the bean's app or scope. */
+  /** Returns true if the extension handles a task's failure. Otherwise the failure ends the bean's app or scope. */
   recover?(instance: Instance, finalizers: StepFinalizers, failures: readonly Failure[]): boolean;
-  /** Whether it keeps a failure that nothing recovered from to this instance, and away from its app or scope. */
+  /** Returns true if an unrecovered failure should end only this instance, and not its app or scope. */
   contain?(failures: readonly Failure[]): boolean;
-  /** May add to the instance's needs, just before the order of a stop or a release is worked out. */
+  /** May add dependencies to the instance, just before the order of a stop or a release is computed. */
   order?(instance: Instance): void;
 }
 
@@ -62,17 +62,20 @@ export type BuildDone = Done<readonly Failure[] | undefined>;
 
 export interface InitHook {
   readonly run: StepHook;
-  /** Whether its result, if it has one, becomes the value that others see. */
+  /** Whether the hook's result, if it has one, replaces the value that other beans see. */
   readonly wraps?: true;
 }
 
-/** Keeps other work away from the slots that it is set on. */
+/** Makes other work wait before it uses the locked slots. */
 export interface Lock extends Observable {
-  /** Ends the sentence "it is ...". */
+  /** Completes the sentence "it is ..." in an error message. */
   readonly reason: string;
   /** While the locked beans are being released, nothing can be built on them. */
   readonly isReleasing: boolean;
-  /** Whether its holder is itself waiting for the running code, which therefore must not wait for it. */
+  /**
+   * Whether the lock's holder is waiting for the running code. That code must not wait for the lock, or both would
+   * hang.
+   */
   waitsFor(asker: Container): boolean;
   blocks(asker: Container): boolean;
 }

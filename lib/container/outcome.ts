@@ -19,19 +19,22 @@ const notCommitted = (why: string): Outcome =>
   Exit.fail(withoutFrames(new Error(`the work was not committed, because ${why}`)));
 
 /**
- * The one record of whether a scope has committed. The engine and the servers all ask it.
+ * The only record of whether a scope has committed. The engine and the servers all read it.
  *
- * A streamed body can build beans after the commit. Those late beans commit later or not at all, and their fate
+ * A streamed body can build beans after the commit. Those late beans commit later or not at all, and their result
  * does not change `state`.
  */
 export class ScopeOutcome extends Observable {
   /** A scope with no `commit` hook never gets as far as "committing". */
   state: OutcomeState = "undecided";
-  /** How the work has ended. The first failure of the work or of the commit stays, and no hook begins after it. */
+  /**
+   * How the work ended. The first failure of the work or of the commit is kept, and no `commit` hook begins after
+   * it.
+   */
   exit: Outcome = Exit.void;
-  /** Whether a close, a replacement or a server's deadline has taken the beans away from the work. */
+  /** Whether a close, a replacement or a server's deadline has ended the scope while its work was running. */
   isAborted = false;
-  /** Why a caller that asked for a commit did not get one. */
+  /** Why a requested commit failed or was refused. */
   failure: Failure | undefined;
   /** Whether `commit` hooks are running, for the scope or for its late beans. */
   isRunningHooks = false;
@@ -65,7 +68,7 @@ export class ScopeOutcome extends Observable {
     return this.state === "committed" && instance.isPublished && !this.#late?.has(instance);
   }
 
-  /** What the beans that no commit covers see in `ctx.exit`. */
+  /** The `ctx.exit` of the beans for which `covers` is false. */
   finalExit(): Outcome {
     if (this.exit._tag === "Failure") return this.exit;
     if (this.state === "rollbackOnly") return notCommitted("setRollbackOnly() was called");
@@ -93,12 +96,15 @@ export class ScopeOutcome extends Observable {
     if (exit._tag === "Failure") this.rollBack();
   }
 
-  /** Rules the commit out. That alone makes a failure only of a scope that has participants. */
+  /** Prevents any commit. The scope then counts as failed only if it has participants. */
   rollBack(): void {
     if (this.state === "undecided") this.#enter("rolledBack");
   }
 
-  /** A `commit` hook that is already running is awaited. If it was the last one, the scope still commits. */
+  /**
+   * Aborts the scope's work. A running `commit` hook is awaited, and if it is the last hook, the scope still
+   * commits.
+   */
   abort(): void {
     this.isAborted = true;
     this.noteExit(Exit.interrupt());

@@ -12,21 +12,24 @@ import type { AppContainer, Extension, Instance, Lock, Slot, StartLevel } from "
 export class SlotRecord {
   phase = 0;
   extensions: readonly Extension[] = [];
-  /** For a slot that a feature makes at run time: the slot of the listed bean that it belongs to. */
+  /**
+   * For a slot that a feature makes at run time, such as a tenant's: the slot of the listed bean that it belongs
+   * to.
+   */
   readonly parent: Slot | undefined;
-  /** Tells such a slot from the others of its parent, in errors and reports. */
+  /** For a slot with a `parent`: the text that identifies it in errors and reports. */
   readonly keyText: string | undefined;
-  /** Whether its bean was put in the place of another, by an override, a replacement or a child's list. */
+  /** Whether this bean replaces another, through an override, `app.replace` or a child app's list. */
   isSubstitute = false;
   #lock: Lock | undefined;
 
   constructor(
-    /** The app in which its needs are looked up, and which owns it if it is a singleton. */
+    /** The app in which the bean's needs are looked up. This app also owns the instance of a singleton. */
     readonly home: AppContainer,
     public definition: Definition,
-    /** Its place in the list. Below zero it is built before the list, and released after it. */
+    /** The bean's position in the list. A negative rank is built before the listed beans, and released after them. */
     readonly rank = 0,
-    /** Absent when the value is an Effect service, and so is not the app's to build. */
+    /** Absent for an Effect service, which the app does not build. */
     readonly history?: History,
   ) {}
 
@@ -34,12 +37,12 @@ export class SlotRecord {
     return this.#lock;
   }
 
-  /** A slot that a feature makes may decide for itself whether its instance runs. */
+  /** A subclass can override this to decide whether its instance runs, whatever the app wants. */
   get startLevel(): StartLevel | undefined {
     return undefined;
   }
 
-  /** The scoped bean that it is, or that it reaches through transients. */
+  /** This bean's name if it is scoped, or else the name of a scoped bean that it needs through transient beans. */
   get scopedBy(): string | undefined {
     const beyond = (slot: Slot): Slot[] =>
       slot.definition.lifetime !== "transient"
@@ -71,7 +74,7 @@ export class SlotRecord {
   }
 }
 
-/** A slot that the app builds. The caller decides whether a name leads to it, and whether a report shows it. */
+/** Makes a slot for a bean that the app builds. Unlike `install`, it does not add the slot to the app or its report. */
 export function makeSlot(home: AppContainer, bean: Definition, rank: number): Slot {
   const slot = new SlotRecord(home, bean, rank, new History(bean.name));
   slot.redefine(bean, phaseOf(home.env.settings, bean));
@@ -85,7 +88,7 @@ export function install(app: AppContainer, bean: Definition): Slot {
   return slot;
 }
 
-/** An input that the app or a parent already declares keeps its slot, so that one value serves all its users. */
+/** Whether the app or an ancestor already declares this input. Its slot is then reused, so all users get one value. */
 export const isKnownInput = (app: AppContainer, bean: Definition): boolean =>
   bean.kind === "input" && app.lookup(bean.name)?.definition.kind === "input";
 
@@ -101,20 +104,20 @@ export function serviceInstance(
 
 const placeholders = new WeakMap<AppContainer, Instance>();
 
-/** Stands for a need that nothing meets, or that a provider will. */
+/** A placeholder for a need that no bean meets, or that a provider will meet later. */
 export function absentInstance(home: AppContainer): Instance {
   if (!placeholders.has(home)) placeholders.set(home, serviceInstance(home, "nothing", undefined, "absent"));
   return placeholders.get(home)!;
 }
 
-/** Makes an instance that was not built from the app's list visible by its name. */
+/** Lets `app` find, by name, an instance that was not built from the app's list. */
 export function expose(app: AppContainer, instance: Instance): void {
   app.slots.set(instance.name, instance.slot);
   app.setLive(instance);
   app.revise();
 }
 
-/** Meets, from the app's Effect context, those needs of `beans` that no bean meets. */
+/** For each need of `beans` that no bean meets, exposes the matching service of the app's Effect context. */
 export function exposeServices(app: AppContainer, beans: Iterable<Definition>): void {
   const { context } = app.env;
   for (const bean of beans) {
@@ -125,7 +128,7 @@ export function exposeServices(app: AppContainer, beans: Iterable<Definition>): 
   }
 }
 
-/** What the wiring check can see beyond a list: the slots of `app`, then the services of `context`. */
+/** The wiring check's lookup for names that are not in the list: first the slots of `app`, then `context`. */
 export function outsideOf(app: AppContainer | undefined, context: Context.Context<never>): Outside {
   return (name) => {
     const slot = app?.lookup(name);
@@ -134,7 +137,7 @@ export function outsideOf(app: AppContainer | undefined, context: Context.Contex
   };
 }
 
-/** The same for an app that has its slots already, whose own beans are `graph`. */
+/** Like `outsideOf`, for an app whose slots exist already. `graph` has the app's own beans. */
 export function outsideOfOwn(app: AppContainer, graph: Graph): Outside {
   const [above, around] = [app.parent, app].map((each) => outsideOf(each, app.env.context));
   return (name) => graph.has(name) ? above(name) : around(name);
