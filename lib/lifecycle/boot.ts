@@ -29,7 +29,7 @@ export interface BootOptions {
 const SHARED_NAME = "two different key classes have this string, so they are one key when the app runs. " +
   "Give each its own string, or import one class in both places";
 
-/** Gives the app its slots. It throws if `phaseOf` does, and nothing has run by then. */
+/** Creates the app's slots. Throws if the user's `phaseOf` throws, which is before any hook has run. */
 export function installAll(app: AppContainer, { graph, overrides }: Blueprint): void {
   for (const bean of graph.values()) {
     if (isKnownInput(app, bean)) continue;
@@ -49,7 +49,7 @@ export function installAll(app: AppContainer, { graph, overrides }: Blueprint): 
   }
 }
 
-/** Builds and starts an app. If that fails, the app is closed by the time the failure is known. */
+/** Builds and starts an app. If that fails, the app is closed before the failure is returned. */
 export const boot = Effect.fnUntraced(function* (app: AppContainer, options: BootOptions) {
   const firstCause = (): unknown => attempt.refusal ?? attempt.failures[0].cause;
   const attempt: Attempt = beginAttempt(
@@ -61,7 +61,7 @@ export const boot = Effect.fnUntraced(function* (app: AppContainer, options: Boo
   app.beginBoot(attempt);
   const booting = Effect.flatMap(bringUp(app, attempt, options), () => {
     if (!attempt.cancelled) return Effect.void;
-    // What else failed belongs to the close, so that its callers hear of it too.
+    // The later failures go to the close, so that callers of `close` get them too.
     if (!attempt.refusal) app.failures.push(...attempt.failures.splice(1));
     return Effect.fail(firstCause());
   });
@@ -96,7 +96,7 @@ const bringUp = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt
   yield* announceStarted(app, attempt);
 });
 
-/** Lets the signal and the timeout cancel the boot. Returns the undoing. */
+/** Lets the signal and `startTimeout` cancel the boot. Returns a function that removes the listener and the timer. */
 function arm(app: AppContainer, attempt: Attempt, { signal, startTimeout }: BootOptions): () => void {
   const onAbort = (): void => attempt.abort(signal!.reason);
   if (signal?.aborted) onAbort();

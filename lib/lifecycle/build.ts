@@ -25,11 +25,11 @@ export const tooLateToWait = (): ClosedError =>
     "Cannot go on waiting for a bean: the app or scope is closing. Finish using beans before it closes",
   );
 
-/** Builds `slots` and what they need. The instances are good unless `attempt` ends up cancelled. */
+/** Builds `slots` and their needs. The instances are usable only if `attempt` has not been cancelled. */
 export const build = (slots: readonly Slot[], attempt: Attempt): Effect.Effect<Built> =>
   awaited((done) => buildFor(attempt.container, slots, attempt, done));
 
-/** The same with a callback. A lock decides by `asker` whether the build must wait. */
+/** Like `build`, with a callback. A lock uses `asker` to decide whether the build must wait. */
 export function buildFor(
   asker: Container,
   slots: readonly Slot[],
@@ -47,7 +47,7 @@ export function buildFor(
   }
   if (claim.isBlocked) {
     const askAgain = (): void => buildFor(asker, slots, attempt, done);
-    // In workerd only a promise leads back into the asker's request, from the one whose build it has waited for.
+    // In workerd, the wait may end inside another request. Only a promise resumes in the asker's own request.
     return IS_WORKERD ? void exitOf(spawn(unblock(claim))).then(askAgain) : after(unblock(claim), askAgain);
   }
 
@@ -57,7 +57,7 @@ export function buildFor(
     done(roots);
   };
   constructAll(fresh, attempt, () => {
-    // A failed boot is left as it is, to take the same way down as a close.
+    // A failed boot is not rolled back here, because the app's close releases its beans.
     if (attempt.cancelled && attempt !== attempt.container.app.boot) rollBack(fresh, attempt, finish);
     else finish();
   });
@@ -67,7 +67,7 @@ function constructAll(instances: Built, attempt: Attempt, done: Done): void {
   walkInstances(instances, "up", (instance, next) => construct(instance, attempt, next), done);
 }
 
-/** Builds in an attempt of its own. */
+/** Builds `slots` in a new attempt of the kind "demand". */
 export function demand(
   container: Container,
   slots: readonly Slot[],
@@ -83,8 +83,8 @@ export function demand(
 }
 
 /**
- * Begins work in another app, and returns the wait for it. The work goes on if the wait is given up, and then
- * `app` is told of what fails in it.
+ * Starts work in another app, and returns an Effect that waits for it. If that wait is interrupted, the work goes
+ * on, and its failures are reported to `app`.
  */
 export function runInOtherApp<A>(
   app: AppContainer,
@@ -104,7 +104,7 @@ export function releaseAll(instances: Built, ending: Ending, done: Done): void {
   walkInstances(instances, "down", (instance, next) => release(instance, ending, next), done);
 }
 
-/** Releases what is not ready, with its transients. A lazy bean that did get ready stays: others may have it. */
+/** Releases the instances that are not ready, and their transients. A ready lazy bean stays: it may be in use. */
 function rollBack(fresh: Built, attempt: Attempt, done: Done): void {
   const { error, failures, refusal } = attempt;
   if (error instanceof Failures) { for (const instance of attempt.culprits()) instance.blame(error); }
@@ -112,7 +112,10 @@ function rollBack(fresh: Built, attempt: Attempt, done: Done): void {
   releaseAll(unready, { exit: Exit.die(refusal ?? failures[0].cause), failures }, done);
 }
 
-/** A hook that waits for a bean holds a place under `concurrency`, so that bean is built in the hook's stead. */
+/**
+ * Builds `instance` now, outside the `concurrency` limit. The hook that waits for it counts towards that limit, so
+ * the build might otherwise never get its turn.
+ */
 function expedite(instance: Instance): void {
   const { attempt, container } = instance;
   if (attempt === undefined || container.app.env.settings.concurrency === Infinity) return;
@@ -125,13 +128,13 @@ function expedite(instance: Instance): void {
   else run();
 }
 
-/** Waits for whatever blocks a claim. If that fails, so does the claim's attempt. */
+/** Waits for whatever blocks a claim. If the wait fails, the claim's attempt fails too. */
 function unblock({ attempt, asker, roots, inFlight = [], foreign, lock }: Claim): Effect.Effect<void> {
   const { container, requester } = attempt;
   const waits = inFlight.map((instance): Effect.Effect<unknown, BuildError> =>
     Effect.flatMap(
       instance.until(() => instance.isReady || isAbandoned(instance)),
-      // Those who waited share a failure. If it was only cancelled for another's sake, they try it themselves.
+      // Waiters share the instance's own failure. If its build was only cancelled, they try to build it themselves.
       () => instance.failures ? Effect.fail(instance.failures) : Effect.void,
     )
   );

@@ -8,8 +8,9 @@ import { notProvided } from "../graph/wiring.ts";
 import { emptyList } from "../kernel/linked_set.ts";
 
 /**
- * What building some slots takes. An attempt claims all of that or none, so attempts only ever wait for earlier
- * claims. The constructor throws what refuses the request.
+ * The instances that an attempt must build in order to get some slots. An attempt claims all of them or none, so it
+ * waits only for earlier claims and cannot deadlock with a later one. The constructor throws if the request is
+ * refused.
  */
 export class Claim {
   /** An instance for each slot that was asked for, unless the claim is blocked. */
@@ -60,7 +61,7 @@ export class Claim {
     return slot.definition.kind === "input" && container.kind === "scope" && !container.live(slot);
   }
 
-  /** Where it is blocked with no instance to wait for, it gives a placeholder. */
+  /** Finds or creates the instance of `slot`. Returns a placeholder if a lock or an outer app blocks the claim. */
   #find(slot: Slot, consumer: Instance | undefined): Instance {
     const { attempt, attempt: { container } } = this;
     const { lock, definition: { name, lifetime, kind } } = slot;
@@ -107,7 +108,10 @@ export class Claim {
   }
 }
 
-/** Whether an unready instance is not worth waiting for: what is rolling it back may be waiting for the asker. */
+/**
+ * Whether it is unsafe to wait for an instance that is not ready, because its rollback may be waiting for the
+ * asker.
+ */
 export function isAbandoned({ attempt, container }: Instance): boolean {
   return attempt === undefined || container.admits === "nothing" ||
     (attempt.kind === "transition" && attempt.cancelled);

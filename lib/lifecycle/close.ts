@@ -1,4 +1,4 @@
-// The one way down, for apps, children, scopes and failed boots.
+// The close sequence, which apps, child apps, scopes and failed boots all use.
 
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
@@ -20,7 +20,7 @@ import { announce, awaitWork } from "./transitions.ts";
 
 type Stage<C = Container> = (container: C, done: Done) => void;
 
-/** A stage that a scope skips. It returns nothing when it has nothing to wait for. */
+/** A stage that only apps run. `inApp` returns `undefined` when there is nothing to wait for. */
 interface AppStage {
   readonly inApp: (app: AppContainer) => Effect.Effect<unknown> | undefined | void;
 }
@@ -61,13 +61,13 @@ export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): vo
   inTurn(() => SCOPE_STAGES[index++], (stage, next) => stage(scope, next), done);
 }
 
-/** Ends a scope under whoever is using it. Its beans see an interruption, so a transaction rolls back. */
+/** Closes a scope that may still be in use. Its beans see an interruption, so a transaction rolls back. */
 export function abortScope(scope: ScopeContainer, done: Done): void {
   if (scope.exit === undefined) scope.abort();
   closeScope(scope, Exit.interrupt(), done);
 }
 
-/** Begins the app's only teardown, unless it has begun, and returns it. */
+/** Starts the app's close, unless it has already started, and returns its fiber. */
 export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fiber<void> {
   const stages = inOrder(
     STAGES,
@@ -77,7 +77,7 @@ export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fi
   const teardown = Effect.withFiber((fiber) => {
     app.beginClose(exit, fiber as Fiber.Fiber<void>);
     const disarm = app.env.timers.after(app.env.settings.closeTimeout, () => expire(app));
-    // The turn is taken now, ahead of whatever the cancelled steps go on to ask for.
+    // The close joins the queue first, ahead of any transition that the cancelled steps ask for.
     const turn = spawn(app.transitions.run(Effect.andThen(nextMicrotask, stages)));
     cancelTransitions(app);
     return Effect.map(Fiber.join(turn), disarm);
@@ -93,7 +93,7 @@ export function shutdown(app: AppContainer, request: ShutdownRequest): void {
 
 const closeRequests = new WeakSet<object>();
 
-/** Whether a boot that failed with `cause` was only cut short by a request to close. */
+/** Whether a boot that failed with `cause` was only cancelled by a request to close. */
 export const wasCancelledByClose = (app: AppContainer, cause: unknown): boolean =>
   cause !== undefined && (cause === app.request.cause || closeRequests.has(cause as object));
 
@@ -105,7 +105,8 @@ export function cancelTransitions(app: AppContainer): void {
       member.boot.abort(app.request.cause ?? closed);
     }
     for (const attempt of member.attempts.list()) {
-      // A bean that is starting holds up its phase, whoever asked for it, unless its stop is put off in any case.
+      // A bean that is starting would delay the stop of its phase, so even a lazy build is refused. A pinned bean
+      // is the exception, because it is stopped later anyway.
       const starting = attempt.kind === "transition" ||
         attempt.instances.some(({ state, isPinned }) => state === "starting" && !isPinned);
       if (starting) attempt.refuse(closedFor("go on starting"));
@@ -113,13 +114,13 @@ export function cancelTransitions(app: AppContainer): void {
   }
 }
 
-/** Gives up on everything that is pending, and waits for nothing from now on. */
+/** Abandons every pending call, and waits for no later call. This is what happens at `closeTimeout`. */
 export function expire(app: AppContainer): void {
   for (const member of app.family()) member.env.expire();
   for (const call of busyRunners(app).map(({ call }) => call!)) call.expire();
 }
 
-/** Closes children or scopes side by side, the newest first, and takes over their failures. */
+/** Closes child apps or scopes concurrently, the newest first, and adds their failures to those of `app`. */
 function closeEach<C extends Container>(
   app: AppContainer,
   containers: readonly C[],
@@ -143,7 +144,7 @@ function closeChildren(app: AppContainer): Effect.Effect<void> | undefined {
   app.spreadClose();
   cancelTransitions(app);
   const close: Stage<AppContainer> = (child, done) => closeApp(child, app.exit).addObserver(() => done());
-  // Without the microtask, each generation would go on closing on the stack of the one below it.
+  // The microtask resets the stack, which would otherwise grow with each level of child apps.
   return Effect.andThen(closeEach(app, [...app.children], close), nextMicrotask);
 }
 
@@ -157,7 +158,7 @@ function stopAll(container: Container, done: Done): void {
 const stopUnused = (container: Container): Effect.Effect<void> | undefined =>
   stopWhere(container, always, container, container.kind === "app" ? unlessInUse() : always);
 
-/** Stops what scopes were using, as soon as they have let go of it. Other scopes may be waiting for such a stop. */
+/** Stops the beans that scopes were using, as soon as those scopes have ended. Other scopes may wait for that stop. */
 function stopOnceUnused(app: AppContainer): Effect.Effect<void> {
   const pinned = app.instances.list(({ isPinned, owner, slot }) => isPinned && owner.slot === slot);
   const unpinned = inOrder(pinned, (instance) => instance.until(() => !instance.isPinned));
@@ -166,7 +167,8 @@ function stopOnceUnused(app: AppContainer): Effect.Effect<void> {
 
 function endScopes(app: AppContainer): Effect.Effect<void> {
   const isWorking = (scope: ScopeContainer): boolean => scope.state === "working";
-  // New work is let in while the work that was in flight finishes, but a steady stream cannot hold the close up.
+  // New scopes may open until the first batch has finished. After that only nested scopes may, so that a steady
+  // stream of work cannot delay the close for ever.
   const drain: Effect.Effect<void> = Effect.suspend(() => {
     const scopes = app.scopes.list(isWorking);
     if (scopes.length === 0) return Effect.void;
@@ -201,7 +203,7 @@ function refuseBuilds(container: Container): void {
   }
 }
 
-/** Builds nothing from here on, and sees the builds in flight rolled back. */
+/** Refuses new builds, and waits until the builds in progress have been rolled back. */
 function endBuilds(container: Container, done: Done): void {
   refuseBuilds(container);
   awaitCancelled(container, done);
@@ -219,7 +221,7 @@ function isListed(instance: Instance): boolean {
   return instance.rank >= 0;
 }
 
-/** A nested instance is left to the one that it is in. */
+/** Skips nested instances, which are released by the instance that contains them. */
 function releaseWhere(container: Container, chosen: (instance: Instance) => boolean, done: Done): void {
   if (container.instances.isEmpty) return done();
   releaseAll(

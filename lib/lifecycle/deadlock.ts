@@ -1,4 +1,4 @@
-// A hook that waits for a bean which is waiting for it.
+// Detects a deadlock: a hook waits for a bean, and that bean waits for the hook.
 
 import * as Effect from "effect/Effect";
 import type { Attempt, Instance } from "../container/model.ts";
@@ -15,7 +15,7 @@ function waitsOf(node: Node): Node[] {
   return [...beans.filter((bean) => !bean.isPublished), ...[...node.requests ?? []].filter(isAwaited)];
 }
 
-/** The names on a circle of waits from `attempt` back to itself, beginning with the bean that asked. */
+/** The names on a cycle of waits from `attempt` back to itself, beginning with the bean that asked. */
 function cycleThrough(attempt: Attempt): string[] | undefined {
   let names: string[] | undefined;
   dependenciesFirst<Node>([attempt], waitsOf, (path, target) => {
@@ -24,10 +24,10 @@ function cycleThrough(attempt: Attempt): string[] | undefined {
   return names && [names.at(-1)!, ...names];
 }
 
-/** Fails if `attempt` is waiting for the very hook that is waiting for it. */
+/** Fails if `attempt` and the hook that requested it are waiting for each other. */
 export function refuseCycle(attempt: Attempt): Effect.Effect<void, WiringError> {
   if (cycleThrough(attempt) === undefined) return Effect.void;
-  // A hook that returns without awaiting what it asked for is in no cycle, so it is given a turn to do that.
+  // The hook may return without awaiting its request, which is no deadlock. So check again after one turn.
   return Effect.flatMap(Effect.yieldNow, () => {
     const names = cycleThrough(attempt);
     if (names === undefined) return Effect.void;

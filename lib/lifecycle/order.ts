@@ -1,4 +1,4 @@
-// The order among instances: by their needs, and by what they have looked up.
+// Orders instances by their declared needs, and by the beans that they have looked up at run time.
 
 import { encloses } from "../container/container.ts";
 import { type Lookup, needsOf, usedBy } from "../container/instance.ts";
@@ -7,19 +7,19 @@ import { dependenciesFirst, isChain } from "../graph/order.ts";
 import { type Done, inTurn } from "../kernel/async.ts";
 import { type Direction, walk } from "../kernel/walk.ts";
 
-/** Has `need` outlive `user`, unless it turns out to come after it already. */
+/** Records that `need` must outlive `user`. `breakCycles` drops the record if it would cause a cycle. */
 export function dependOn(user: Instance, need: Instance, how: Lookup["how"]): void {
   if (!encloses(need.container, user.container)) return;
   user.lookUp(need, how);
   if (user.context && user.owner !== user) dependOn(user.owner, need, how);
 }
 
-/** Lets the extensions add to the order of instances that are about to go down. */
+/** Lets the extensions add dependencies to instances that are about to be stopped or released. */
 export function settleOrder(instances: readonly Instance[]): void {
   for (const instance of instances) for (const each of instance.slot.extensions) each.order?.(instance);
 }
 
-/** Forgets the latest lookup on each cycle. Looking for one at each lookup would cost the size of the app. */
+/** Drops the latest lookup on each cycle. This is done here because a search at every lookup would be too slow. */
 export function breakCycles(instances: readonly Instance[]): void {
   if (!instances.some(({ lookups }) => lookups)) return;
   const members = new Set(instances);
@@ -37,7 +37,7 @@ export function breakCycles(instances: readonly Instance[]): void {
   }
 }
 
-/** Takes the instances of one container through a step, in order. */
+/** Calls `visit` on the instances of one container, in dependency order or its reverse. */
 export function walkInstances(
   nodes: readonly Instance[],
   direction: Direction,

@@ -1,4 +1,4 @@
-// Getting at a bean's value.
+// `get` and `resolve`: from a key to a bean's value.
 
 import * as Cause from "effect/Cause";
 import * as Exit from "effect/Exit";
@@ -34,7 +34,7 @@ export function slotFor(container: Container, key: AnyKey, verb: string): Slot {
   ]);
 }
 
-/** A group that no bean names gets its slot when it is asked for. */
+/** A group that no bean joins or needs gets its slot when it is first asked for. */
 function emptyGroup(app: AppContainer, key: AnyKey): Slot {
   const slot = install(app, groupDefinition(key, []));
   obtain(app, slot);
@@ -63,7 +63,7 @@ export function unbuilt(app: AppContainer, { definition: { name, lifetime }, loc
   return new WiringError(`get ${quote(name)}`, [problems[lifetime]]);
 }
 
-/** Notes who is using the instance: the work in a scope, and the bean whose hook or task asked for it. */
+/** Records who uses the instance: the current scope, and the bean whose hook or task asked for it. */
 function handOut(instance: Instance, scope: ScopeContainer | undefined, call: StepCall | undefined): void {
   scope?.noteUse(instance.slot);
   for (const each of instance.slot.extensions) each.handedOut?.(instance);
@@ -77,7 +77,7 @@ export function get(app: AppContainer, slot: Slot): unknown {
   return valueOf(instance, "get");
 }
 
-/** The instance of `slot`, built if need be. Most builds are over at once, and then need no promise. */
+/** The instance of `slot`, which is built if necessary. A build that ends synchronously returns no promise. */
 export function obtain(container: Container, slot: Slot): BuildResult | Promise<BuildResult> {
   const scope = container.kind === "scope" ? container : currentScope(container);
   const call = currentCall();
@@ -90,7 +90,7 @@ export function obtain(container: Container, slot: Slot): BuildResult | Promise<
   let wake: Done<BuildResult> | undefined;
   const ask = (): void =>
     demand(container, [slot], container, call?.guard && call, (exit) => {
-      // It is noted the moment that it is ready: a lock could be taken before the caller wakes.
+      // The use is recorded at once, because a replacement could take its lock before the caller resumes.
       if (exit._tag === "Success") handOut(exit.value[0], scope, call);
       result = exit;
       wake?.(exit);
