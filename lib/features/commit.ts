@@ -57,7 +57,7 @@ export function commit(scope: ScopeContainer, done: Done): void {
     return;
   }
   if (outcome.failure || outcome.allowsSuccess) return done();
-  // A close or a replacement waits for an attempt, and so releases nothing during a commit.
+  // A close or a replacement waits for every attempt, so this attempt keeps the beans alive during the commit.
   const attempt = beginAttempt(scope, "demand");
   let queue: Instance[] = [];
   let known = 0;
@@ -82,7 +82,7 @@ export function commit(scope: ScopeContainer, done: Done): void {
   });
 }
 
-/** Why the last instance of `queue` must not commit, if there is a reason. */
+/** The reason why the last instance of `queue` must not commit, if there is one. */
 function obstacleTo(
   scope: ScopeContainer,
   attempt: Attempt,
@@ -106,7 +106,7 @@ function inCommitOrder(scope: ScopeContainer): Instance[] {
   const all = scope.instances.list();
   settleOrder(all);
   breakCycles(all);
-  // Ties go by the order in which the beans were asked for, and not by which was quicker to build.
+  // Independent beans are ordered by when they were asked for, so the order does not depend on build times.
   const chosen = new Set(ready);
   const isChosen = (instance: Instance): boolean => chosen.has(instance);
   const edges = (user: Instance): Instance[] => usedBy(user).filter((need) => need.container === scope);

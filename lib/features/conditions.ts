@@ -3,7 +3,7 @@ import type { Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { Call } from "../kernel/call.ts";
 
-/** Asks a bean's `when`, and leaves it absent if the answer is no. */
+/** Calls a bean's `when`, and leaves the bean absent if the result is false. */
 export const conditions: Extension = {
   appliesTo: ({ when }) => when !== undefined,
 

@@ -1,4 +1,4 @@
-// `Bean.provider`: a need that is met each time that it is called for.
+// `Bean.provider`: a need that is resolved each time its function is called.
 
 import * as Cause from "effect/Cause";
 import type { Need } from "../bean/needs.ts";
@@ -19,10 +19,10 @@ const shadowed = (name: string): string =>
   `its provider of ${quote(name)} was called in the scope of a child that has its own ${quote(name)}, ` +
   `and gave the parent's. List this bean in the child too, or use app.currentScope().resolve(${name})`;
 
-/** A scoped user's own scope, unless the call comes from one that was opened inside it. */
+/** The scope to resolve in. A scoped user gets its own scope, unless the call comes from a scope nested in that one. */
 function scopeFor({ container }: Instance, slot: Slot): ScopeContainer | undefined {
   if (container.kind === "scope" && !isInside(container)) return container;
-  // The scope around the one that has ended is other work, which would commit what this does.
+  // The caller's scope has closed. Falling back to an outer scope would commit the caller's writes with other work.
   if (hasOutlivedScope(container.app) && slot.scopedBy !== undefined) {
     const { name } = slot.definition;
     const advice = "Await the work before its scope ends, or give it one of its own with app.withScope";
@@ -68,17 +68,17 @@ async function provide(user: Instance, need: Need): Promise<unknown> {
   }
   const error = Cause.squash(result.cause);
   if (!(error instanceof Failures)) throw toError(error, `provide ${quote(need.name)}`);
-  // The caller gets the very value that was thrown, which has no room for the rollback's failures.
+  // The caller gets the original thrown value, which cannot carry the rollback's failures, so those are reported.
   app.env.report(error.list.slice(1));
   throw error.list[0].cause;
 }
 
-/** `given` is the value's instance if a layer has supplied one already. */
+/** Makes the provider function. `given` is absent, unless a layer has already supplied the value. */
 export function providerOf(user: Instance, need: Need, given: Instance): () => Promise<unknown> {
   return given.state === "absent" ? () => provide(user, need) : () => Promise.resolve(given.value);
 }
 
-/** Whatever a provider could hand out is there until its user has gone, even if it has not been called yet. */
+/** Keeps every bean that a provider could return alive until the provider's user has ended, even before any call. */
 export const providers: Extension = {
   appliesTo: ({ needs }) => needs.some(isProvider),
 

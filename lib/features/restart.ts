@@ -1,4 +1,4 @@
-// Supervision: a bean whose task fails is stopped and started again, alone.
+// The `restart` option: when a bean's task fails, that bean alone is stopped and started again.
 
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
@@ -14,7 +14,7 @@ import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
 import { escalate } from "../steps/tasks.ts";
 
-/** After running for this long, a bean's count of restarts begins anew. */
+/** When a bean has run for this long, its restart policy begins again from the first delay. */
 const STABLE_MILLIS = 60_000;
 
 const supervisors = new WeakMap<Instance, Supervisor>();
@@ -25,7 +25,7 @@ export const restart: Extension = {
   recover(instance, finalizers, failures) {
     if (finalizers.step !== "stop") return false;
     if (!supervisors.has(instance)) supervisors.set(instance, new Supervisor(instance));
-    supervisors.get(instance)!.notice(finalizers, failures);
+    supervisors.get(instance)!.onFailure(finalizers, failures);
     return true;
   },
 };
@@ -35,7 +35,7 @@ export const restartCause = (instance: Instance): Failure | undefined => supervi
 
 class Supervisor {
   cause: Failure | undefined;
-  /** The run that failed last, and its failures until they are dealt with. */
+  /** The run that failed last. `#failures` has its failures until they have been handled. */
   #run: StepFinalizers | undefined;
   #failures: Failure[] = [];
   #delays: Delays | undefined;
@@ -44,9 +44,9 @@ class Supervisor {
 
   constructor(readonly instance: Instance) {}
 
-  notice(run: StepFinalizers, failures: readonly Failure[]): void {
+  onFailure(run: StepFinalizers, failures: readonly Failure[]): void {
     const { container } = this.instance;
-    // One failure is enough to end a run.
+    // The run is already ending, so further failures are only reported.
     if (run === this.#run || run.state !== "open") return container.app.env.report(failures);
     this.#run = run;
     this.#failures.push(...failures);
@@ -73,7 +73,7 @@ class Supervisor {
     }));
   }
 
-  /** Gives false if the bean is not to be started again. */
+  /** Returns false if the bean will not be started again. */
   #restartOnce(): Effect.Effect<boolean> {
     return Effect.gen({ self: this }, function* () {
       const { instance, instance: { container: { app: { env } } } } = this;
@@ -93,24 +93,23 @@ class Supervisor {
         return false;
       }
       if (instance.onStop === run) yield* this.#stop(failures[0].cause);
-      yield* this.#unlessOvertaken(
+      yield* this.#unlessObsolete(
         Effect.andThen(env.sleep(delay), instance.slot.home.until(() => !instance.slot.lock)),
       );
-      if (!this.#isOvertaken()) yield* this.#start();
+      if (!this.#isObsolete()) yield* this.#start();
       return true;
     });
   }
 
-  /** Whether the bean should not run any more, or someone else has started it. */
-  #isOvertaken = (): boolean =>
-    !this.#isWanted || this.instance.state !== "idle" || this.#failures.length > 0;
+  /** Whether this restart is pointless: the bean should not run, has been started elsewhere, or has failed again. */
+  #isObsolete = (): boolean => !this.#isWanted || this.instance.state !== "idle" || this.#failures.length > 0;
 
-  #unlessOvertaken(wait: Effect.Effect<void>): Effect.Effect<void> {
+  #unlessObsolete(wait: Effect.Effect<void>): Effect.Effect<void> {
     const { instance } = this;
     return Effect.raceAllFirst([
-      instance.until(this.#isOvertaken),
-      instance.container.until(this.#isOvertaken),
-      instance.container.app.until(this.#isOvertaken),
+      instance.until(this.#isObsolete),
+      instance.container.until(this.#isObsolete),
+      instance.container.app.until(this.#isObsolete),
       wait,
     ]);
   }
@@ -127,12 +126,12 @@ class Supervisor {
     const attempt = beginAttempt(container, "transition");
     attempt.include([instance]);
     historyOf(instance)?.noteRestart();
-    const forget = container.when(
+    const stopWatching = container.when(
       () => !this.#isWanted || instance.slot.lock !== undefined,
       () => attempt.refuse(new ClosedError("Cannot go on restarting: the bean has been asked to stop")),
     );
     return Effect.map(awaited((done) => start(instance, attempt, done)), () => {
-      forget();
+      stopWatching();
       this.#restartedAt = env.now();
       if (attempt.refusal) env.report(attempt.failures.splice(0));
       attempt.end();

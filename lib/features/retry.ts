@@ -11,15 +11,18 @@ import { AGAIN, loop } from "../kernel/loop.ts";
 import { unwind } from "../steps/destroy.ts";
 import { disown } from "../steps/ownership.ts";
 
-/** Rolls a failed `acquire` or `init` back whole, and tries again for as long as the bean's policy allows. */
+/** Rolls back a failed `acquire` or `init` completely, and tries again for as long as the bean's policy allows. */
 export const retry: Extension = {
   appliesTo: ({ retry }) => retry !== undefined,
 
   build(instance, attempt, proceed, done) {
     const { app, app: { env } } = instance.container;
     const delays = new Delays(instance.definition.retry!, env.context);
-    const isCalledOff = (): boolean => attempt.cancelled || app.isClosing;
-    /** As a step of the bean, it ends when the attempt is cancelled, and the bean is the one that is named. */
+    const isCancelled = (): boolean => attempt.cancelled || app.isClosing;
+    /**
+     * Waits as a step of the bean, so that a cancellation of the attempt ends the wait, and its error names this
+     * bean.
+     */
     const wait = (effect: Effect.Effect<unknown, unknown>): Effect.Effect<Outcome> =>
       awaited((done) =>
         new Call<Step>(instance, "acquire", attempt).run(
@@ -33,9 +36,9 @@ export const retry: Extension = {
       tries++;
       historyOf(instance)?.noteTries(tries);
       const failures = yield* awaited(proceed);
-      if (failures === undefined || isCalledOff()) return failures;
+      if (failures === undefined || isCancelled()) return failures;
       const next = yield* wait(delays.next(env.clock.currentTimeMillisUnsafe(), failures[0].cause));
-      if (isCalledOff()) return failures;
+      if (isCancelled()) return failures;
       if (next._tag === "Failure") return [...failures, ...failuresOf(instance, "acquire", next.cause)];
       const delay = next.value;
       if (typeof delay !== "number") return failures;

@@ -49,7 +49,7 @@ export function every(
   );
 }
 
-/** An interruption aborts the run's signal, and waits for the run. */
+/** One run of the work, in its own scope. An interruption aborts the run's signal, and waits for the run to end. */
 function runOnce(
   instance: Instance,
   finalizers: StepFinalizers,
@@ -62,8 +62,9 @@ function runOnce(
     const controller = new AbortController();
     const { signal } = controller;
     const abort = (): void => controller.abort(abortError("the repeating task is ending"));
-    // A close waits for scopes before it releases anything, so a task that ends with a release must hear sooner.
-    const forget = app.when(() => app.isClosing && finalizers.step !== "stop", abort);
+    // A close waits for scopes before it releases beans. So a task that would be aborted only by the release is
+    // aborted when the close begins, or the close would wait for it.
+    const stopWatching = app.when(() => app.isClosing && finalizers.step !== "stop", abort);
     const running = inScope(app, (scope) => interruptible(work(signal, scope), signal), origin)
       .catch((cause) => {
         if (!endedAsAsked(instance, signal, cause)) {
@@ -71,7 +72,7 @@ function runOnce(
         }
       })
       .then(() => {
-        forget();
+        stopWatching();
         resume(Effect.void);
       });
     return Effect.promise(() => {

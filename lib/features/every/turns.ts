@@ -1,4 +1,4 @@
-// When a repeating task is due. A period goes by the time that has passed, and a cron expression by the wall clock.
+// Decides when a repeating task is due. A period uses elapsed time, and a cron expression uses the wall clock.
 
 import * as Cron from "effect/Cron";
 import * as Effect from "effect/Effect";
@@ -8,14 +8,14 @@ import type { Environment } from "../../container/environment.ts";
 import { quote } from "../../errors/describe.ts";
 import { aString, check, checkFields, isRecord, refuse, rule, toMillis } from "../../errors/validate.ts";
 
-/** Each run of it waits a while, and then says what is to be done. */
+/** Each run of this Effect waits for a while, and then says what the task should do next. */
 export type Turns = Effect.Effect<"run" | "wait" | "missed" | "end", unknown>;
 
-/** How often the wall clock is read. It can be set, and it goes on through a suspend, which no timer sees. */
-const GLANCE = 30_000;
+/** How often the wall clock is read. Timers do not notice when the clock is set, or when the machine is suspended. */
+const POLL_MILLIS = 30_000;
 const MINUTE = 60_000;
 
-/** It throws if `when` is wrong. */
+/** Throws if `when` is not valid. */
 export function turnsOf(action: string, when: unknown, env: Environment): Turns {
   if (Schedule.isSchedule(when)) return bySchedule(when as AnySchedule, env);
   if (isRecord(when) && ("cron" in when || "timeZone" in when)) return byCron(parseCron(action, when), env);
@@ -29,7 +29,7 @@ function parseCron(action: string, when: object): Cron.Cron {
   checkFields(action, when, { cron: aString, timeZone: aString }, ["cron"]);
   const { cron, timeZone } = when as { cron: string; timeZone?: string };
   try {
-    // A job for any hour runs on through the one that repeats in autumn. A job for a time of day runs once.
+    // When daylight saving time ends, one hour repeats. A job for every hour runs in both, and other jobs run once.
     const anyHour = cron.trim().split(/\s+/).at(-4)?.startsWith("*") ||
       Cron.parseUnsafe(cron).hours.size === 24;
     const parsed = Cron.parseUnsafe(cron, timeZone, { onDstOverlap: anyHour ? "both" : "earlier" });
@@ -53,22 +53,22 @@ function byPeriod(period: number, env: Environment): Turns {
 
 function byCron(cron: Cron.Cron, env: Environment): Turns {
   const wall = (): number => env.clock.currentTimeMillisUnsafe();
-  /** The stretches of the wall clock whose turns are over. A jump ahead begins a new one. */
+  /** The intervals of wall-clock time whose turns have run. A jump of the clock begins a new interval. */
   const past: { readonly from: number; to: number }[] = [];
   let hasJumped = true;
 
   function nextTurn(after: number): number {
     const due = Cron.next(cron, after).getTime();
-    const stretch = past.find(({ from, to }) => from <= due && due <= to);
-    return stretch ? nextTurn(stretch.to) : due;
+    const interval = past.find(({ from, to }) => from <= due && due <= to);
+    return interval ? nextTurn(interval.to) : due;
   }
 
-  /** The turn that the last glance was waiting for. It may come between two glances. */
+  /** The time of the turn that is being waited for. It is kept because it may pass between two polls. */
   let awaited = Infinity;
   return Effect.gen(function* () {
     const due = awaited = Math.min(awaited, nextTurn(wall()));
     const ahead = wall() - env.now();
-    yield* env.sleep(Math.min(GLANCE, due - wall()));
+    yield* env.sleep(Math.min(POLL_MILLIS, due - wall()));
     const jump = wall() - env.now() - ahead;
     hasJumped ||= Math.abs(jump) > MINUTE;
     if (wall() < due) return "wait";
@@ -81,7 +81,7 @@ function byCron(cron: Cron.Cron, env: Environment): Turns {
   });
 }
 
-/** A schedule does not say which clock it means, so a wait of over a minute follows the wall clock. */
+/** A schedule does not say which clock it means, so a wait of more than a minute uses the wall clock. */
 function bySchedule(schedule: AnySchedule, env: Environment): Turns {
   const wall = (): number => env.clock.currentTimeMillisUnsafe();
   const delays = new Delays(schedule, env.context);
@@ -96,7 +96,7 @@ function bySchedule(schedule: AnySchedule, env: Environment): Turns {
       due = now + delay;
       if (delay <= MINUTE) return yield* Effect.as(env.sleep(delay), "run" as const);
     }
-    yield* env.sleep(Math.min(GLANCE, due - wall()));
+    yield* env.sleep(Math.min(POLL_MILLIS, due - wall()));
     isWaiting = wall() < due;
     return isWaiting ? "wait" : "run";
   });

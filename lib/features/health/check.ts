@@ -1,4 +1,4 @@
-// Runs of a bean's `check`.
+// Runs a bean's `check` hook under `checkTimeout`.
 
 import type * as Cause from "effect/Cause";
 import type { Instance } from "../../container/model.ts";
@@ -13,7 +13,10 @@ import type { Health } from "../../types/report.ts";
 
 export type Check = Health["checks"][number];
 
-/** A hung check goes on giving its timeout, until it ends or has had `releaseTimeout` to do so. */
+/**
+ * The check in progress for each instance. A hung check is not started again: callers get its timeout until it
+ * ends, or until `releaseTimeout` has passed as well.
+ */
 const runs = new WeakMap<Instance, Promise<Check>>();
 
 export const checkOf = (instance: Instance): Promise<Check> => runs.get(instance) ?? run(instance);
@@ -34,12 +37,12 @@ function run(instance: Instance): Promise<Check> {
     clearTimer = env.timers.after(settings.releaseTimeout, () => call.expire());
     call.abort(cause);
   });
-  const forget = instance.when(() => instance.state === "released", () => {
+  const stopWatching = instance.when(() => instance.state === "released", () => {
     resolve(down(instance, abortError("the bean has been released")));
     clearTimer();
     call.expire();
   });
-  // As a task of the bean, it is signalled and awaited before anything of the bean is released.
+  // The check is registered as a task of the bean, so the bean's release aborts it and waits for it.
   instance.onRelease!.fork(new Call<Step>(runner, "check", undefined), ({ signal }) => {
     signal.addEventListener("abort", () => call.abort(signal.reason));
     return result;
@@ -49,7 +52,7 @@ function run(instance: Instance): Promise<Check> {
     const report = (cause: Cause.Cause<unknown>): void => env.report(failuresOf(instance, "check", cause));
     finalizers.unwind({ exit: outcome }, instance.deadlineFor("check"), report, () => {
       clearTimer();
-      forget();
+      stopWatching();
       resolve(verdict(instance, outcome));
       runs.delete(instance);
     });

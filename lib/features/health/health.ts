@@ -7,31 +7,36 @@ import { notRunning } from "../../lifecycle/running.ts";
 import type { Health } from "../../types/report.ts";
 import { type Check, checkOf, down } from "./check.ts";
 
-/** Says why a bean is not running, if that is only until its restart. */
+/** The failure that a bean is being restarted for, if it is being restarted. */
 type RestartCause = (instance: Instance) => Failure | undefined;
 
-const surveys = new WeakMap<AppContainer, Promise<Health>>();
+const pendingChecks = new WeakMap<AppContainer, Promise<Health>>();
 /** The instances whose last check failed. */
 const failing = new WeakSet<Instance>();
 
 export function healthOf(app: AppContainer, restartCause: RestartCause): Promise<Health> {
   if (app.isClosing) return Promise.resolve({ status: "down", checks: [] });
-  if (!surveys.has(app)) surveys.set(app, survey(app, restartCause).finally(() => surveys.delete(app)));
-  return surveys.get(app)!;
+  if (!pendingChecks.has(app)) {
+    pendingChecks.set(
+      app,
+      checkAll(app, restartCause).finally(() => pendingChecks.delete(app)),
+    );
+  }
+  return pendingChecks.get(app)!;
 }
 
-/** An instance that its slot has retired is on its way out, which says nothing of the app's health. */
+/** A retired tenant is about to be released, so it does not count towards the app's health. */
 const isRetired = ({ owner }: Instance): boolean => owner.slot.startLevel === "none";
 
-/** One of a bean's many instances, such as a tenant, is never critical. Nor is a bean that is nested in one. */
+/** A tenant is never critical, and neither is a bean that is nested in a tenant. */
 const isCritical = (each: Instance | Slot): boolean =>
   each.definition.critical && !("owner" in each && each.owner.slot.parent);
 
-/** The health of a bean that is nested in a tenant is the tenant's. */
+/** A bean that is nested in a tenant records its health on that tenant. */
 const recordOf = (instance: Instance): History | undefined =>
   historyOf(instance.owner.slot.parent ? instance.owner : instance);
 
-async function survey(app: AppContainer, restartCause: RestartCause): Promise<Health> {
+async function checkAll(app: AppContainer, restartCause: RestartCause): Promise<Health> {
   const isWatched = (each: Instance): unknown =>
     each.isReady && each.state !== "absent" && !isRetired(each) &&
     (each.definition.check || restartCause(each));
@@ -39,13 +44,13 @@ async function survey(app: AppContainer, restartCause: RestartCause): Promise<He
   const all = await Promise.all(watched.map(async (instance) => {
     const failure = restartCause(instance);
     const check = failure ? down(instance, failure.cause) : await checkOf(instance);
-    if (!failure) tellOfChange(instance, check);
+    if (!failure) reportChange(instance, check);
     return { instance, check };
   }));
   const results = all.filter(({ instance }) => !isRetired(instance));
   const checks = results.map(({ check }) => check);
   const failed = results.filter(({ check }) => check.status === "down").map(({ instance }) => instance);
-  // A bean that was only waiting for its restart has no check to say that it is back.
+  // A restarted bean may have no `check` that would mark it as up again.
   const recovered = app.instances.list((each) => !each.definition.check && historyOf(each)?.notes?.health);
   for (const instance of [...recovered, ...watched]) recordOf(instance)?.noteHealth("up");
   for (const instance of failed) recordOf(instance)?.noteHealth("down");
@@ -57,10 +62,10 @@ async function survey(app: AppContainer, restartCause: RestartCause): Promise<He
   return { status: troubled.length > 0 ? "degraded" : "up", checks };
 }
 
-/** Reports a bean that has gone down, and logs one that has come back. Each change is told once. */
-function tellOfChange(instance: Instance, { status, cause }: Check): void {
+/** Reports a bean that has gone down, and logs a bean that has recovered. Each change is reported once. */
+function reportChange(instance: Instance, { status, cause }: Check): void {
   const { app, app: { env } } = instance.container;
-  // A check that a release has aborted says nothing of the bean.
+  // A check that a release has aborted says nothing about the bean's health.
   if (app.isClosing || !instance.isReady || isRetired(instance)) return;
   if (status === "up" && failing.delete(instance)) env.monitor.recovery?.(namesOf(instance));
   if (status === "down" && !failing.has(instance)) {

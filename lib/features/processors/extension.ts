@@ -6,7 +6,7 @@ const SHARED =
   "it is shared, so a processor's beforeInit runs after its init, and beforeRelease while another app " +
   "may still use it. Leave it out with the processor's matches, and do that work in its own hooks";
 
-/** A bean from a layer may only hand on the value of a bean that is nested in that layer. */
+/** Whether a `Bean.fromLayer` only passes on the value of a nested bean, which has been processed already. */
 const wasProcessedInLayer = ({ name, raw, needs }: Instance): boolean =>
   needs.flatMap((need) => need.definition.kind === "part" ? need.needs : [need])
     .some((need) => need.context && need.name === name && need.value === raw);

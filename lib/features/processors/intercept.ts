@@ -5,7 +5,7 @@ import type { MethodCall, ProcessorHooks } from "../../types/processor.ts";
 type Method = (...args: readonly unknown[]) => unknown;
 
 function shellFor(target: object): object {
-  // A bound function can be constructed, and has no fixed `prototype` that the proxy would have to agree with.
+  // A bound function can be called with `new`, and has no `prototype` property that would constrain the proxy.
   if (typeof target === "function") return function () {}.bind(undefined);
   return Array.isArray(target) ? [] : {};
 }
@@ -31,8 +31,8 @@ function intercepted(
       },
     });
   };
-  // A proxy may not stand in for the methods of a frozen object, so it sits on an empty shell. Every call goes to
-  // the real object, which keeps private fields and native slots working.
+  // A proxy cannot replace the methods of a frozen target, so its target is an empty shell. Every call goes to the
+  // real object, which keeps private fields and native slots working.
   const shell = shellFor(target);
   const proxy: object = new Proxy(shell, {
     construct: (_, args, subclass) =>
@@ -95,7 +95,7 @@ export interface Processor extends ProcessorHooks {
 export const Processor: {
   /**
    * Sends the method calls of matching beans through `around`, whose result the caller gets. Calls that a bean
-   * makes on itself, and those of its own hooks, go direct. `matches` chooses the beans, by default all.
+   * makes on itself, and calls from its hooks, are not intercepted. `matches` chooses the beans, by default all.
    */
   intercept(options: {
     readonly matches?: Processor["matches"];

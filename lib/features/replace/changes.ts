@@ -10,7 +10,7 @@ import { checkWiring } from "../../graph/wiring.ts";
 
 export type Changes = ReadonlyMap<Slot, readonly [bean: Definition, phase: number]>;
 
-/** Checks the graph that the replacement would leave, before anything is touched. */
+/** Checks the graph as it will be after the replacement, before any bean is stopped. */
 export function planChanges(app: AppContainer, given: readonly Definition[], action: string): Changes {
   const problems = given.flatMap((bean) => refusalOf(app, bean, bean === given[0]) ?? []);
   const graph = new Map<string, Definition>();
@@ -20,7 +20,7 @@ export function planChanges(app: AppContainer, given: readonly Definition[], act
   for (const bean of beans) graph.set(bean.name, bean);
 
   const outside = outsideOfOwn(app, graph);
-  // A bean keeps its groups, so one that has changed is new or has gained a member.
+  // A replacement stays in the old bean's groups, so a group has changed only if it is new or has more members.
   const listed = [...graph.values()].filter(({ kind }) => kind !== "group");
   for (const group of groupsOf(listed, outside, app.parent !== undefined)) {
     if (graph.get(group.name)?.needs.length === group.needs.length) continue;
@@ -50,7 +50,7 @@ export function planChanges(app: AppContainer, given: readonly Definition[], act
   return changes;
 }
 
-/** A bean may bring along parts and inputs that the app does not have yet. */
+/** Why this bean cannot be replaced, if it cannot. The parts and inputs that come with a bean may be new to the app. */
 function refusalOf(
   app: AppContainer,
   { name, kind, lifetime }: Definition,

@@ -1,4 +1,4 @@
-// What an app that lists a shared bean builds, starts and releases is a reference on it.
+// An app that lists a shared bean does not own the bean. It builds, starts and releases a counted reference to it.
 
 import * as Deferred from "effect/Deferred";
 import * as Effect from "effect/Effect";
@@ -19,13 +19,13 @@ import { SharedBean, sharedBeans } from "./shared_bean.ts";
 const targets = new WeakMap<Instance, SharedBean>();
 const referenceDefinitions = new WeakMap<Definition, Definition>();
 
-/** For a reference, the instance that it is on. Any other instance is itself. */
+/** The shared instance that a reference points to. Any other instance is returned as it is. */
 export const sharedInstanceOf = (instance: Instance): Instance => targets.get(instance)?.instance ?? instance;
 
-/** The definition of a reference on `bean`. There is one for each bean, so sharing it twice gives the same bean. */
+/** The definition of a reference to `bean`. It is cached, so sharing a bean twice gives the same definition. */
 export function referenceTo(bean: Definition): Definition {
   if (bean.shared || bean.kind === "input") return bean;
-  // What the shared bean's providers give must be there before it is built.
+  // The beans behind the shared bean's providers must exist before it is built, so they become required needs.
   const provided = bean.needs.flatMap((need): Need[] =>
     need.kind === "provider" ? [{ ...need, kind: "required", alias: undefined }] : []
   );
@@ -50,18 +50,19 @@ export function referenceTo(bean: Definition): Definition {
 function acquire(bean: Definition, ctx: HookContext): Effect.Effect<unknown, unknown> {
   const reference = StepContext.instanceOf(ctx);
   const known = sharedBeans.get(bean);
-  // It may exist only once, so the next one waits until the last has gone.
+  // Only one instance may exist at a time, so a new one waits until the old one has closed.
   if (known?.teardown) return Effect.flatMap(Fiber.join(known.teardown), () => acquire(bean, ctx));
   const needs = sharedNeedsOf(reference);
   const shared = known ?? new SharedBean(bean, needs, reference.container.app.features);
   targets.set(reference, shared);
   const building = shared.addReference(reference);
 
-  // If the first of these is given up on, the second waits until what is left of the close has been called.
+  // Cleanups run in reverse order. If the close below times out, this cleanup waits until the close has called its
+  // remaining cleanups.
   const closed = Deferred.makeUnsafe<void>();
   ctx.defer(() => Deferred.await(closed));
   ctx.defer(() => {
-    const closing = relay(
+    const closing = runTeardown(
       reference,
       Effect.ensuring(shared.removeReference(reference), Deferred.succeed(closed, undefined)),
     );
@@ -75,11 +76,11 @@ const start: BeanHook = (_self, _deps, ctx) => {
   const shared = targets.get(reference)!;
   const starting = runInOtherApp(reference.container.app, shared.start(reference));
   let isStarting = true;
-  ctx.defer(() => relay(reference, shared.stop(reference, isStarting)));
+  ctx.defer(() => runTeardown(reference, shared.stop(reference, isStarting)));
   return Effect.onExit(starting, (exit) => Effect.sync(() => isStarting = Exit.hasInterrupts(exit)));
 };
 
-/** A need that came through a layer is known only by its name and value. */
+/** The shared beans that a reference needs. A need that came through a layer is matched by its name and value. */
 function sharedNeedsOf(reference: Instance): SharedBean[] {
   return reference.definition.needs.flatMap(({ name, kind }, index) => {
     const need = reference.needs[index];
@@ -93,8 +94,8 @@ function sharedNeedsOf(reference: Instance): SharedBean[] {
   });
 }
 
-/** Begins a way down, which goes on even if the wait for it is given up, and fails with its failures. */
-function relay(
+/** Starts a stop or a close of the shared bean, and fails with its failures. It goes on if the wait is interrupted. */
+function runTeardown(
   reference: Instance,
   work: Effect.Effect<readonly Failure[]>,
 ): Effect.Effect<void, BuildError> {

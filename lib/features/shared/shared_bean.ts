@@ -1,4 +1,4 @@
-// A shared bean lives in a small app of its own, for as long as something holds it.
+// A shared bean lives in a small private app, which closes when the bean's reference count reaches zero.
 
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
@@ -17,16 +17,16 @@ import { startApp, stopApp } from "../../lifecycle/running.ts";
 import { failContainer } from "../../steps/tasks.ts";
 import type { ShutdownRequest } from "../../types/app.ts";
 
-/** Those of this process that have not closed. */
+/** The shared beans of this process that have not closed. */
 export const sharedBeans = new Map<Definition, SharedBean>();
 
-/** Each verb takes the reference that it is done for, and runs under the deadlines of that reference's app. */
+/** Each method takes the reference that it acts for. The deadlines come from a reference's app: see `#useTimingOf`. */
 export class SharedBean {
   readonly #app: AppContainer;
   readonly #slot: Slot;
-  /** Their apps hear of its failures and warnings. */
+  /** The apps of these references receive the bean's failures and warnings. */
   readonly #references = new Set<Instance>();
-  /** References, and shared beans that need this one. */
+  /** Counts the references, and the shared beans that need this one. */
   #referenceCount = 0;
   readonly #starters = new Set<Instance>();
 
@@ -56,42 +56,42 @@ export class SharedBean {
     return this.#app.live(this.#slot);
   }
 
-  /** Its close, if that has begun. */
+  /** The fiber of the private app's close, if that has begun. */
   get teardown(): Fiber.Fiber<void> | undefined {
     return this.#app.teardown;
   }
 
-  /** Counts the reference at once, and gives the build, which only the first holder has to wait for. */
+  /** Counts the reference at once, and returns an Effect that builds the bean unless it is already built. */
   addReference(reference: Instance): Effect.Effect<readonly Instance[], BuildError> {
     this.#referenceCount++;
     this.#references.add(reference);
-    this.#keepTimeWith(reference);
+    this.#useTimingOf(reference);
     return Effect.callback((resume) => demand(this.#app, [this.#slot], this.#app, undefined, resume));
   }
 
-  /** It runs from the first reference's start until the last one's stop. */
+  /** The bean runs from the first reference's start until the last reference's stop. */
   start(reference: Instance): Effect.Effect<void, BuildError> {
     this.#starters.add(reference);
-    this.#keepTimeWith(reference);
+    this.#useTimingOf(reference);
     return startApp(this.#app, this.#slot);
   }
 
   stop(reference: Instance, isStarting: boolean): Effect.Effect<readonly Failure[]> {
     this.#starters.delete(reference);
-    this.#keepTimeWith(reference);
+    this.#useTimingOf(reference);
     if (this.#starters.size > 0) return Effect.succeed([]);
     if (isStarting) cancelTransitions(this.#app);
     return Effect.map(stopApp(this.#app), (failures) => [...this.#app.failures.splice(0), ...failures]);
   }
 
-  /** Closes it if that was its last holder, and then lets go of its needs in the same way. */
+  /** Closes the bean if this was its last reference, and then drops its references to its needs in the same way. */
   removeReference(reference: Instance): Effect.Effect<readonly Failure[]> {
     return Effect.gen({ self: this }, function* () {
       const failures: Failure[] = [];
       const dropped: SharedBean[] = [this];
       this.#references.delete(reference);
       const [remaining] = this.#references;
-      if (remaining) this.#keepTimeWith(remaining);
+      if (remaining) this.#useTimingOf(remaining);
       for (const shared of dropped) {
         if (--shared.#referenceCount > 0) continue;
         failures.push(...yield* shared.#close(reference));
@@ -101,15 +101,15 @@ export class SharedBean {
     });
   }
 
-  /** Has its close wait for nothing more. */
+  /** Makes the bean's close stop waiting for hooks. */
   expire(): void {
     if (this.#referenceCount === 0) expire(this.#app);
   }
 
   #close(reference: Instance): Effect.Effect<readonly Failure[]> {
-    // The last one out hears of what fails late.
+    // The last reference is added back, so that its app receives any late failures.
     this.#references.add(reference);
-    this.#keepTimeWith(reference);
+    this.#useTimingOf(reference);
     const teardown = closeApp(this.#app, reference.onRelease!.exit);
     if (this.#app.env.expiry) this.expire();
     teardown.addObserver(() => sharedBeans.delete(this.bean));
@@ -120,7 +120,7 @@ export class SharedBean {
     return [...new Set([...this.#references].map(({ container }) => container.app))];
   }
 
-  /** Its end is for its users to decide, so a shutdown or a failed task goes to all of them. */
+  /** The private app must not close by itself, so a shutdown or a failed task is passed to every app that uses it. */
   #shutDownUsers = (request?: ShutdownRequest): void => {
     const failures = this.teardown ? [] : this.#app.failures.splice(0);
     for (const user of this.#users()) {
@@ -129,8 +129,11 @@ export class SharedBean {
     }
   };
 
-  /** While the bean runs, it goes by the app that has run it longest, so another app's test clock cannot stall it. */
-  #keepTimeWith(reference: Instance): void {
+  /**
+   * Uses the clock and deadlines of the app that has run the bean longest, so that another app's test clock cannot
+   * stall it. If the bean is not running, it uses those of the app of `reference`.
+   */
+  #useTimingOf(reference: Instance): void {
     const [starter = reference] = this.#starters;
     const { env, env: { settings: { stopTimeout } } } = starter.container.app;
     this.#app.env.useClockOf(env);
