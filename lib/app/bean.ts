@@ -25,7 +25,7 @@ import type * as Fx from "../types/effect.ts";
 import type { Deps, Group, Joinable, Named, Needs, RequiredBy, ServicesOf, Wanted } from "../types/needs.ts";
 import { toBean, toKeyedBean } from "./layers.ts";
 
-/** The first call is only there to take the type, which is easily forgotten. */
+/** Makes a function that is called as `f<T>()(name)`. Users often forget the first call, so that mistake is refused. */
 function curried(kind: string, make: (name: string) => AnyKey): () => (name: string) => never {
   return (...early: unknown[]) => {
     if (early.length > 0) {
@@ -35,8 +35,8 @@ function curried(kind: string, make: (name: string) => AnyKey): () => (name: str
   };
 }
 
-/** A bean that is its own key if `model` is. */
-const like = (model: unknown, beans: readonly Definition[]): never =>
+/** Makes a bean from `beans`. The bean is also a key if `model` is a key. */
+const beanLike = (model: unknown, beans: readonly Definition[]): never =>
   Context.isKey(model) ? toKeyedBean(Context.Service(beans[0].name), beans) : toBean(beans);
 
 /**
@@ -86,7 +86,8 @@ export const Bean: {
    */
   define<
     const Name extends string,
-    // The compiler looks at a hook such as `init: migrate` before it has this, and any hook accepts `never`.
+    // The compiler checks a hook such as `init: migrate` before it has inferred `Result`, and any hook accepts
+    // `never`.
     Result = never,
     N extends Needs = Record<never, never>,
     Joined extends Joinable<never> = never,
@@ -146,8 +147,8 @@ export const Bean: {
     },
   ): KeyedBean<Name, Value, never, RequiredBy<N>>;
   /**
-   * One instance of `bean` for each value of the scoped bean or input `key`, such as a pool for each tenant. To others
-   * it is a scoped bean whose value scopes share. `bean` may need `key` and singletons.
+   * One instance of `bean` for each value of the scoped bean or input `key`, such as a pool for each tenant. Other
+   * beans see a scoped bean, and scopes with the same key share its value. `bean` may need `key` and singletons.
    */
   per<KeyId, Name extends string, Value, E, Requires>(
     key: Fx.Key<KeyId, unknown>,
@@ -167,8 +168,8 @@ export const Bean: {
   /** For `needs`: the value, or `undefined` if the app has no such bean or it is absent. */
   optional<Id, Value>(key: Fx.Key<Id, Value>): Wanted<never, Value | undefined>;
   /**
-   * For `needs`: a function that gives the value when it is called. That is a scoped bean from the current scope, a
-   * lazy one on first use, or a new transient. If the build fails, it rejects with what the hook threw.
+   * For `needs`: a function that gives the value when it is called: a scoped bean from the current scope, a lazy
+   * bean on first use, or a new transient. If the build fails, the function rejects with what the hook threw.
    */
   provider<Id, Value>(key: Fx.Key<Id, Value>): Wanted<Id, () => Promise<Value>>;
   /** The general form: a key, and the hooks of the value's life. */
@@ -223,7 +224,7 @@ export const Bean: {
   per(key: unknown, bean: unknown, options?: object) {
     const action = "make an instance for each key";
     check(action, "the bean", bean, aBean);
-    return like(bean, [perDefinition(checkKey(action, key), definitionsOf(bean)!, options)]);
+    return beanLike(bean, [perDefinition(checkKey(action, key), definitionsOf(bean)!, options)]);
   },
   key: curried("key", (name) => Context.Service(name)),
   group: curried("group", groupKey),
@@ -240,6 +241,6 @@ export const Bean: {
     if (lifetime !== "singleton") {
       refuse(`share ${quote(name)}`, `its "lifetime" is ${lifetime}, and must be singleton`);
     }
-    return like(bean, beans.map(referenceTo));
+    return beanLike(bean, beans.map(referenceTo));
   },
 };

@@ -1,4 +1,4 @@
-// Where the engine's fibers become promises, and its failures become errors.
+// Turns the engine's fibers into promises, and its failures into errors.
 
 import * as Cause from "effect/Cause";
 import type * as Fiber from "effect/Fiber";
