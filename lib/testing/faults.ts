@@ -4,23 +4,26 @@ import { type BeanHook, type Definition, isStartable } from "../bean/definition.
 import { policySchedule } from "../bean/policy.ts";
 
 export interface Fault {
-  /** Follows the bean's name in the test's. */
+  /** The text that follows the bean's name in the test's name. */
   readonly title: string;
-  /** Whether the bean gets over it, so that no call fails. */
+  /** Whether the bean recovers from the fault, so that no call fails. */
   readonly recovers?: true;
-  /** `fail` throws the injected error. `over` is to be called once the bean has recovered, or has failed to. */
-  inject(bean: Definition, fail: () => never, over: () => void): Definition;
+  /** `fail` throws the injected error. Call `recovered` once the bean is tried or started again. */
+  inject(bean: Definition, fail: () => never, recovered: () => void): Definition;
 }
 
 const ONCE_MORE = policySchedule({ times: 1, delay: 0 });
 
-/** On the way up a step fails instead of running. A real policy could go on for ever. */
-const instead = (step: "acquire" | "init" | "start" | "commit"): Fault => ({
+/**
+ * Replaces a step with a failure. A retry policy is limited to one retry, because the real one could go on for
+ * ever.
+ */
+const failingIn = (step: "acquire" | "init" | "start" | "commit"): Fault => ({
   title: `fails in ${step}`,
   inject: (bean, fail) => ({ ...bean, [step]: fail, retry: bean.retry && ONCE_MORE }),
 });
 
-// On the way down a step fails afterwards, or it would itself leak.
+// A stop or a release fails only after the bean's own cleanups have run, or the fault itself would cause a leak.
 
 const IN_STOP: Fault = {
   title: "fails in stop",
@@ -47,11 +50,11 @@ const IN_RELEASE: Fault = {
 const RETRIED: Fault = {
   title: "is retried",
   recovers: true,
-  inject(bean, fail, over) {
+  inject(bean, fail, recovered) {
     let tries = 0;
     const init: BeanHook = (self, deps, ctx) => {
       if (++tries === 1) fail();
-      over();
+      recovered();
       return bean.init?.(self, deps, ctx);
     };
     return { ...bean, init, retry: ONCE_MORE };
@@ -61,34 +64,34 @@ const RETRIED: Fault = {
 const RESTARTED: Fault = {
   title: "is restarted",
   recovers: true,
-  inject(bean, fail, over) {
+  inject(bean, fail, recovered) {
     let starts = 0;
     const start: BeanHook = (self, deps, ctx) => {
       if (++starts === 1) ctx.fork(fail);
-      else over();
+      else recovered();
       return bean.start!(self, deps, ctx);
     };
     return { ...bean, start, restart: ONCE_MORE };
   },
 };
 
-/** A fault of the instances that a bean hands out. */
+/** Applies a fault to the instances that a `Bean.per` hands out. */
 const inDelegate = (fault: Fault): Fault => ({
   ...fault,
-  inject: ({ delegate, ...bean }, fail, over) => ({
+  inject: ({ delegate, ...bean }, fail, recovered) => ({
     ...bean,
-    delegate: { ...delegate!, bean: fault.inject(delegate!.bean, fail, over) },
+    delegate: { ...delegate!, bean: fault.inject(delegate!.bean, fail, recovered) },
   }),
 });
 
 export function faultsOf(bean: Definition): Fault[] {
   if (bean.delegate) return faultsOf(bean.delegate.bean).map(inDelegate);
   if (bean.kind !== "made" && bean.kind !== "part") return [];
-  const faults = [instead("acquire"), instead("init")];
+  const faults = [failingIn("acquire"), failingIn("init")];
   if (isStartable(bean) && (bean.autoStart || bean.lifetime === "singleton")) {
-    faults.push(instead("start"), IN_STOP);
+    faults.push(failingIn("start"), IN_STOP);
   }
-  if (bean.commit) faults.push(instead("commit"));
+  if (bean.commit) faults.push(failingIn("commit"));
   faults.push(IN_RELEASE);
   if (bean.retry) faults.push(RETRIED);
   if (bean.restart && bean.lifetime === "singleton") faults.push(RESTARTED);

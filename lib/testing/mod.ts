@@ -19,9 +19,12 @@ import { runTrial, type Subject, type Trial } from "./trial.ts";
 
 /** The options of `testLifecycle`: those of the app, and four more. */
 export interface LifecycleOptions<Keys> extends AppOptions {
-  /** `Bean.value`s for the app's inputs. The tests of a bean that needs an input without one are ignored. */
+  /**
+   * A `Bean.value` for each of the app's inputs. If an input has none, the tests of the beans that need it are
+   * ignored.
+   */
   readonly values?: readonly Bean<never>[];
-  /** Uses the app whenever it is running, so that what real use opens is looked for too. */
+  /** Uses the app whenever it is running, so that the tests also find leaks of what real use opens. */
   readonly exercise?: (app: AppHandle<Keys>) => unknown;
   /** Runs after each test's app has closed. Throw to fail the test, for leaks that the sanitizers cannot see. */
   readonly check?: () => unknown;
@@ -33,7 +36,8 @@ export interface LifecycleOptions<Keys> extends AppOptions {
 }
 
 const NO_RUNNER = `there is no Deno.test here. Pass { test }, from "node:test", "vitest" or "@jest/globals"`;
-const BLIND = "Bun does not say what is open, so only a failing hook or your own check fails a test";
+const NO_LEAK_DETECTION =
+  "Bun does not say what is open, so only a failing hook or your own check fails a test";
 
 /**
  * Registers a test for a clean run, for a stop and restart, and for a failure
@@ -67,11 +71,11 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
   if (!test && !deno) refuse(action, NO_RUNNER);
   const graph = inspect(action, beans, appOptions);
   const supplied = new Set(values.map((value) => definitionsOf(value)![0].name));
-  const starved = graph.reaching((bean) => bean.kind === "input" && !supplied.has(bean.name));
+  const lackingInput = graph.reaching((bean) => bean.kind === "input" && !supplied.has(bean.name));
   const subject: Subject = {
     start: (rewrite, onFailure) => startBeans(beans, appOptions, { monitor: monitor(onFailure), rewrite }),
     findLeaks: !test ? bySanitizers : deno || process.versions.bun ? byCounting : byAsyncHooks,
-    names: graph.beans.filter((bean) => !starved.has(bean)).map(({ name }) => name),
+    names: graph.beans.filter((bean) => !lackingInput.has(bean)).map(({ name }) => name),
     values,
     exercise: exercise as Subject["exercise"],
     check,
@@ -94,13 +98,13 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
     else test(fullName, fn);
   }
 
-  if (process.versions.bun) warning({ bean: name, message: BLIND });
+  if (process.versions.bun) warning({ bean: name, message: NO_LEAK_DETECTION });
   register("a clean run", {});
   register("stop and restart", { restart: true });
   for (const bean of graph.beans) {
     // The hooks of a scoped bean that is given a value never run.
     for (const fault of supplied.has(bean.name) ? [] : faultsOf(bean)) {
-      register(`${bean.name} ${fault.title}`, { victim: bean.name, fault }, starved.has(bean));
+      register(`${bean.name} ${fault.title}`, { victim: bean.name, fault }, lackingInput.has(bean));
     }
   }
 }

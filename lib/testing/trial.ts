@@ -33,8 +33,8 @@ export async function runTrial(subject: Subject, { restart, victim, fault }: Tri
   const absent = new Set<string>();
   const errors: unknown[] = [];
   let reached = false;
-  let over!: () => void;
-  const recovery = new Promise<void>((resolve) => over = resolve);
+  let recovered!: () => void;
+  const recovery = new Promise<void>((resolve) => recovered = resolve);
 
   function fail(): never {
     reached = true;
@@ -51,7 +51,7 @@ export async function runTrial(subject: Subject, { restart, victim, fault }: Tri
       return false;
     };
     const watched = when ? { ...bean, when: ask } : bean;
-    return name === victim ? fault!.inject(watched, fail, over) : watched;
+    return name === victim ? fault!.inject(watched, fail, recovered) : watched;
   }
   async function use(app: AppHandle<unknown>): Promise<void> {
     await app.start();
@@ -63,9 +63,9 @@ export async function runTrial(subject: Subject, { restart, victim, fault }: Tri
       }
     }, subject.values);
     if (fault?.recovers && reached) {
-      app.on("closing", over);
+      app.on("closing", recovered);
       await recovery;
-      // It waits for the start that is under way.
+      // This call waits for the start that is in progress.
       await app.start();
     }
     await app.health();
