@@ -41,12 +41,12 @@ export function perDefinition(key: AnyKey, beans: readonly Definition[], options
   }
   const { idle = "5 minutes", max = 1000 } = options as { idle?: unknown; max?: number };
   const settings: PoolOptions = { keyName: key.key, idleMillis: toMillis(idle), max };
-  const named = bean.needs.findIndex(({ name, kind }) => name === key.key && kind === "required");
+  const keyIndex = bean.needs.findIndex(({ name, kind }) => name === key.key && kind === "required");
   return definition(bean.name, {
     key: bean.key,
     lifetime: "scoped",
-    // It has the instance's needs too, so the wiring check, the plan and a replacement all know of them.
-    needs: named < 0 ? [...bean.needs, needOf(key)] : bean.needs,
+    // This bean also has the instance's needs, so that the wiring check, the plan and a replacement see them.
+    needs: keyIndex < 0 ? [...bean.needs, needOf(key)] : bean.needs,
     joins: bean.joins,
     when: bean.when,
     phase: bean.phase,
@@ -54,16 +54,16 @@ export function perDefinition(key: AnyKey, beans: readonly Definition[], options
     release: false,
     acquire(_, ctx) {
       const { slot, needs, container } = StepContext.instanceOf(ctx);
-      // A replacement keeps the slot, and may bring other options.
+      // A replacement keeps the slot, but may have different options.
       if (pools.get(slot)?.options !== settings) pools.set(slot, new Pool(slot, settings));
-      const { value } = needs[named < 0 ? bean.needs.length : named];
+      const { value } = needs[keyIndex < 0 ? bean.needs.length : keyIndex];
       return pools.get(slot)!.acquire(value, container as ScopeContainer, ctx);
     },
   });
 }
 
 const needRule = (bean: string, keyName: string): Delegate["checkNeed"] => ({ name, kind, lifetime }) => {
-  // A test may put one value in the place of the key.
+  // A test may replace the key's bean with a `Bean.value`.
   if (kind === "value" || lifetime === (name === keyName ? "scoped" : "singleton")) return undefined;
   const subject = `${quote(bean)} has an instance for each ${quote(keyName)}`;
   return name === keyName
@@ -71,12 +71,12 @@ const needRule = (bean: string, keyName: string): Delegate["checkNeed"] => ({ na
     : `${subject}, and may need only that and singletons, but needs ${lifetime} ${quote(name)}`;
 };
 
-/** Retires the instance of `bean` for `key`, and says whether there was one. */
+/** Retires the instance of `bean` for `key`, and returns whether there was one. */
 export function evict(app: AppContainer, bean: AnyKey, key: unknown): boolean {
   checkKey("evict an instance", bean);
   if (app.state === "closed") return false;
   const slot = slotFor(app, bean, "evict");
-  // A test may have put a plain bean in the place of the `Bean.per`.
+  // A test may have replaced the `Bean.per` with a plain bean, which is no error.
   if (slot.definition.delegate || slot.isSubstitute || definitionsOf(bean)?.[0].delegate) {
     return pools.get(slot)?.evict(key) ?? false;
   }

@@ -13,20 +13,23 @@ export interface PoolOptions {
   readonly max: number;
 }
 
-/** How long a queued tenant waits for a release or an aborted build before it looks for another place. */
-const PATIENCE = 1000;
+/**
+ * The milliseconds to wait for a slow release or an aborted build, before another place is freed for a queued
+ * tenant.
+ */
+const PLACE_WAIT_MILLIS = 1000;
 
 /** The tenants of one `Bean.per` in one app. It decides which tenants exist, and when each may be built. */
 export class Pool {
-  /** The tenant that the next scope with this key will get. */
+  /** For each key, the tenant that the next scope will get. */
   readonly #current = new Map<unknown, Tenant>();
   /** The tenants that wait for a place, in order of arrival. */
   readonly #queue = new Set<Tenant>();
   /** The tenants that count towards `max`. */
   readonly #places = new Set<Tenant>();
-  /** Those of them that are retired. */
+  /** The tenants in `#places` that are retired. */
   readonly #retired = new Set<Tenant>();
-  /** Those of them that are open and unused, the longest unused first. */
+  /** The tenants in `#places` that are open and unused, the longest unused first. */
   readonly #idle = new LinkedSet<Tenant>();
   #clearIdleTimer: (() => void) | undefined;
   #hasWarned = false;
@@ -37,7 +40,7 @@ export class Pool {
   /** The value for `key`, or an Effect of it. The scope keeps the tenant until the cleanups of `ctx` run. */
   acquire(key: unknown, scope: ScopeContainer, ctx: HookContext): unknown {
     const known = this.#current.get(key);
-    // The pool hears only a moment later that a replacement has released a tenant.
+    // A replacement may have released the instance, and the pool is notified only a microtask later.
     if (known?.state === "open" && !known.instance!.isReady) known.retire("disuse");
     const tenant = this.#current.get(key) ?? this.#enqueue(key);
     const reference = tenant.addReference(scope);
@@ -88,23 +91,23 @@ export class Pool {
     return tenant;
   }
 
-  /** Retires the tenant that has been idle longest, if that is needed. If its release is slow, the next follows. */
+  /** Retires the longest idle tenant if `tenant` needs its place. If that release is slow, retires the next one too. */
   #makeRoomFor(tenant: Tenant, hasWaited = false): void {
     const { timers } = this.slot.home.env;
     this.#admit();
     if (tenant.state !== "queued") return;
-    // A place that the same key is leaving will do, since the tenant has to wait for that one in any case.
+    // If an old tenant with the same key is leaving, its place is enough: the new tenant must wait for it anyway.
     const needsPlace = this.#places.size + this.#queue.size > this.options.max &&
       !this.#hasPredecessor(tenant);
     if (needsPlace && (!hasWaited || this.#places.size >= this.options.max)) {
       this.#idle.first?.retire("disuse");
     }
     if (tenant.state !== "queued") return;
-    const clearTimer = timers.after(PATIENCE, () => this.#makeRoomFor(tenant, true));
+    const clearTimer = timers.after(PLACE_WAIT_MILLIS, () => this.#makeRoomFor(tenant, true));
     tenant.when(() => tenant.state !== "queued", clearTimer);
   }
 
-  /** Builds each queued tenant for which there is a place. A build can end at once, and so come back here. */
+  /** Builds each queued tenant for which there is a place. A synchronous build can call this method again. */
   #admit(): void {
     if (this.#isAdmitting) return;
     this.#isAdmitting = true;
@@ -119,7 +122,7 @@ export class Pool {
     this.#isAdmitting = false;
   }
 
-  /** Whether an earlier instance for the same key must go first, since both may want one file or lock. */
+  /** Whether an older instance for the same key must be released first, because both may need the same file or lock. */
   #hasPredecessor({ key }: Tenant): boolean {
     for (const other of this.#retired) if (isLeaving(other) && [other.key].includes(key)) return true;
     return false;
@@ -146,13 +149,19 @@ export class Pool {
     this.#admit();
   }
 
-  /** An aborted build may ignore its signal. It is still rolled back, but it does not keep its place that long. */
+  /**
+   * An aborted build may ignore its signal. It is still rolled back, but it loses its place after
+   * `PLACE_WAIT_MILLIS`.
+   */
   #limitWaitFor(tenant: Tenant): void {
-    const clearTimer = this.slot.home.env.timers.after(PATIENCE, () => this.#vacate(tenant));
+    const clearTimer = this.slot.home.env.timers.after(PLACE_WAIT_MILLIS, () => this.#vacate(tenant));
     tenant.when(() => tenant.state === "gone", clearTimer);
   }
 
-  /** Sets the one timer, for the tenant that has been idle longest. A request does not touch that timer. */
+  /**
+   * Sets the pool's only idle timer, for the longest idle tenant. Requests do not reset the timer, which is
+   * cheaper.
+   */
   #watchIdle(): void {
     const { env } = this.slot.home;
     const left = ({ idleSince }: Tenant): number => idleSince + this.options.idleMillis - env.now();
@@ -162,12 +171,12 @@ export class Pool {
       while (this.#idle.first && left(this.#idle.first) <= 0) this.#idle.first.retire("disuse");
       this.#watchIdle();
     };
-    // An idle tenant is no reason for a finished program to stay.
+    // An idle tenant must not keep the process alive.
     this.#clearIdleTimer = oldest && env.timers.after(left(oldest), retireExpired, "unref");
   }
 }
 
-/** Whether a retired tenant will free its place within a deadline. One that was evicted stays while it is in use. */
+/** Whether a retired tenant will free its place within a deadline. An evicted tenant stays while it is in use. */
 const isLeaving = ({ retiredBy, isInUse }: Tenant): boolean => retiredBy !== "eviction" || !isInUse;
 
 const lookalikeWarning = (keyName: string): string =>

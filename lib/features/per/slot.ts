@@ -12,19 +12,19 @@ interface Occupant extends Extension {
   readonly retiredBy: string | undefined;
 }
 
-/** The place of one tenant in its app. No name leads to it, and it is locked whenever its `Bean.per` is. */
+/** The slot of one tenant. It cannot be looked up by name, and it is locked whenever its `Bean.per` is locked. */
 export class TenantSlot extends SlotRecord {
   override readonly parent: Slot;
   override readonly keyText: string;
   declare readonly history: InstanceHistory;
   readonly #tenant: Occupant;
-  /** Meets the bean's need for the key, which is otherwise a scoped bean. */
+  /** Supplies the key's value to the bean, in place of the scoped bean that has the key. */
   readonly #keySlot: Slot;
 
   constructor(parent: Slot, keyName: string, tenant: Occupant) {
     const { home, rank, phase, history, definition: { delegate } } = parent;
     const keyText = describeKey(tenant.key);
-    // As a transient, the instance is not kept under the bean's name, and a replacement does not rebuild it.
+    // The instance is transient, so it is not stored under the bean's name and a replacement does not rebuild it.
     const changes = { lifetime: "transient", when: undefined, autoStart: true } as const;
     const bean = { ...delegate!.bean, ...changes };
     super(home, bean, rank, new InstanceHistory(history!, keyText));

@@ -44,7 +44,7 @@ export class Tenant extends Observable implements Extension {
   readonly slot: TenantSlot;
   state: TenantState = "queued";
   instance: Instance | undefined;
-  /** Once this is set, no new scope gets the tenant. It is released when the scopes that have it have ended. */
+  /** Once this is set, no new scope gets the tenant. The tenant is released when its last scope has ended. */
   retiredBy: "eviction" | "failure" | "disuse" | undefined;
   /** Why the latest build or start failed. */
   error: BuildError | undefined;
@@ -53,12 +53,12 @@ export class Tenant extends Observable implements Extension {
   next: Tenant | undefined;
   readonly #references = new LinkedSet<Reference>();
   #attempt: Attempt | undefined;
-  /** The instance and all that it needs, if they have `start` or `stop`. */
+  /** The instance and its direct and indirect needs, but only those with `start` or `stop`. */
   #startables: readonly Instance[] = [];
-  /** Those of them that are the tenant's own: the instance, and beans that are nested in its layer. */
+  /** The `#startables` that belong to this tenant: the instance, and beans that are nested in its layer. */
   #own: readonly Instance[] = [];
-  /** The failures in `error`, until a scope has been given them. */
-  #untold: readonly Failure[] = [];
+  /** The failures in `error`, until they have been reported or given to a scope. */
+  #unreported: readonly Failure[] = [];
   #taskFailure: Failure | undefined;
   #clearGrace: (() => void) | undefined;
 
@@ -83,7 +83,7 @@ export class Tenant extends Observable implements Extension {
       this.#own.every(({ state }) => state === "running");
   }
 
-  /** Whether the tenant holds up the stop of the beans that it needs. Without a `stop` of its own it never does. */
+  /** Whether the beans that the tenant needs must keep running. Never true for a tenant with no `start` or `stop`. */
   get keepsNeedsRunning(): boolean {
     return this.#own.some(({ onStop }) => onStop || this.isInUse);
   }
@@ -99,11 +99,11 @@ export class Tenant extends Observable implements Extension {
     this.#references.delete(reference);
     this.slot.history.countScopes(-1);
     if (this.isInUse) return;
-    this.#reportUntold();
+    this.#flushUnreported();
     const { home } = this.slot;
     this.idleSince = home.env.now();
     this.instance?.changed();
-    // A close stops the tenant itself, in the order of the phases.
+    // During a close, the app stops the tenant in the order of the phases.
     const wasStopped = !home.isClosing && this.#startables.some(({ startLevel }) => startLevel === "none");
     if (this.state !== "open" || wasStopped || this.retiredBy) this.retire("disuse");
     else this.onChange(this);
@@ -122,13 +122,14 @@ export class Tenant extends Observable implements Extension {
     };
     this.error = undefined;
     this.#enter("preparing");
-    // The waiting scopes have passed the lock already, and the replacement that holds the lock waits for them.
+    // The build bypasses the lock, because the replacement that holds it waits for the scopes that wait for this
+    // build.
     asApp(home, () => lock ? withLock(lock, run) : run());
   }
 
-  /** The error for a waiting scope. A framework may swallow it there, so the log is told which tenant failed. */
+  /** The error for a waiting scope. A framework may swallow that error, so the failure is logged as well. */
   takeError(): BuildError | undefined {
-    const [first] = this.#takeUntold();
+    const [first] = this.#takeUnreported();
     if (first) this.slot.home.env.monitor.failure?.(first);
     return this.error;
   }
@@ -145,7 +146,7 @@ export class Tenant extends Observable implements Extension {
     }
   }
 
-  // As an extension of its own slot, the tenant hears of its instance's build and of its tasks' failures.
+  // The tenant is an extension of its own slot, so it is told of its instance's build and of its tasks' failures.
 
   build(instance: Instance, _: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void {
     this.instance = instance;
@@ -154,7 +155,7 @@ export class Tenant extends Observable implements Extension {
     proceed(done);
   }
 
-  /** The scopes that still have a tenant whose task has failed get `releaseTimeout` to end. */
+  /** Retires a tenant whose task has failed. The scopes that still use it are aborted after `releaseTimeout`. */
   contain(failures: readonly Failure[]): boolean {
     const { env } = this.slot.home;
     if (this.#taskFailure || this.state === "closing" || this.state === "gone") return true;
@@ -176,7 +177,7 @@ export class Tenant extends Observable implements Extension {
     for (const each of this.#startables) if (each.owner !== instance) each.addUser(this);
   }
 
-  /** A start that failed earlier has left cleanups behind, which must run first. */
+  /** Starts the instance. If an earlier start failed, the cleanups of that start run first. */
   #startAgain(instance: Instance, attempt: Attempt, done: Done): void {
     start(instance, attempt, () => {
       if (instance.state !== "startFailed" || attempt.cancelled) return done();
@@ -193,29 +194,29 @@ export class Tenant extends Observable implements Extension {
     this.#attempt = undefined;
     if (attempt.cancelled) {
       const error = this.error = attempt.error;
-      // The abort of an abandoned build is no failure, though the failures of its rollback are.
+      // The abort of an abandoned build is not a failure, but the failures of its rollback are.
       if (error instanceof Failures) {
-        this.#untold = error.list.filter(({ cause }) => cause !== attempt.reason);
+        this.#unreported = error.list.filter(({ cause }) => cause !== attempt.reason);
       }
-      if (!this.isInUse) this.#reportUntold();
+      if (!this.isInUse) this.#flushUnreported();
     } else if (this.#taskFailure) this.error = new Failures([this.#taskFailure]);
     if (!this.instance?.isReady) return this.#leave();
     if (this.instance.inner) this.#findStartables(this.instance);
     this.#enter("open");
-    // Other scopes may still have the instance, so a start that failed again counts as a failed task.
+    // Other scopes may still be using the instance, so a failure to start it again is handled like a failed task.
     const failed = this.#own.find(({ state }) => state === "startFailed");
-    if (failed && this.#untold.length > 0) failTask(failed, failed.onStop!, this.#takeUntold());
+    if (failed && this.#unreported.length > 0) failTask(failed, failed.onStop!, this.#takeUnreported());
     if (this.retiredBy) this.retire(this.retiredBy);
   }
 
-  #takeUntold(): readonly Failure[] {
-    const untold = this.#untold;
-    this.#untold = [];
-    return untold;
+  #takeUnreported(): readonly Failure[] {
+    const unreported = this.#unreported;
+    this.#unreported = [];
+    return unreported;
   }
 
-  #reportUntold(): void {
-    if (this.#untold.length > 0) this.slot.home.env.report(this.#takeUntold());
+  #flushUnreported(): void {
+    if (this.#unreported.length > 0) this.slot.home.env.report(this.#takeUnreported());
   }
 
   #close(): void {
@@ -230,7 +231,7 @@ export class Tenant extends Observable implements Extension {
     if (home.admits === "nothing" || lock?.isReleasing) return;
     const instance = this.instance!;
     const key = instance.needs.filter(({ owner, context }) => owner === instance && !context);
-    // A close that has begun in the meantime waits for this release, and must not then call itself clean.
+    // A close that has begun in the meantime waits for this release, so the failures belong to that close.
     const report = (): unknown =>
       home.isClosing ? home.failures.push(...ending.failures) : env.report(ending.failures);
     asApp(home, () => releaseAll([instance, ...key], ending, report));
