@@ -1,4 +1,4 @@
-// An instance's way up.
+// Builds and starts one instance.
 
 import * as Exit from "effect/Exit";
 import { isObjectKeyword } from "effect/Predicate";
@@ -20,7 +20,10 @@ const [START, STOP, RELEASE] = [ownHook("start"), ownHook("stop"), ownHook("rele
 const INIT: readonly InitHook[] = [{ run: ownHook("init") }];
 const NO_INIT: readonly InitHook[] = [];
 
-/** Acquires and initialises, and for a demand also starts. The instance is ready unless `attempt` is cancelled. */
+/**
+ * Runs `acquire` and `init`, and for a demand also `start`. The instance is then ready, unless `attempt` is
+ * cancelled.
+ */
 export function construct(instance: Instance, attempt: Attempt, done: Done): void {
   if (!isClaimed(instance)) {
     instance.when(() => !instance.isBusy, done);
@@ -39,16 +42,16 @@ export function construct(instance: Instance, attempt: Attempt, done: Done): voi
 
 const isClaimed = ({ state }: Instance): boolean => state === "claimed";
 
-/** Builds, inside each of the extensions from `index` on. */
+/** Builds the instance, wrapped in the `build` of each extension from `index` on. */
 function extend(instance: Instance, attempt: Attempt, index: number, done: BuildDone): void {
   const { extensions } = instance.slot;
   while (index < extensions.length && extensions[index].build === undefined) index++;
-  if (index === extensions.length) return acquire(instance, attempt, limited(instance, done));
+  if (index === extensions.length) return acquire(instance, attempt, withStartTimeout(instance, done));
   extensions[index].build!(instance, attempt, (done) => extend(instance, attempt, index + 1, done), done);
 }
 
-/** Holds the steps that run before `done` is called to the bean's `startTimeout`, if it has one. */
-function limited<A>(instance: Instance, done: Done<A>): Done<A> {
+/** Applies the bean's `startTimeout`, if it has one, to the steps that run until the returned callback is called. */
+function withStartTimeout<A>(instance: Instance, done: Done<A>): Done<A> {
   const { startTimeout } = instance.definition;
   if (startTimeout === undefined) return done;
   const message =
@@ -73,11 +76,11 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
   const { deps } = instance;
   const onLate = (value: unknown): void => {
     const isRetried = instance.onRelease !== finalizers;
-    // A later try or a later build may have been given the very same client, and is using it.
+    // A later try or build may have acquired the same object and be using it, so the object must not be released.
     const successor = isRetried ? instance : instance.container.live(instance.slot);
     if (isObjectKeyword(value) && successor?.raw === value) return;
     if (!isRetried) return accept(instance, value, !call.ranEffect);
-    // A retry has begun, so the instance has another value by now.
+    // A retry has begun, so this late value is released without becoming the instance's value.
     const { release } = definition;
     if (release) finalizers.add((call) => release(value, deps, contextFor(instance, call)));
     takeOwnership(instance, finalizers, value, !call.ranEffect);
@@ -93,7 +96,7 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
   );
 }
 
-/** Takes the acquired value and registers its release, between the cleanups of `acquire` and those of `init`. */
+/** Stores the acquired value and registers its release, between the cleanups of `acquire` and those of `init`. */
 function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
   instance.setValue(value, value);
   if (instance.definition.release) instance.onRelease!.add(RELEASE);
@@ -152,7 +155,7 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
   const { definition } = instance;
   const finalizers = instance.beginStart();
   const addStop = (): void => {
-    // If the start ends late and the bean has been started again, stopping it now would end that later run.
+    // If this start ends late and the bean has been started again, an immediate `stop` would end the newer run.
     if (definition.stop) (instance.onStop ?? finalizers).add(STOP);
   };
   const end = (outcome: Outcome): void => {
@@ -163,5 +166,5 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
   };
   if (definition.start === undefined) return end(Exit.void);
   const call = new Call<Step>(instance, "start", attempt, finalizers, addStop);
-  call.run(START, limited(instance, observed(instance, "start", end)));
+  call.run(START, withStartTimeout(instance, observed(instance, "start", end)));
 }

@@ -7,7 +7,7 @@ import type { HookContext } from "../types/bean.ts";
 import { use } from "./ownership.ts";
 import { fork } from "./tasks.ts";
 
-/** The `ctx` of one call. Its members are getters, so a hook pays only for those that it takes. */
+/** The `ctx` of one call. Its members are getters, so only those that a hook uses are created. */
 export class StepContext {
   readonly #instance: Instance;
   readonly #call: StepCall;
@@ -17,7 +17,7 @@ export class StepContext {
     this.#call = call;
   }
 
-  /** For the library's own hooks. */
+  /** Lets the library's own hooks get the instance behind a `ctx`. */
   static instanceOf(ctx: object): Instance {
     return (ctx as StepContext).#instance;
   }

@@ -1,4 +1,4 @@
-// An instance's way down. Each step is idempotent: a second caller waits for the first.
+// Stops and releases one instance. Each step is idempotent: a second caller waits for the first.
 
 import type * as Cause from "effect/Cause";
 import * as Exit from "effect/Exit";
@@ -12,7 +12,7 @@ import { disown } from "./ownership.ts";
 
 const COMMITTED = { exit: Exit.void };
 
-/** Runs some of an instance's finalizers, as a step that can be observed unless there are none. */
+/** Runs an instance's stop or release finalizers. Observers see a step only if there is a finalizer to run. */
 export function unwind(
   instance: Instance,
   finalizers: StepFinalizers,
@@ -30,7 +30,10 @@ export function unwind(
   finalizers.unwind(seen, deadline, onFailure, observed(instance, step, () => done()));
 }
 
-/** `phase` is the deadline that the beans of a phase share. A bean with its own `stopTimeout` uses none of it. */
+/**
+ * `phase` is the deadline that the beans of a phase share. It is paused while a bean with its own `stopTimeout`
+ * stops.
+ */
 export function stop(instance: Instance, ending: Ending, done: Done, phase?: Deadline): void {
   if (phase && ownDeadlineOf(instance.definition, "stop")) {
     const { timers } = instance.timekeeper;
@@ -58,7 +61,8 @@ export function release(instance: Instance, ending: Ending, done: Done): void {
     instance.when(() => instance.state === "released", done);
     return;
   }
-  // Phases have already stopped all but a bean that started inside a build which then failed.
+  // Normally the instance has been stopped already. The exception is a bean that started in a build which then
+  // failed.
   if (instance.onStop || instance.isBusy) {
     return stop(
       instance,
@@ -74,7 +78,7 @@ export function release(instance: Instance, ending: Ending, done: Done): void {
   });
 }
 
-/** A hook that was given up on has not got round to the instances inside it. */
+/** Releases the nested instances that the outer hook did not release because it timed out. */
 function releaseNested(instance: Instance, ending: Ending, done: Done): void {
   const left = instance.inner!.filter(({ context }) => context);
   inTurn(() => left.pop(), (nested, next) => release(nested, ending, next), () => endRelease(instance, done));

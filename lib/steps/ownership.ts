@@ -1,4 +1,4 @@
-// Who frees a resource: its bean's `release`, an inferred one, `ctx.use`, or someone else.
+// Decides what frees a resource: its bean's `release`, an inferred release, `ctx.use`, or another owner.
 
 import { isObjectKeyword } from "effect/Predicate";
 import { disposalOf, DISPOSE, dispose, has } from "../bean/disposal.ts";
@@ -11,12 +11,12 @@ import { aFunction, check, refuse } from "../errors/validate.ts";
 
 const SAY_WHICH = "Write release: false if it is borrowed, or else a release of its own";
 
-/** Its constructor gives the object that it is passed, so a subclass puts its private fields on that. */
+/** A constructor that returns its argument, so that a subclass adds its private fields to that object. */
 const Stamp = function (value: object): object {
   return value;
 } as unknown as new (value: object) => object;
 
-/** Marks a value whose inferred release has run. A `WeakSet` would keep the room for every scope's value. */
+/** Marks a value whose inferred release has run. A `WeakSet` would grow with every scope's value, and not shrink. */
 class Freed extends Stamp {
   readonly #freed = true;
 
@@ -25,7 +25,7 @@ class Freed extends Stamp {
   }
 }
 
-/** Whether `value` is known to be someone else's: another bean's, or the app or scope that the bean is in. */
+/** Whether `value` is known to belong to another bean, or is the app or scope that the bean is in. */
 function isTaken(instance: Instance, value: object): boolean {
   const { container } = instance;
   for (let app: AppContainer | undefined = container.app; app; app = app.parent) {
@@ -36,8 +36,8 @@ function isTaken(instance: Instance, value: object): boolean {
 }
 
 /**
- * A resource is its bean's to free, unless it is known to be someone else's. If a bean that this one uses holds it,
- * it may have been borrowed, cached or lent, and nothing tells those apart: it is left open, with a warning.
+ * Makes the bean responsible for freeing `value`, unless the value is known to have another owner. If one of the
+ * bean's dependencies contains the value, the owner is unclear, so the value is left open with a warning.
  */
 export function takeOwnership(
   instance: Instance,
@@ -56,7 +56,7 @@ export function takeOwnership(
     return env.warn(name, `${quote(holder.name)} holds its value, so that is left open. ${SAY_WHICH}`);
   }
 
-  // The first bean to have a value answers for it, whoever hands it on later.
+  // The first bean that has a value owns it, even if other beans return the same value later.
   const { ownership } = instance;
   if (finalizers.state !== "ended") root.resources.add(ownership.claimed = value);
   if (!infers) return;
@@ -75,7 +75,7 @@ export function takeOwnership(
   });
 }
 
-/** A bean that has registered a cleanup is taken to have seen to its resource. */
+/** Warns of a resource that nothing frees. A bean that has registered any cleanup is assumed to free its resource. */
 export function warnIfNeverFreed(instance: Instance): void {
   const { onRelease, definition, container, name } = instance;
   const doubt = onRelease!.isEmpty ? instance.ownership.doubt : undefined;
@@ -112,7 +112,8 @@ export function use(
   const { resources } = instance.container.app.root;
   pending.add(resource);
   resources.add(resource);
-  // While `acquire` runs, anything may turn out to be the bean's value. What each `start` uses must not pile up.
+  // Any resource from `acquire` may become the bean's value, so it is remembered. Other resources from `start` are
+  // not, because they would accumulate with each restart.
   if (finalizers.step === "release" || resource === instance.raw) {
     (ownership.used ??= new Set()).add(resource);
   }

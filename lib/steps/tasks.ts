@@ -1,4 +1,4 @@
-// Background tasks, and where their failures go.
+// Runs background tasks, and handles their failures.
 
 import * as Effect from "effect/Effect";
 import type { Container, Instance, StepFinalizers } from "../container/model.ts";
@@ -36,19 +36,19 @@ export function failTask(instance: Instance, finalizers: StepFinalizers, failure
   escalate(instance, failures);
 }
 
-/** Has a task's failure end what the instance belongs to. */
+/** Makes a task's failure end the instance's app or scope, unless an extension contains the failure. */
 export function escalate({ owner: { slot }, container }: Instance, failures: readonly Failure[]): void {
   if (!slot.extensions.some((each) => each.contain?.(failures))) failContainer(container, failures);
 }
 
-/** Whether background work only heeded its signal, or was refused because its bean is about to go. */
+/** Whether background work only responded to its signal, or was refused because its bean is about to be released. */
 export function endedAsAsked({ container, slot }: Instance, signal: AbortSignal, cause: unknown): boolean {
   if (signal.aborted && isAbort(cause, signal.reason)) return true;
   return cause instanceof ClosedError &&
     (container.app.isClosing || container.exit !== undefined || slot.lock !== undefined);
 }
 
-/** Fails a scope, or brings an app down. Its boot or its close reports the failures. */
+/** Fails a scope, or shuts an app down. The app's boot or close reports the failures. */
 export function failContainer(container: Container, failures: readonly Failure[]): void {
   if (container.kind === "scope") return container.fail(failures);
   if (container.state === "closed") return;
