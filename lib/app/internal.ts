@@ -74,7 +74,10 @@ export function refusalNotice(ctx: HookContext): () => void {
   };
 }
 
-/** A step in progress. Its texts are functions, because most steps end before anything is logged about them. */
+/**
+ * A step in progress. The texts are computed on demand, because most steps end before anything is logged about
+ * them.
+ */
 export interface PendingStep {
   /** The same object for as long as the step lasts. */
   readonly id: object;
@@ -88,12 +91,12 @@ export interface PendingStep {
   waitingFor(): string | undefined;
 }
 
-/** An app as the process that runs it sees it, from before its boot. */
+/** The view of an app that the code which runs the process has. It exists before the boot. */
 export interface ManagedApp {
   readonly app: AppHandle<unknown>;
   /** Resolves when the app begins to close, with the outcome that its beans will see. */
   readonly closing: Promise<Outcome>;
-  /** The time that a "closing" listener can count on. */
+  /** The milliseconds that a "closing" listener has before it times out. */
   readonly listenerMillis: number;
   request(): ShutdownRequest;
   /** Sets the reason that later calls are refused with, in place of the usual advice. */

@@ -43,7 +43,8 @@ export function bootInto(scope: Scope.Scope, { app, launch }: Prepared): Effect.
     yield* Fiber.join(closeApp(app, exit));
     // The error of a failed boot already has the failures of its rollback.
     if (bootFailed) return;
-    // `runMain` and `Effect.timeout` drop the defects of an interrupted fiber. The cause of the close is logged already.
+    // `runMain` and `Effect.timeout` drop an interrupted fiber's defects, so these are logged. The close's cause
+    // already is.
     if (Exit.hasInterrupts(exit)) {
       logIfUnobserved(app, app.failures.filter(({ cause }) => cause !== app.request.cause), loggers);
     }

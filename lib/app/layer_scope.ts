@@ -33,8 +33,9 @@ const CACHED =
   "whether the work has failed or not. Keep only singletons there, and give the scoped bean to Effect.provide";
 
 /**
- * Asked while a layer closes. A cache builds a layer in a fiber that ends at once, and gives that fiber the very scope
- * that it later closes. `Effect.provide` keeps its scope out of the context.
+ * Whether a cache such as `LayerMap` built the layer that is now closing. A cache builds in a fiber that ends at
+ * once, and puts the scope that it later closes in that fiber's context. `Effect.provide` keeps its scope out of
+ * the context.
  */
 const isCached = (builder: Fiber.Fiber<unknown, unknown>, context: Context.Context<never>): boolean =>
   builder.pollUnsafe() !== undefined && Context.getOrUndefined(context, Scope.Scope)?.state._tag === "Closed";
@@ -156,8 +157,8 @@ const SCOPE_LAYER: Layer.Layer<LayerScope, unknown> = Layer.effect(
 );
 
 /**
- * A memo map for each of Effect's own, but without its parent. An inner `Effect.provide` would otherwise reuse the
- * beans of the outer one, and would report a success while its work was not yet committed.
+ * For each of Effect's memo maps, a private one with no parent. With a parent, an inner `Effect.provide` would
+ * reuse the beans of the outer one, and would report a success before its work was committed.
  */
 const memoMaps = new WeakMap<Layer.MemoMap, Layer.MemoMap>();
 

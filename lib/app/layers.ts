@@ -123,7 +123,7 @@ const AS_LAYER: Buildable = {
   },
 };
 
-/** Definitions have no type parameters, so the result takes whatever type the caller declares. */
+/** Definitions have no type parameters, so the result is `never`, which fits any type that the caller declares. */
 export function toBean(beans: readonly Definition[], layer: object = Object.create(AS_LAYER)): never {
   (layer as { [DEFINITIONS]?: unknown })[DEFINITIONS] = beans;
   return layer as never;

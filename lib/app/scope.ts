@@ -109,7 +109,7 @@ export function scoped(
       job.interruptUnsafe();
       const own = yield* Fiber.await(job);
       const exit = waited._tag === "Failure" ? Exit.asVoidAll([waited, own]) : own;
-      // The fiber goes on at once, before a close that was waiting for this scope can interrupt it.
+      // This fiber resumes synchronously, before a close that was waiting for this scope can interrupt it.
       yield* awaited((done) => work.settle(exit, done));
 
       // Effect drops the errors of a fiber that has been interrupted, so they are reported instead.

@@ -32,7 +32,7 @@ const abortedError = ({ app }: ScopeContainer): ClosedError =>
     }, and its beans were released under it`,
   );
 
-/** A scope as the library's own code drives it, for `withScope`, `scoped` or a request. */
+/** The library's own control over a scope, used by `withScope`, `scoped` and the servers. */
 export class UnitOfWork {
   readonly #scope: ScopeContainer;
   #isEnding = false;
@@ -113,7 +113,7 @@ export class UnitOfWork {
     });
   }
 
-  /** What the caller is to get for a failure of `run`. */
+  /** The error to throw to the caller for a failure of `run`. */
   errorOf(cause: Cause.Cause<unknown>): unknown {
     return jobError(this.#scope.app, cause);
   }
@@ -164,7 +164,8 @@ export class UnitOfWork {
   async dispose(): Promise<void> {
     if (!this.#isEnding) warnOfDisposal(this.#scope);
     await new Promise<void>((resolve) => this.#end(false, resolve));
-    // A failed commit was thrown by the close before this disposal, and a copy must not hide that error.
+    // The earlier `close` has thrown a failed commit already. Throwing it again would hide it in a
+    // `SuppressedError`.
     this.#throwFailures(undefined);
   }
 
@@ -218,7 +219,10 @@ export class UnitOfWork {
     abortScope(this.#scope, this.#reporting(done));
   }
 
-  /** Work that has closed its own scope was told of the failures then, so they are not reported again. */
+  /**
+   * Wraps `done` to report the failures. Work that closed its own scope has received them, so they are then left
+   * out.
+   */
   #reporting(done: Done): Done {
     if (this.#isEnding || this.#scope.exit) return done;
     return () => {
@@ -277,7 +281,7 @@ export class UnitOfWork {
     );
   }
 
-  /** Throws `earlier`, or what failed in the close. Once work is stored, a failed cleanup is only reported. */
+  /** Throws `earlier`, or the failures of the close. After a commit, a failed cleanup is reported and not thrown. */
   #throwFailures(earlier: { readonly cause: unknown } | undefined): void {
     const scope = this.#scope;
     if (this.#isStored) this.reportUnheard();

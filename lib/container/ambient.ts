@@ -2,10 +2,13 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import type { ClearableRef } from "../kernel/state.ts";
 import type { AppContainer, Lock, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
-/** What the running code is part of. Effect's fibers carry it across their waits, as promises do. */
+/**
+ * The async context: the scope, lock and hook that the running code is in. Fibers and promises keep it across
+ * waits.
+ */
 interface Ambient {
   readonly scope: ScopeContainer["ref"] | undefined;
-  /** The lock whose holder it works for, or is waited for by. */
+  /** The lock that the running code may bypass, because the lock's holder runs this code or waits for it. */
   readonly lock: Lock | undefined;
   readonly call: Readonly<ClearableRef<StepCall>> | undefined;
   readonly outer: Ambient | undefined;
@@ -13,7 +16,7 @@ interface Ambient {
 
 const storage = new AsyncLocalStorage<Ambient | undefined>();
 
-/** The innermost scope of `app`'s family that is not closed. */
+/** The innermost open scope that the running code is in, among those of `app`'s family. */
 export function currentScope(app: AppContainer): ScopeContainer | undefined {
   for (let ambient = storage.getStore(); ambient; ambient = ambient.outer) {
     const scope = ambient.scope?.target;
@@ -28,7 +31,7 @@ export function hasOutlivedScope(app: AppContainer): boolean {
   return ambient !== undefined && ambient.scope!.target === undefined;
 }
 
-/** Whether the running code is part of `scope`, or of one that was opened inside it. */
+/** Whether the running code is in `scope`, or in a scope that was opened inside it. */
 export function isInside(scope: ScopeContainer): boolean {
   let ambient = storage.getStore();
   while (ambient && ambient.scope !== scope.ref) ambient = ambient.outer;
@@ -43,12 +46,12 @@ export const innermostScope = (): ScopeContainer | undefined => storage.getStore
 
 export const currentLock = (): Lock | undefined => storage.getStore()?.lock;
 
-/** The bean's hook or task that the running code is part of, if that has not ended. */
+/** The call of the hook or task that the running code is in, unless that call has ended. */
 export function currentCall(): StepCall | undefined {
   return storage.getStore()?.call?.target;
 }
 
-/** The same, unless it is a task, for which no step waits. */
+/** Like `currentCall`, but without background tasks, because no step waits for those. */
 export function currentStep(): StepCall | undefined {
   const call = currentCall();
   return call?.guard ? call : undefined;
@@ -57,7 +60,7 @@ export function currentStep(): StepCall | undefined {
 /** Runs a function in some async context. */
 export type Activate = <A>(run: () => A) => A;
 
-/** Runs a hook. What it asks for, before or after any wait, is put down to `asker`. */
+/** Runs a hook. Every bean that the hook looks up, even after an `await`, is attributed to `asker`. */
 export function inHook(
   asker: StepCall | undefined,
   call: StepCall,
@@ -69,7 +72,7 @@ export function inHook(
   return activate ? activate(() => storage.run(ambient, hook, call)) : storage.run(ambient, hook, call);
 }
 
-/** Without this function Effect's fibers lose track of the scope, and one request would be given another's. */
+/** Effect's fibers need `process.getBuiltinModule` to keep the async context. Without it, requests would mix scopes. */
 export function checkRuntime(): void {
   if (typeof process.getBuiltinModule === "function") return;
   throw new Error(
@@ -82,7 +85,8 @@ export function inScope<A>(scope: ScopeContainer, run: () => A): A {
   let outer = storage.getStore();
   if (outer?.scope === scope.ref) return run();
   const { lock, call } = outer ?? {};
-  // Work that schedules its successor from inside its scope would otherwise grow this chain for ever.
+  // Closed scopes are skipped, or work that schedules its successor from inside its scope would grow this chain for
+  // ever.
   while (outer && outer.scope?.target === undefined) outer = outer.outer;
   return storage.run({ scope: scope.ref, lock, call, outer }, run);
 }
@@ -91,11 +95,11 @@ export function withLock<A>(lock: Lock, run: () => A): A {
   return storage.run({ scope: undefined, lock, call: undefined, outer: undefined }, run);
 }
 
-/** Leaves the scopes and the hook that the running code is part of. */
+/** Calls `run` outside the current scopes and hook. */
 export function outsideScopes<A>(app: AppContainer, run: () => A, enter = (run: () => A): A => run()): A {
   const lock = app.lock?.waitsFor(app) ? app.lock : undefined;
   return enter(() => lock ? withLock(lock, run) : storage.run(undefined, run));
 }
 
-/** For work on an app's own beans, whose timers and tasks must have nothing of the request that set it off. */
+/** Calls `run` in the app's boot context, so that a singleton's timers and tasks inherit nothing from a request. */
 export const asApp = <A>(app: AppContainer, run: () => A): A => outsideScopes(app, run, app.inBootContext);

@@ -10,9 +10,9 @@ export type StartLevel = "none" | "auto" | "all";
 
 export interface StartTarget {
   readonly level: StartLevel;
-  /** What the last start of the whole container covered. */
+  /** The level of the last start of the whole container. */
   readonly covered: StartLevel;
-  /** Beans that were started or stopped by key since. */
+  /** The beans that were started or stopped by key after the last start or stop of the whole container. */
   readonly exceptions?: ReadonlyMap<Slot, StartLevel>;
 }
 
@@ -22,16 +22,19 @@ export interface Ending {
   readonly failures: Failure[];
 }
 
-/** What owns instances. Apps and scopes are built, started and torn down by the same code. */
+/** The base class of apps and scopes, which are built, started and closed by the same code. */
 export abstract class InstanceOwner extends Observable implements Ending {
-  /** All that it must release. A consumer comes before its transients. */
+  /** The instances that this container must release. A bean comes before the transients that were made for it. */
   readonly instances: LinkedSet<Instance> = new LinkedSet();
   readonly attempts: LinkedSet<Attempt> = new LinkedSet();
   readonly failures: Failure[] = [];
   exit: Outcome | undefined;
-  /** Closing narrows this: first to scopes opened within other scopes, then to building nothing at all. */
+  /**
+   * What new work is allowed. A close first limits it to scopes opened inside other scopes, and then allows no
+   * builds.
+   */
   admits: "all" | "nested" | "nothing" = "all";
-  /** Goes up whenever a value is published or released. */
+  /** Increases whenever a value is published or released, so that caches can tell that they are stale. */
   revision = 0;
   #live: Map<Slot, Instance> | undefined;
 
@@ -39,7 +42,7 @@ export abstract class InstanceOwner extends Observable implements Ending {
     super();
   }
 
-  /** The singleton or scoped bean that it has, or is building. */
+  /** The singleton or scoped instance that this container has, or is building, for `slot`. */
   live(slot: Slot): Instance | undefined {
     return this.#live?.get(slot);
   }
@@ -92,7 +95,7 @@ export function tooLate(container: Container, name: string): ClosedError {
   );
 }
 
-/** Whether `outer` is `inner`, or an app that it is in. */
+/** Whether `outer` is `inner`, or an app that contains `inner`. */
 export function encloses(outer: Container, inner: Container): boolean {
   let app: AppContainer | undefined = inner.app;
   while (app && app !== outer) app = app.parent;

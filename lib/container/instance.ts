@@ -40,13 +40,13 @@ export const INSTANCE_STATES = {
 
 type InstanceState = keyof typeof INSTANCE_STATES;
 
-/** How an instance came by another that is not among its needs. The later of two has the higher `turn`. */
+/** How an instance got another that is not among its needs. A later lookup has a higher `turn`. */
 export interface Lookup {
   readonly how: "fetched" | "provided";
   readonly turn: number;
 }
 
-/** Something that needs an instance, and that may be built or come into use while a stop is under way. */
+/** A user of an instance that can appear while a stop is in progress, such as a tenant. */
 interface User {
   readonly keepsNeedsRunning: boolean;
 }
@@ -68,30 +68,33 @@ interface Ownership {
 export class InstanceMachine extends Observable implements Runner {
   readonly definition: Definition;
   readonly name: string;
-  /** The instance that it was made for and shares the fate of. Itself, unless it is transient or nested. */
+  /**
+   * The instance that this one was made for, and is released with. It is `this`, unless this is transient or
+   * nested.
+   */
   readonly owner: Instance;
-  /** First one for each of the definition's needs, which is absent if nothing meets it yet. Then any that only order it. */
+  /** One instance for each of the definition's needs, or an absent placeholder. Later entries only affect the order. */
   readonly needs: Instance[] = emptyList();
-  /** These order it within a phase, but move no phase. */
+  /** The instances that this one has looked up at run time. They affect the order within a phase, but not the phase. */
   lookups: Map<Instance, Lookup> | undefined;
   state: InstanceState = "claimed";
-  /** Whether `value` has been handed out. It stays so through the release. */
+  /** Whether `value` has been made available to others. This stays true during and after the release. */
   isPublished = false;
   deps: DepValues = {};
   raw: unknown;
-  /** What others see, which a processor may have put in the place of `raw`. */
+  /** The value that other beans see. A processor may have made it differ from `raw`. */
   value: unknown;
-  /** What ends with its release. */
+  /** The finalizers that run at the release. */
   onRelease: StepFinalizers | undefined;
-  /** What ends with its stop. It is there from the moment its start begins, even if that fails. */
+  /** The finalizers that run at the stop. They exist from the beginning of the start, even if the start fails. */
   onStop: StepFinalizers | undefined;
-  /** Why it was not built, for those who waited. */
+  /** Why the build failed, for other attempts that were waiting for this instance. */
   failures: Failures | undefined;
-  /** The instances whose steps run inside its own hooks. */
+  /** The instances whose steps run inside this instance's hooks. */
   inner: Instance[] | undefined;
   /** Written only by `steps/ownership.ts`. */
   readonly ownership: Ownership = {};
-  /** The span of the step that it is in. */
+  /** The span of the current step. */
   span: (Tracer.Span & { readonly activate?: Activate }) | undefined;
   call: StepCall | undefined;
   requests: Set<Attempt> | undefined;
@@ -102,10 +105,10 @@ export class InstanceMachine extends Observable implements Runner {
   constructor(
     readonly slot: Slot,
     readonly container: Container,
-    /** The attempt that is building it. */
+    /** The attempt that is building this instance. */
     public attempt?: Attempt,
     consumer?: Instance,
-    /** If it is nested in another's hook: the services that it was given there. */
+    /** For an instance that is nested in another bean's layer: the services that the layer gave it. */
     readonly context?: Context.Context<never>,
   ) {
     super();
@@ -135,7 +138,7 @@ export class InstanceMachine extends Observable implements Runner {
     return state === "building" || state === "starting" || state === "stopping" || call?.step === "commit";
   }
 
-  /** Whether its container wants it started, even if it has no `start` or `stop`. */
+  /** The start level that applies to this instance, even if it has no `start` or `stop`. */
   get startLevel(): StartLevel {
     const { level, exceptions } = this.container.target;
     const { slot } = this.owner;
@@ -146,12 +149,12 @@ export class InstanceMachine extends Observable implements Runner {
     return isCovered(this, this.startLevel);
   }
 
-  /** Whether its slot keeps it running, whatever its container wants. */
+  /** Whether the instance's slot keeps it running, whatever its container wants. A tenant that is in use is pinned. */
   get isPinned(): boolean {
     return this.owner.slot.startLevel === "all";
   }
 
-  /** Whether a close or a replacement must put its stop off until scopes have ended. */
+  /** Whether a close or a replacement must delay this instance's stop until scopes have ended. */
   get isInUse(): boolean {
     return (this.isPinned && this.onStop !== undefined) ||
       [...this.#users ?? []].some((user) => user.keepsNeedsRunning);
@@ -190,16 +193,19 @@ export class InstanceMachine extends Observable implements Runner {
     const activate = span?.activate && this.#leavesTrace(call.step)
       ? container.app.inBootContext
       : span?.activate;
-    // Nothing that a release looks up can change the order any more.
+    // A release needs no async context of its own, because its lookups can no longer change the order.
     return call.step === "release" && !activate ? hook(call) : inHook(call, call, hook, activate);
   }
 
-  /** A singleton's task outlasts the step that forks it, and so is no part of that step's trace. */
+  /** A singleton's task outlasts the step that forks it, so the task is not part of that step's trace. */
   #leavesTrace(step: Step | undefined): boolean {
     return step === "fork" && this.container.kind === "app";
   }
 
-  /** A server's `stop` waits for its own requests. Another bean's may be waiting for jobs, as a consumer's does. */
+  /**
+   * A server's `stop` waits for its own requests. Another bean's `stop`, such as a consumer's, may wait for other
+   * scopes.
+   */
   waitingFor(step: Step): string | undefined {
     if (step !== "stop" || this.container.kind !== "app") return undefined;
     const server = this.definition.isServer ? this.name : undefined;
@@ -210,7 +216,7 @@ export class InstanceMachine extends Observable implements Runner {
     reportLate(this, call, cause);
   }
 
-  /** The inner step is the one to name, and the cleanups behind it must have their turn. */
+  /** Extends this instance's deadline, so that the nested step times out first and its remaining cleanups still run. */
   isWaitingForNestedStep(): boolean {
     const { inner = [], timekeeper } = this;
     const counts = (each: Instance): boolean => !timekeeper.expiry || each.timekeeper.expiry !== undefined;
@@ -321,7 +327,7 @@ export function givenInstance(
   return instance;
 }
 
-/** A report is of an app's own beans, not of their instances in scopes. */
+/** The instance's record in the report. An instance in a scope has none. */
 export const historyOf = ({ slot, container }: Instance): History | undefined =>
   slot.home === container ? slot.history : undefined;
 
@@ -331,10 +337,13 @@ export const isCovered = ({ definition, state }: Instance, level: StartLevel): b
 
 export const needsOf = (instance: Instance): readonly Instance[] => instance.needs;
 
-/** All that must outlive it. */
-export const usedBy = ({ needs, lookups }: Instance): readonly Instance[] =>
+/** The instances that must outlive this one: its needs and its lookups. */
+export const dependenciesOf = ({ needs, lookups }: Instance): readonly Instance[] =>
   lookups ? [...needs, ...lookups.keys()] : needs;
 
-/** The same for a walk that must cost no more in a larger app. No path leaves a container and comes back. */
+/**
+ * The needs in the same container, so that a scope's walk does not grow with the app. The order stays correct,
+ * because no path of needs leaves a container and comes back.
+ */
 export const localNeedsOf = ({ needs, container }: Instance): readonly Instance[] =>
   needs.filter((need) => need.container === container);

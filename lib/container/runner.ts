@@ -10,22 +10,22 @@ import { Deadline } from "../kernel/deadline.ts";
 import { inHook } from "./ambient.ts";
 import type { AppContainer, Attempt, Container, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
-/** Whatever runs hooks, one at a time: a bean, a listener or a wait. */
+/** Anything that runs hooks, one at a time: a bean's instance, a listener or a wait. */
 export interface Runner extends Caller<Step>, Subject {
   readonly container: Container;
   deadlineFor(step: Step): Deadline;
-  /** The builds that it has asked for. Each adds and removes itself. */
+  /** The attempts that this runner has requested. Each attempt adds and removes itself. */
   requests: Set<Attempt> | undefined;
 }
 
-/** Reports the failure of a call that was left behind, unless the call only responded to its signal. */
+/** Reports the failure of an abandoned call, unless the call only responded to its signal. */
 export function reportLate(runner: Runner, call: StepCall, cause: Cause.Cause<unknown>): void {
   const { aborted, reason } = call.signal;
   const failures = failuresOf(runner, call.step, cause);
   runner.container.app.env.report(failures.filter(({ cause }) => !(aborted && isAbort(cause, reason))));
 }
 
-/** How long a call has been waited for. */
+/** How long a call has been pending, in milliseconds. */
 export const ageOf = ({ startedAt, caller }: StepCall): number =>
   startedAt === undefined ? 0 : caller.timekeeper.timers.now() - startedAt;
 

@@ -32,15 +32,15 @@ const PLAIN: ScopeOrigin = { label: PLAIN_LABEL };
 
 export class ScopeMachine extends InstanceOwner {
   readonly kind = "scope";
-  /** Leads to it until it is closed. */
+  /** A reference to this scope, cleared when the scope closes. */
   readonly ref: ClearableRef<ScopeContainer> & { readonly root: AppContainer };
   /** A close of the app waits for a `working` scope. */
   state: ScopeState = "open";
   readonly outcome = new ScopeOutcome();
-  /** When it was opened, by its app's `env.now()`. */
+  /** When the scope was opened, by its app's `env.now()`. */
   readonly openedAt: number;
   origin = PLAIN;
-  /** The singletons that its work has asked for. */
+  /** The singletons that the scope's work has asked for. */
   usedSingletons: Set<Slot> | undefined;
   previous: ScopeContainer | undefined;
   next: ScopeContainer | undefined;
@@ -63,7 +63,7 @@ export class ScopeMachine extends InstanceOwner {
     return super.live(slot);
   }
 
-  /** Gives it one input, for which an instance is made only if something asks. */
+  /** Gives the scope one input. An instance is made for the input only if something asks for it. */
   offer(name: string, value: unknown): void {
     this.#offeredName = name;
     this.#offered = value;
@@ -77,7 +77,7 @@ export class ScopeMachine extends InstanceOwner {
     if (slot.definition.lifetime === "singleton") (this.usedSingletons ??= new Set()).add(slot);
   }
 
-  /** Records failures that no call is waiting for. However its work ends, it ends as a failure. */
+  /** Records failures that no caller is waiting for. The scope then ends as a failure, even if its work succeeds. */
   fail(failures: readonly Failure[]): void {
     if (this.state === "closed") return;
     this.failures.push(...failures);
@@ -88,7 +88,7 @@ export class ScopeMachine extends InstanceOwner {
     this.#enter("working");
   }
 
-  /** Marks the scope as having lost its beans. A close no longer waits for its work. */
+  /** Marks the scope as aborted, so that a close no longer waits for its work. */
   abort(): void {
     this.outcome.abort();
     if (this.state === "working") this.#enter("open");

@@ -1,7 +1,7 @@
 // Runs the `commit` hooks of a scope, and writes the result in the scope's outcome.
 
 import { beginAttempt } from "../container/attempt.ts";
-import { localNeedsOf, usedBy } from "../container/instance.ts";
+import { dependenciesOf, localNeedsOf } from "../container/instance.ts";
 import type { Attempt, Extension, Instance, ScopeContainer } from "../container/model.ts";
 import { ClosedError, type Failure, type Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
@@ -109,7 +109,8 @@ function inCommitOrder(scope: ScopeContainer): Instance[] {
   // Independent beans are ordered by when they were asked for, so the order does not depend on build times.
   const chosen = new Set(ready);
   const isChosen = (instance: Instance): boolean => chosen.has(instance);
-  const edges = (user: Instance): Instance[] => usedBy(user).filter((need) => need.container === scope);
+  const edges = (user: Instance): Instance[] =>
+    dependenciesOf(user).filter((need) => need.container === scope);
   return dependenciesFirst(all.filter(isChosen), edges).filter(isChosen);
 }
 

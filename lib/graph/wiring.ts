@@ -8,9 +8,12 @@ export type Graph = ReadonlyMap<string, Definition>;
 
 /** What the check must know of a bean that is not in the graph. */
 export interface Outsider {
-  /** Absent for an Effect service. Whether a service comes from a shared bean is known only when it has a value. */
+  /**
+   * Absent for an Effect service. Whether a service comes from a shared bean is known only once the service has a
+   * value.
+   */
   readonly definition?: Definition;
-  /** Its own name if it is scoped, or else the scoped bean that it needs through transient beans. */
+  /** The bean's own name if it is scoped, or else the scoped bean that it needs through transient beans. */
   readonly scopedBy?: string;
 }
 
@@ -19,7 +22,7 @@ export type Outside = (name: string) => Outsider | undefined;
 
 export const SERVICE: Outsider = {};
 
-// A dense graph has quadratically long cycles to print, and nobody reads past the first few.
+// Limits the error's length: a dense graph has very many cycles, and the first few are enough.
 const MAX_CYCLES = 20;
 
 export function edgesOf(graph: Graph): Edges<Definition> {

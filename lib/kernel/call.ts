@@ -11,42 +11,45 @@ import type { Timers } from "./timers.ts";
 
 export type Outcome = Exit.Exit<unknown, unknown>;
 
-/** The time under which calls run. */
+/** The timers and the overall time limit that apply to calls. */
 export interface Timekeeper {
   readonly timers: Timers;
-  /** The overall limit, once it has passed. No call is waited for after that. */
+  /** Names the overall limit, once that limit has passed. No call is waited for after that. */
   readonly expiry: string | undefined;
 }
 
-/** Whatever makes calls. */
+/** The owner of a call, such as a bean's instance. */
 export interface Caller<Step = unknown> {
-  /** The guarded call that it is in. Only that call writes this. */
+  /** The caller's pending call, if that call has a guard. Only the call writes this field. */
   call: Call<Step> | undefined;
   readonly timekeeper: Timekeeper;
-  /** The services of the Effects that it runs. */
+  /** The services for a hook that is an Effect. */
   services(step?: Step): Context.Context<never>;
-  /** Returns `hook(call)`, in whatever async context it wants. */
+  /** Returns `hook(call)`, in the async context that the caller chooses. */
   enter(call: Call<Step>, hook: Hook<Step>): unknown;
-  /** Asked at the deadline. If so, the call has its time again. */
+  /** Asked when a call's deadline passes. If true, the deadline begins again. */
   isWaitingForNestedStep?(): boolean;
   /** Describes the unfinished work that may be holding up a call of this step, if there is any. */
   waitingFor?(step: Step): string | undefined;
-  /** Hears of a failure that nothing is waiting for any more. */
+  /** Called with the failure of a call that has been abandoned. */
   failedLate(call: Call<Step>, cause: Cause.Cause<unknown>): void;
 }
 
 export type Hook<Step> = { run(call: Call<Step>): unknown }["run"];
 
-/** Work on the way up, which can be called off. */
+/** A build or a start, which can be cancelled. */
 export interface Cancellable {
   readonly cancelled: boolean;
   readonly reason: unknown;
 }
 
-/** What may cut a call short. Nothing waits for a call that has neither. */
+/** What can end a call early: a cancellation or a deadline. A call with neither is a background task. */
 export type Guard = Cancellable | Deadline | undefined;
 
-/** For an error that is only ever a cause: its frames would all be the engine's, and bury the user's. */
+/**
+ * Removes the stack of an error that is only used as a cause. Its frames are all the engine's, and would hide the
+ * user's.
+ */
 export function withoutFrames<E extends Error>(error: E): E {
   error.stack = `${error.name}: ${error.message}`;
   return error;
@@ -68,7 +71,7 @@ export function succeed(value: unknown): Outcome {
 
 /** One run of one hook, whether it returns a value, a promise or an Effect. */
 export class Call<Step = unknown> {
-  /** When it began to wait, by its timekeeper's `timers.now()`. Undefined until the hook has returned. */
+  /** When the hook returned a promise or an Effect, by `timers.now()`. Undefined until then. */
   startedAt: number | undefined;
   #done: Done<Outcome> | undefined;
   #controller: AbortController | undefined;
@@ -82,7 +85,7 @@ export class Call<Step = unknown> {
     readonly step: Step,
     readonly guard: Guard,
     readonly finalizers?: { readonly scope: Scope.Scope },
-    /** Gets the value, if it arrives after the call was given up on. */
+    /** Gets the hook's value, if that arrives after the call was abandoned. */
     readonly onLate?: (value: unknown) => void,
   ) {}
 
@@ -98,7 +101,7 @@ export class Call<Step = unknown> {
     return this.#done !== undefined;
   }
 
-  /** Leads to it while it is pending. */
+  /** A reference to this call, cleared when the call settles. */
   get ref(): ClearableRef<Call<Step>> {
     return this.#ref ??= { target: this.isPending ? this : undefined };
   }
@@ -134,7 +137,7 @@ export class Call<Step = unknown> {
     this.#fiber?.interruptUnsafe();
   }
 
-  /** Aborts it, and gives it until `grace` to end. */
+  /** Aborts the call, and abandons it if it has not ended within `grace`. */
   cancel(reason: unknown, grace: Deadline): void {
     if (this.#abort) return;
     this.abort(reason);
@@ -154,7 +157,7 @@ export class Call<Step = unknown> {
     this.abort(error);
   }
 
-  /** Gives up on it now, unless it began overdue and so is about to end anyway. */
+  /** Abandons the call now, unless it began after its deadline and so is about to end anyway. */
   expire(): void {
     if (!(this.guard instanceof Deadline && this.#abort)) this.#giveUp();
   }
@@ -188,7 +191,7 @@ export class Call<Step = unknown> {
     let services = this.caller.services(this.step);
     if (this.finalizers) services = Context.add(services, Scope.Scope, this.finalizers.scope);
     this.#fiber = Effect.runForkWith(services)(effect as Effect.Effect<unknown, unknown>);
-    // An overdue cleanup is left to run, as a promise would be.
+    // An overdue cleanup is not interrupted, just as a promise would not be.
     if (this.#abort && !(this.guard instanceof Deadline)) this.#fiber.interruptUnsafe();
   }
 
@@ -225,7 +228,8 @@ export class Call<Step = unknown> {
       expirePeriod();
       this.#giveUp(deadline);
     };
-    // An overdue cleanup still gets one turn of the event loop, so a prompt one is not reported.
+    // An overdue cleanup still gets one turn of the event loop, so that a quick cleanup is not reported as a
+    // timeout.
     this.#clearTimer = this.#isOverdue(deadline) || left === 0
       ? nextTurn(expire)
       : timers.after(left, expire);

@@ -1,7 +1,7 @@
 // Orders instances by their declared needs, and by the beans that they have looked up at run time.
 
 import { encloses } from "../container/container.ts";
-import { type Lookup, needsOf, usedBy } from "../container/instance.ts";
+import { dependenciesOf, type Lookup, needsOf } from "../container/instance.ts";
 import type { Instance } from "../container/model.ts";
 import { dependenciesFirst, isChain } from "../graph/order.ts";
 import { type Done, inTurn } from "../kernel/async.ts";
@@ -23,7 +23,7 @@ export function settleOrder(instances: readonly Instance[]): void {
 export function breakCycles(instances: readonly Instance[]): void {
   if (!instances.some(({ lookups }) => lookups)) return;
   const members = new Set(instances);
-  const edges = (user: Instance): Instance[] => usedBy(user).filter((need) => members.has(need));
+  const edges = (user: Instance): Instance[] => dependenciesOf(user).filter((need) => members.has(need));
   for (let found = true; found;) {
     found = false;
     dependenciesFirst(instances, edges, (path, target) => {
@@ -51,7 +51,7 @@ export function walkInstances(
   }
   breakCycles(nodes);
   walk(
-    { nodes, direction, needsOf: usedBy, active },
+    { nodes, direction, needsOf: dependenciesOf, active },
     nodes[0].container.app.env.settings.concurrency,
     visit,
     done,

@@ -1,4 +1,4 @@
-// Starting and stopping. A call sets which beans should run, and the phases then bring the instances in line.
+// Starts and stops beans. Each operation sets which beans should run, and then starts or stops them phase by phase.
 
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
@@ -7,7 +7,7 @@ import { isStartable } from "../bean/definition.ts";
 import { Phase } from "../bean/phase.ts";
 import type { Settings } from "../bean/settings.ts";
 import { beginAttempt } from "../container/attempt.ts";
-import { isCovered, localNeedsOf, needsOf, usedBy } from "../container/instance.ts";
+import { dependenciesOf, isCovered, localNeedsOf, needsOf } from "../container/instance.ts";
 import type {
   AppContainer,
   Attempt,
@@ -49,7 +49,7 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
   );
 }
 
-/** Starts an instance of a slot that was made at run time. Its failure is its own, and fails no transition. */
+/** Starts a tenant's instance in a separate attempt, so that its failure does not fail the app's start. */
 function startApart(instance: Instance, done: Done): void {
   const attempt = beginAttempt(instance.container, "transition");
   attempt.include([instance]);
@@ -64,20 +64,23 @@ type Filter = (instance: Instance) => boolean;
 
 const unlessPinned: Filter = (instance) => !instance.isPinned;
 
-/** For one pass of stops. It spares each instance that scopes are using, and from then on all that it needs. */
+/**
+ * A filter for one pass of stops. It skips each instance that scopes are using, and then all that the instance
+ * needs.
+ */
 export function unlessInUse(): Filter {
   const spared = new Set<Instance>();
   return (instance) => {
     if (!spared.has(instance) && instance.isInUse) {
-      for (const need of dependenciesFirst([instance], usedBy)) spared.add(need);
+      for (const need of dependenciesFirst([instance], dependenciesOf)) spared.add(need);
     }
     return !spared.has(instance);
   };
 }
 
 /**
- * Stops the chosen instances by phase, and returns nothing if there is nothing to stop. `mayStop` is asked when an
- * instance's turn comes, since scopes may have begun or ceased to use it by then.
+ * Stops the chosen instances by phase, and returns `undefined` if there is nothing to stop. `mayStop` is called
+ * when an instance's turn comes, because scopes may have started or finished using the instance by then.
  */
 export function stopWhere(
   container: Container,
@@ -88,7 +91,8 @@ export function stopWhere(
   const begun = container.instances.list((instance) => instance.onStop && chosen(instance));
   if (begun.length === 0) return;
   settleOrder(container.instances.list());
-  // What a failed start left behind goes first and apart: that bean is not running, so its phase moves no other.
+  // The cleanups of failed starts run first, in their own pass. Those beans are not running, so their phases must
+  // not affect the other beans.
   const failed = new Set(begun.filter(({ state }) => state === "startFailed"));
   const running = new Set(begun.filter((instance) => !failed.has(instance)));
   return inOrder(
@@ -97,10 +101,11 @@ export function stopWhere(
   );
 }
 
-/** Stops the servers, with whatever their phases and their dependents put before them. */
+/** Stops the servers, and the beans that must stop before them because of a phase or a dependency. */
 export function stopServers(app: AppContainer, ending: Ending): Effect.Effect<void> | undefined {
   const servers = app.servers();
   if (servers.length === 0) return;
+  // A server may have been given a lower phase. Every phase above that one must still stop before it.
   const least = Math.min(Phase.server, ...servers.map(({ phase }) => phase + 1));
   const isEarly = (each: Instance): boolean =>
     servers.includes(each) || (!!each.onStop && each.phase >= least);
@@ -130,9 +135,9 @@ function stopByPhase(
 const stopUnwanted = (app: AppContainer, exit: Outcome, failures: Failure[]): Effect.Effect<void> =>
   stopWhere(app, (instance) => !instance.shouldRun, { exit, failures }) ?? Effect.void;
 
-/** Sets those of `instances` that are in `app` to `level`, whatever the app as a whole does. */
+/** Sets the start level of each of `instances` that is in `app`. This overrides the level of the whole app. */
 function makeExceptions(app: AppContainer, instances: Iterable<Instance>, level: StartLevel): void {
-  // A slot that was made at run time goes with its instance, and must not be kept alive here.
+  // Drops the slots of released tenants, which this map would otherwise keep in memory.
   const alive = new Set(app.instances.list().map(({ slot }) => slot));
   const exceptions = new Map(
     [...app.target.exceptions ?? []].filter(([slot]) => !slot.parent || alive.has(slot)),
@@ -141,7 +146,7 @@ function makeExceptions(app: AppContainer, instances: Iterable<Instance>, level:
   app.aimAt({ ...app.target, exceptions });
 }
 
-/** Waits out a lock that another app of the family holds, which may be on beans of this one. */
+/** Waits until a replacement in another app of the family has ended, because it may have locked this app's beans. */
 function untilUnlocked(app: AppContainer): Effect.Effect<void> {
   return Effect.suspend(() => {
     const { lock } = app;
@@ -166,7 +171,8 @@ export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, Bu
       yield* startWanted(app, attempt);
     } else if (!attempt.cancelled) yield* startWhole(app, attempt, woken);
 
-    // A close takes over the way down, so that its phases stay whole.
+    // If the app is closing, the close stops these beans instead, so that all beans stop in the order of their
+    // phases.
     if (attempt.cancelled && !app.isClosing) {
       for (const child of woken.toReversed()) attempt.failures.push(...yield* stopApp(child));
       app.aimAt(target);
@@ -179,7 +185,10 @@ export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, Bu
   return inTransition(app, "start", starting);
 }
 
-/** Adds to `woken` the children that had been stopped. */
+/**
+ * Starts the app and then its children. Adds each child that was stopped to `woken`, so that a failure can stop it
+ * again.
+ */
 const startWhole = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt, woken: AppContainer[]) {
   const wasRunning = isRunning(app, "all");
   if (app.state === "stopped") app.moveTo("starting");

@@ -1,4 +1,4 @@
-// What all changes of an app's state share: they run one at a time, have a span, call listeners and wait for work.
+// Helpers for an app's transitions, which run one at a time, have a span, call listeners and wait for work.
 
 import * as Effect from "effect/Effect";
 import { deadlineOf } from "../bean/deadlines.ts";

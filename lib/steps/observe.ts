@@ -62,7 +62,7 @@ function endStep(
   }
 }
 
-/** The `ctx` for a call that has the finalizers of its step. */
+/** The `ctx` that a hook gets for `call`. */
 export const contextFor = (instance: Instance, call: StepCall): HookContext =>
   instance.container.app.features.contextOf(instance, call);
 

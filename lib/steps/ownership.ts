@@ -3,18 +3,14 @@
 import { isObjectKeyword } from "effect/Predicate";
 import { disposalOf, DISPOSE, dispose, has } from "../bean/disposal.ts";
 import { contains } from "../bean/contents.ts";
+import { Stamp } from "../bean/stamp.ts";
 import { currentScope } from "../container/ambient.ts";
-import { usedBy } from "../container/instance.ts";
+import { dependenciesOf } from "../container/instance.ts";
 import type { AppContainer, Instance, StepFinalizers } from "../container/model.ts";
 import { describeValue, quote } from "../errors/describe.ts";
 import { aFunction, check, refuse } from "../errors/validate.ts";
 
 const SAY_WHICH = "Write release: false if it is borrowed, or else a release of its own";
-
-/** A constructor that returns its argument, so that a subclass adds its private fields to that object. */
-const Stamp = function (value: object): object {
-  return value;
-} as unknown as new (value: object) => object;
 
 /** Marks a value whose inferred release has run. A `WeakSet` would grow with every scope's value, and not shrink. */
 class Freed extends Stamp {
@@ -31,7 +27,8 @@ function isTaken(instance: Instance, value: object): boolean {
   for (let app: AppContainer | undefined = container.app; app; app = app.parent) {
     if (value === app.handle) return true;
   }
-  return container.app.root.resources.has(value) || usedBy(instance).some((need) => need.value === value) ||
+  return container.app.root.resources.has(value) ||
+    dependenciesOf(instance).some((need) => need.value === value) ||
     value === container.handle || value === currentScope(container.app)?.handle;
 }
 
@@ -51,7 +48,7 @@ export function takeOwnership(
   const disposal = disposalOf(value, infers);
   if (disposal === undefined || isTaken(instance, disposal.client ?? value)) return;
   const { free, doubt } = disposal;
-  const holder = infers && free && usedBy(instance).find((need) => contains(need.raw, value));
+  const holder = infers && free && dependenciesOf(instance).find((need) => contains(need.raw, value));
   if (holder) {
     return env.warn(name, `${quote(holder.name)} holds its value, so that is left open. ${SAY_WHICH}`);
   }

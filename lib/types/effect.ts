@@ -13,7 +13,7 @@ import type * as Scopes from "effect/Scope";
 /** @internal */
 export type Context = Contexts.Context<never>;
 /**
- * What `Bean.key` gives. It is a key of Effect's.
+ * The Effect key that `Bean.key` returns.
  *
  * @internal
  */
@@ -33,7 +33,7 @@ export type ErrorOf<T> = Effects.Error<T>;
 /** @internal */
 export type Exit = Exits.Exit<unknown, unknown>;
 /**
- * What `App.layer` gives. It is a layer of Effect's.
+ * The Effect layer that `App.layer` returns.
  *
  * @internal
  */

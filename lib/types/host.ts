@@ -1,4 +1,4 @@
-// What Beanpole takes from the tools that a program already has, each by its shape.
+// The loggers and tracers that Beanpole accepts. They are typed by shape, so that no package has to be imported.
 
 /** `console`, or a logger of pino, winston or the like. Each function is called as a method, with one string. */
 export interface PlainLogger {

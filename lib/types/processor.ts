@@ -1,5 +1,5 @@
 /**
- * The type `Processor`, for the code beneath it. `Processor` extends this type, and is declared beside its value.
+ * The hooks of a `Processor`, for the folders that may not import it. `Processor` extends this type.
  *
  * @internal
  */

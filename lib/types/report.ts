@@ -49,7 +49,7 @@ export interface BeanReport {
   readonly tries?: number;
   /** With `restart`: how often it has been started again. */
   readonly restarts?: number;
-  /** How it was at the latest `app.health()`. */
+  /** The bean's status at the latest `app.health()`. */
   readonly health?: "up" | "down";
   /** For a `Bean.per`: one entry for each tenant. `scopes` counts the open scopes that use the tenant. */
   readonly instances?: readonly {
@@ -58,15 +58,21 @@ export interface BeanReport {
     readonly scopes: number;
     readonly health?: "up" | "down";
   }[];
-  /** Its steps during boot and its latest of each kind since. `at` counts from the beginning of the boot. */
+  /**
+   * The bean's steps during the boot, and its latest step of each kind since. `at` counts from the start of the
+   * boot.
+   */
   readonly steps: readonly { readonly step: Step; readonly at: number; readonly duration: number }[];
 }
 
-/** How an app is. */
+/** The result of `app.health()`. */
 export interface Health {
-  /** `"down"` unless the app runs and every critical bean is up, and `"degraded"` if only others are down. */
+  /**
+   * `"down"` if the app is not running or a critical bean is down. `"degraded"` if only non-critical beans are
+   * down.
+   */
   readonly status: "up" | "degraded" | "down";
-  /** One for each bean that has a `check` or is waiting for its restart. One that is down says why. */
+  /** One entry for each bean that has a `check` or is waiting for its restart. An entry that is down has the cause. */
   readonly checks: readonly {
     readonly bean: string;
     /** For a tenant of a `Bean.per`: its key, as text. */

@@ -1,4 +1,4 @@
-// Tells an Effect program of what goes wrong in its app while no call is waiting.
+// Tells an Effect program about failures in its app that no caller is waiting for.
 
 import * as Cause from "effect/Cause";
 import * as Context from "effect/Context";
@@ -10,7 +10,7 @@ import { type Failure, subjectOf } from "../../errors/errors.ts";
 
 const CLOSING = "The app of a Beanpole layer is closing before its layer, so its beans can no longer be used";
 
-/** Writes failures to the logger of `caller` or else of the app, unless the app has an `onEvent` or a log of its own to tell. */
+/** Logs failures with the logger of `caller`, or else the app's. Does nothing if `onEvent` or a monitor gets them. */
 export function logIfUnobserved(
   { env }: AppContainer,
   failures: readonly Failure[],

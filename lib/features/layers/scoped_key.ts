@@ -1,4 +1,4 @@
-// A scoped bean as an Effect key. The types cannot tell it from a singleton, so its error says what to write.
+// A scoped bean as an Effect key. Its type looks like a singleton's, so misuse is explained in the run-time error.
 
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";

@@ -45,7 +45,7 @@ export function missingNeed(bean: Definition, context: Context.Context<never>): 
   return new WiringError(`build ${quote(bean.name)}`, [problem]);
 }
 
-/** Gives `instance` its needs from `context`. A need that is in `built` also sets the order of the two. */
+/** Gives `instance` its needs from `context`. A need that is found in `built` is also released after `instance`. */
 export function meetNeeds(instance: Instance, context: Context.Context<never>, built: BuiltServices): void {
   const { app } = instance.container;
   for (const { key, name } of instance.definition.needs) {

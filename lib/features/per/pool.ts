@@ -124,6 +124,7 @@ export class Pool {
 
   /** Whether an older instance for the same key must be released first, because both may need the same file or lock. */
   #hasPredecessor({ key }: Tenant): boolean {
+    // `includes` compares as a `Map` does.
     for (const other of this.#retired) if (isLeaving(other) && [other.key].includes(key)) return true;
     return false;
   }

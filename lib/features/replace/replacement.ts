@@ -30,7 +30,10 @@ import { type Changes, planChanges } from "./changes.ts";
 /** One replacement at a time for a root and all its descendants. */
 const queues = new WeakMap<AppContainer, SerialQueue>();
 
-/** Swaps `beans` in. `caller` is the scope that asked, which cannot be waited for since it waits for this. */
+/**
+ * Replaces the app's beans with `beans`. `caller` is the scope that asked. It is not waited for, which would
+ * deadlock.
+ */
 export function replace(
   app: AppContainer,
   beans: readonly Definition[],
@@ -108,7 +111,7 @@ class Replacement extends Observable implements Lock {
 
       yield* this.#drain();
       for (const slot of this.#affected) if (slot.home.live(slot)?.isPublished) this.#built.add(slot);
-      // If the old beans would not stop, or their work would not end, nothing is taken from under it.
+      // If the old beans failed to stop, or their work did not end in time, they are not released.
       if (failures.length === 0) yield* this.#release();
       if (failures.length === 0 && !app.isClosing) {
         error = yield* this.#bringUp(changes);
@@ -119,7 +122,7 @@ class Replacement extends Observable implements Lock {
       }
       const restoreError = app.isClosing ? undefined : yield* this.#bringUp(old);
       if (restoreError instanceof Failures) failures.push(...restoreError.list);
-      // With neither definition standing, the app would be left with holes in it.
+      // Neither the new beans nor the old ones could be built, so the app cannot go on.
       if (restoreError && !app.isClosing) {
         shutdown(app, {
           cause: restoreError instanceof Failures ? restoreError.list[0].cause : restoreError,
@@ -135,7 +138,10 @@ class Replacement extends Observable implements Lock {
 
   #isAffected = (instance: Instance): boolean => instance.owner.slot.lock === this;
 
-  /** Locks every slot that needs a replaced one. Children come and go, so it is done again at each stage. */
+  /**
+   * Locks the replaced slots and all that need them. Child apps can be added meanwhile, so each stage calls this
+   * again.
+   */
   #lockUsers(): void {
     const users = new Map<Slot | undefined, Slot[]>();
     const link = (user: Slot, need: Slot | undefined): void => {
@@ -147,7 +153,7 @@ class Replacement extends Observable implements Lock {
     for (const container of this.app.containers()) {
       for (const slot of container.kind === "app" ? container.slots.values() : []) {
         const { needs, isServer } = slot.definition;
-        // A server stays up, and the calls of its providers wait.
+        // A server keeps running, and calls of its providers wait for the replacement.
         for (const need of needs) if (!isServer || need.kind !== "provider") link(slot, slot.slotOf(need));
       }
       const instances = container.instances.list((each) => !each.context);
@@ -186,7 +192,7 @@ class Replacement extends Observable implements Lock {
     );
   }
 
-  /** Stops the affected beans, keeps new work from them, and waits for the work that is already using them. */
+  /** Stops the affected beans, blocks new work that would use them, and waits for the work that already uses them. */
   #drain(): Effect.Effect<void> {
     return Effect.gen({ self: this }, function* () {
       const { app } = this;

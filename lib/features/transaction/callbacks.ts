@@ -8,7 +8,7 @@ import { type Guard, type Method, Seal } from "./seal.ts";
 
 /** A user's function that was passed to a method of the transaction. */
 interface Callback {
-  /** What the driver gets in its place. It is the same each time, so that `unsubscribe(callback)` finds it. */
+  /** The function that the driver gets instead. It is the same each time, so that `unsubscribe(callback)` finds it. */
   readonly wrapper: Method;
   /** The name of the method that it was last passed to. */
   method: string;

@@ -4,6 +4,7 @@ import { isObjectKeyword } from "effect/Predicate";
 import type { Definition, DepValues } from "../../bean/definition.ts";
 import { aNeedsRecord } from "../../bean/needs.ts";
 import { fromSpec } from "../../bean/spec.ts";
+import { Stamp } from "../../bean/stamp.ts";
 import type { Instance, ScopeContainer } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
 import { ClosedError } from "../../errors/errors.ts";
@@ -119,7 +120,7 @@ class Transaction implements Guard {
     return new Promise((resolve) => this.#endWork = resolve);
   }
 
-  /** Pending savepoints end first, or their last statements would reach the connection's next user. */
+  /** Pending savepoints are ended first, or their last statements would reach the connection's next user. */
   #rejectWork(reason: unknown): void {
     const reject = (): Promise<never> => Promise.reject(reason);
     this.#endWork(this.#callbacks?.abort(this.refusal()).then(reject) ?? reject());
@@ -163,13 +164,8 @@ class Transaction implements Guard {
   }
 }
 
-/**
- * Keeps the transaction in a private field of `deps`, the one object that all hooks of an instance are given. The
- * base constructor returns `deps`, so the field is added to that object. A `WeakMap` would slow the garbage collector.
- */
-class Holder extends (function (deps: object): object {
-  return deps;
-} as unknown as new (deps: object) => object) {
+/** Keeps the transaction in a private field of `deps`, the one object that all hooks of an instance are given. */
+class Holder extends Stamp {
   readonly #transaction: Transaction;
 
   constructor(deps: DepValues, transaction: Transaction) {
