@@ -52,6 +52,10 @@ export interface ServeSpec<N extends Needs> {
   readonly probes?: boolean;
   /** How long to keep serving after readiness fails. This time counts towards `stopTimeout`. 0 by default. */
   readonly preStopDelay?: Fx.DurationInput | ((deps: Deps<N>) => Fx.DurationInput);
+  /** The time that the server has to start, as on any bean. None by default. */
+  readonly startTimeout?: Fx.DurationInput;
+  /** The time for the drain. It takes the place of the app's `stopTimeout` for this server alone. */
+  readonly stopTimeout?: Fx.DurationInput;
   /** Whether to run a request's `commit` hooks. By default they run if the status is below 400. */
   readonly succeeded?: (response: Response) => boolean | PromiseLike<boolean>;
   /**

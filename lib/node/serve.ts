@@ -52,6 +52,10 @@ export interface ServeNodeSpec<N extends Needs> {
   readonly probes?: boolean;
   /** How long to go on serving once readiness fails. It counts towards `stopTimeout`. 0 by default. */
   readonly preStopDelay?: Fx.DurationInput | ((deps: Deps<N>) => Fx.DurationInput);
+  /** The time that the server has to start, as on any bean. None by default. */
+  readonly startTimeout?: Fx.DurationInput;
+  /** The time for the drain. It takes the place of the app's `stopTimeout` for this server alone. */
+  readonly stopTimeout?: Fx.DurationInput;
   /** Whether a request's `commit` hooks are to run. By default they do if the status is below 400. */
   readonly succeeded?: (response: HttpResponse) => boolean | PromiseLike<boolean>;
   /** Called when a listener throws or the commit fails. A `Response` that it gives is sent in the place of the bare 500. */

@@ -20,7 +20,7 @@ import type { BeanSpec, HookContext } from "../types/bean.ts";
 import type { Needs } from "../types/needs.ts";
 import type { Listener } from "./listener.ts";
 
-interface SharedSpec {
+interface SharedSpec extends Pick<BeanSpec<object>, "startTimeout" | "stopTimeout"> {
   readonly needs?: Needs;
   readonly preStopDelay?: unknown;
 }
@@ -29,6 +29,8 @@ const SHARED_RULES = {
   needs: aNeedsRecord,
   probes: aBoolean,
   preStopDelay: orFunction(aDuration),
+  startTimeout: aDuration,
+  stopTimeout: aDuration,
   succeeded: aFunction,
   onError: aFunction,
 };
@@ -60,6 +62,8 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
   const hooks: BeanSpec<object, Needs> = {
     needs: spec.needs,
     phase: Phase.server,
+    startTimeout: spec.startTimeout,
+    stopTimeout: spec.stopTimeout,
     acquire(_, ctx) {
       const noteRefusal = refusalNotice(ctx);
       const server: object = kind.value?.(() => runs.get(server)?.listener ?? void noteRefusal()) ?? {

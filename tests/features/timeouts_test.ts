@@ -2,6 +2,7 @@
 
 import { assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { Bean, CloseError, StartError } from "@beanpole/core";
+import { serveFetch } from "@beanpole/core/fetch";
 import { timed } from "../support/app.ts";
 import { aborted, gate, hang, key, type Loose, summary } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
@@ -155,4 +156,16 @@ Deno.test("a transaction that gets its connection after its startTimeout is roll
   connection.open({});
   await idle();
   assertEquals(log, ["connection returned"]);
+});
+
+Deno.test("a server's own stopTimeout is the time for its drain", async () => {
+  const { clock, start } = timed();
+  const web = serveFetch("web", {
+    stopTimeout: 1000,
+    handler: () => clock.sleep(500).then(() => new Response(null, { status: 201 })),
+  });
+  const app = await start([web], { stopTimeout: 100 });
+  const answer = app.get(web).fetch(new Request("http://localhost/"));
+  await clock.through(app.close());
+  assertEquals((await answer).status, 201);
 });
