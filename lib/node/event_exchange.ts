@@ -118,6 +118,7 @@ export abstract class EventExchange extends Exchange implements Gate {
   }
 
   beforeHead(status: number | undefined): void {
+    if (this.state === "aborted") return this.transport.abort();
     if (this.state !== "unanswered" || !this.transport.isConnected) return;
     if (status === undefined && this.awaitsCommit) return this.refuse(new Error(NO_STATUS));
     try {

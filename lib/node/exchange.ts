@@ -187,7 +187,9 @@ export class NodeExchange extends EventExchange {
         this.#isQueued = false;
         this.#clearTimer?.();
         transport.takeTurn();
-        this.#onTurn?.();
+        // Newer versions of Node leave the connection open for a response that was destroyed while it was queued.
+        if (this.state === "aborted") transport.abort();
+        else this.#onTurn?.();
       });
     }
     return transport;

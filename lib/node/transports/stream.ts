@@ -60,7 +60,7 @@ export class StreamTransport extends Transport {
 
   get isConnected(): boolean {
     const { destroyed, closed, session } = this.#stream;
-    return !destroyed && !closed && !session?.destroyed;
+    return !destroyed && !closed && session?.destroyed === false;
   }
 
   override pass(): void {

@@ -14,10 +14,8 @@ import { ledger } from "./ledger.mjs";
 import { requestFor, STACKS, takesSocket } from "./ways.mjs";
 
 const [cases = 500, seed = 1, filter = ""] = process.argv.slice(2);
-// The last release has neither `onError` nor `setRollbackOnly`. This leaves them out, so that it can be checked too.
-const IS_RELEASE = process.env.RELEASED_API === "1";
 const DEADLINE = 40;
-const IS_NODE_20 = process.versions.node.startsWith("20.");
+const IS_NODE = !process.versions.bun && !process.versions.deno;
 const IS_BUN_1_4 = process.versions.bun?.startsWith("1.4.");
 
 /** A 302 is the one status on which these differ from the default. */
@@ -46,14 +44,16 @@ function draw({ below, one }) {
     // Bun 1.4 ignores an upgrade that is pipelined behind another request.
     if (IS_BUN_1_4 && takesSocket(way) && jobs.length > 0) continue;
     const hasParts = way.startsWith("parts");
+    // Fastify 4 itself ends the process if a handler throws once a streamed body has begun.
+    const afterwards = hasParts && stack === "Fastify 4" ? [] : ["after", "later"];
     jobs.push({
       way,
       status: one([201, 201, 201, 201, 302, 409, 500]),
       turns: one([0, 0, 1, 5]),
-      throws: rarely("before", "after", "later", hasParts ? "middle" : "after"),
+      throws: rarely("before", ...afterwards, hasParts ? "middle" : "after"),
       commit: rarely("fails", "fails", "at once"),
       isLate: hasParts ? one([undefined, undefined, "after the head", "at once"]) : undefined,
-      isRollbackOnly: below(12) === 0 && !IS_RELEASE || undefined,
+      isRollbackOnly: below(12) === 0 || undefined,
     });
   }
   const event = below(2) === 0 && {
@@ -64,8 +64,8 @@ function draw({ below, one }) {
     rarely("sync", "async", "async", "rejects"),
     rarely("answers", "answers", "throws"),
   ];
-  // Node 20's own server can crash if a stream is destroyed while it reads a file.
-  const mayCrash = IS_NODE_20 && event.kind !== "drain" &&
+  // Node's own server can crash if a stream is destroyed while it reads a file.
+  const mayCrash = IS_NODE && event.kind !== "drain" &&
     jobs.some(({ way }) => way.startsWith("respondWith"));
   return {
     stack,
@@ -73,7 +73,7 @@ function draw({ below, one }) {
     jobs,
     event: event && !mayCrash ? event : undefined,
     succeeded,
-    onError: IS_RELEASE ? undefined : onError,
+    onError,
   };
 }
 

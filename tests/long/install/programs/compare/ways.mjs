@@ -132,8 +132,7 @@ const fastify = (Fastify) => ({
   ways: () => ({
     json: (reply, { status }) => void reply.code(status).send({ SECRET }),
     much: (reply, { status }) => void reply.code(status).send(BIG),
-    // This awaits the reply, because Fastify 4 itself ends the process if a handler throws while a body streams.
-    parts: (reply, job) => reply.code(job.status).send(Readable.from(parts(job))),
+    parts: (reply, job) => void reply.code(job.status).send(Readable.from(parts(job))),
   }),
   async server(h2, handle) {
     const app = Fastify({ http2: h2 }).all("/", ({ raw }, reply) => handle(raw, reply).then(() => reply));
