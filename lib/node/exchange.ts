@@ -101,9 +101,9 @@ export class NodeExchange extends EventExchange {
   }
 
   protected get isEnded(): boolean {
-    // On HTTP/2, a handler may answer on the stream. The runtime also ends a stream, when that stream is aborted.
-    const { stream, writableEnded } = this.#response as unknown as Partial<Http2ServerResponse>;
-    return writableEnded || (stream !== undefined && stream.writableEnded && !stream.aborted);
+    // On HTTP/2, a handler may answer on the stream, without the response object.
+    return this.#response.writableEnded ||
+      (this.transport instanceof StreamTransport && this.transport.isEnded);
   }
 
   protected get isWhole(): boolean {

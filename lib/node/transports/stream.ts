@@ -32,6 +32,8 @@ export class StreamTransport extends Transport {
   readonly #final: Method;
   /** The head of a file that has passed the gate, and that the runtime is opening again. */
   #fileHead: unknown;
+  #isEndHeld = false;
+  #isHeadHeld = false;
 
   constructor(gate: Gate, stream: ServerHttp2Stream) {
     super(gate);
@@ -63,8 +65,13 @@ export class StreamTransport extends Transport {
     return !destroyed && !closed && session?.destroyed === false;
   }
 
+  /** Whether the handler has ended the stream. The runtime also ends a stream that is aborted, which does not count. */
+  get isEnded(): boolean {
+    return this.#isEndHeld || (this.#stream.writableEnded && !this.#stream.aborted);
+  }
+
   override pass(): void {
-    Reflect.deleteProperty(this.#stream, "headersSent");
+    this.#stopSeemingToRespond();
     if (this.isConnected) super.pass();
     else this.abort();
   }
@@ -72,7 +79,7 @@ export class StreamTransport extends Transport {
   /** The handler may have ended the stream already, so the body is written below the stream's buffer. */
   protected sendReplacement({ status, headers, body }: Replacement, done: () => void): void {
     const stream = this.#stream;
-    Reflect.deleteProperty(stream, "headersSent");
+    this.#stopSeemingToRespond();
     stream.on("error", () => {}).resume();
     const allowed = Object.entries(headers).filter(([name]) => !HTTP1_HEADER.test(name));
     const endStream = body.length === 0 || Reflect.get(stream, "headRequest") === true;
@@ -105,15 +112,12 @@ export class StreamTransport extends Transport {
   #end(end: Method, args: unknown[]): unknown {
     const stream = this.#stream;
     if (!this.isConnected || stream.writableEnded) return end(...args);
+    if (this.#isEndHeld && !this.isPassing) return stream;
     // Deno's own `end` would tell its native code that there is no more data, though data is held.
     if (!this.isPassing) return IS_DENO ? Reflect.apply(Duplex.prototype.end, stream, args) : end(...args);
-    const replay = (): unknown => (Reflect.deleteProperty(stream, "writableEnded"), end(...args));
-    if (!this.hasHead || this.maySend(replay, args)) return end(...args);
-    return this.#seemEnded();
-  }
-
-  #seemEnded(): ServerHttp2Stream {
-    return Object.defineProperty(this.#stream, "writableEnded", { configurable: true, value: true });
+    if (!this.hasHead || this.maySend(end, args)) return end(...args);
+    this.#isEndHeld = true;
+    return stream;
   }
 
   /**
@@ -145,7 +149,7 @@ export class StreamTransport extends Transport {
       };
       if (!this.maySend(replay, [], statusIn(finalHeaders))) {
         this.#seemToRespond([]);
-        this.#seemEnded();
+        this.#isEndHeld = true;
         return false;
       }
       if (respond !== this.#respondWithFD) return true;
@@ -161,8 +165,15 @@ export class StreamTransport extends Transport {
     const status = statusIn(headers);
     const ends = (options as { endStream?: boolean } | undefined)?.endStream ||
       Reflect.get(this.#stream, "headRequest");
+    this.#isHeadHeld = true;
     Object.defineProperty(this.#stream, "headersSent", { configurable: true, value: true });
     if (ends || status === 204 || status === 205 || status === 304) this.#stream.end();
+  }
+
+  /** Bun 1.4 keeps the real `headersSent` in the same place, so the property is removed only if it is ours. */
+  #stopSeemingToRespond(): void {
+    if (this.#isHeadHeld) Reflect.deleteProperty(this.#stream, "headersSent");
+    this.#isHeadHeld = false;
   }
 
   /** Throws what `respond` would throw for these headers. An extra last header stops `respond` before it sends. */

@@ -145,7 +145,7 @@ assert.deepEqual(failures.slice(0, 3), []);
 assert.deepEqual(sql("SELECT reference FROM orders WHERE size = 20000").sort(), acknowledged.sort());
 assert.deepEqual(sql("SELECT reference FROM orders WHERE size = 0").sort(), fastify.acknowledged.sort());
 assert.deepEqual(sql("SELECT reference FROM receipts").sort(), sql("SELECT reference FROM orders").sort());
-assert(fastify.pipelined > 2 * fastify.unanswered, "few pipelined orders were answered");
+assert(fastify.pipelined - fastify.unanswered > 100, "few pipelined orders were answered");
 console.log(
   `Fastify 4: just the ${fastify.acknowledged.length} acknowledged orders are stored, each with its receipt. ` +
     `Of ${fastify.pipelined} pipelined orders, a stop turned ${fastify.unanswered} away.`,

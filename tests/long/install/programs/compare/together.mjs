@@ -33,8 +33,7 @@ const ON_ERROR = {
 function draw({ below, one }) {
   const rarely = (...values) => below(4) === 0 ? one(values) : undefined;
   const stack = below(2) ? "bare" : one(Object.keys(STACKS));
-  // A stated limit: Bun 1.4's own HTTP/2 server is not tested.
-  const h2 = below(3) === 0 && !STACKS[stack].onlyHttp1 && !IS_BUN_1_4;
+  const h2 = below(3) === 0 && !STACKS[stack].onlyHttp1;
   const jobs = [];
   const count = 1 + below(3);
   while (jobs.length < count && (h2 || !takesSocket(jobs.at(-1)?.way))) {
