@@ -153,6 +153,7 @@ export class UnitOfWork {
       refuse("close the scope", "the argument must be an Exit, such as Exit.fail(error)");
     }
     const { outcome } = this.#scope;
+    outcome.admitNewBeans();
     // A second close must not turn the first close's commit into a rollback.
     if (!this.#isEnding) outcome.noteExit(exit);
     const commits = exit._tag === "Success" && outcome.participants.length > 0;
@@ -162,6 +163,7 @@ export class UnitOfWork {
 
   /** Ends the scope for `await using`, which cannot tell a throw from a return and so never commits. */
   async dispose(): Promise<void> {
+    this.#scope.outcome.admitNewBeans();
     if (!this.#isEnding) warnOfDisposal(this.#scope);
     await new Promise<void>((resolve) => this.#end(false, resolve));
     // The earlier `close` has thrown a failed commit already. Throwing it again would hide it in a
@@ -207,6 +209,7 @@ export class UnitOfWork {
    * No caller is waiting, so failures are reported to the app.
    */
   end(done: Done): void {
+    this.#scope.outcome.admitNewBeans();
     const { state, exit, needsCommit } = this.#scope.outcome;
     const commits = needsCommit && state !== "rolledBack" && exit._tag === "Success";
     const report = this.#reporting(done);

@@ -1,9 +1,9 @@
 import * as Exit from "effect/Exit";
 import { ClosedError, type Failure } from "../errors/errors.ts";
-import { type Outcome, withoutFrames } from "../kernel/call.ts";
+import { Call, type Outcome, withoutFrames } from "../kernel/call.ts";
 import { emptyList } from "../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../kernel/state.ts";
-import type { Instance } from "./model.ts";
+import type { Attempt, Instance } from "./model.ts";
 
 type OutcomeState = "undecided" | "rollbackOnly" | "committing" | "committed" | "rolledBack";
 
@@ -14,6 +14,15 @@ export const OUTCOME_STATES: Transitions<OutcomeState> = {
   committed: [],
   rolledBack: [],
 };
+
+const NONE: readonly never[] = [];
+
+/** Whether a `commit` hook asked for this build, directly or through the hooks of other beans. */
+function isBuiltByCommit(attempt: Attempt | undefined): boolean {
+  const requester = attempt?.requester;
+  if (!(requester instanceof Call)) return false;
+  return requester.step === "commit" || isBuiltByCommit((requester.caller as Instance).attempt);
+}
 
 const notCommitted = (why: string): Outcome =>
   Exit.fail(withoutFrames(new Error(`the work was not committed, because ${why}`)));
@@ -42,6 +51,8 @@ export class ScopeOutcome extends Observable {
   readonly participants: Instance[] = emptyList();
   #called: Set<Instance> | undefined;
   #late: Set<Instance> | undefined;
+  #isPostponing = false;
+  #postponed: Instance[] | undefined;
 
   /** How many participants have not had their `commit` hook called. */
   get uncommitted(): number {
@@ -77,8 +88,25 @@ export class ScopeOutcome extends Observable {
 
   /** Records an instance that the scope has built. */
   add(instance: Instance): void {
-    if (this.state === "committed") (this.#late ??= new Set()).add(instance);
-    if (instance.definition.commit && instance.state !== "absent") this.participants.push(instance);
+    const isPostponed = this.#isPostponing && !isBuiltByCommit(instance.attempt);
+    if (isPostponed) (this.#postponed ??= []).push(instance);
+    if (isPostponed || this.state === "committed") (this.#late ??= new Set()).add(instance);
+    if (!isPostponed) this.#enlist(instance);
+  }
+
+  /**
+   * Keeps the beans that are built from now on out of the next commit. A body may go on while its head is held, and a
+   * bean that the body is still using must not commit with that head.
+   */
+  postponeNewBeans(): void {
+    this.#isPostponing = true;
+  }
+
+  /** Ends `postponeNewBeans`, so that the next commit includes every bean. */
+  admitNewBeans(): void {
+    this.#isPostponing = false;
+    for (const instance of this.#postponed ?? NONE) this.#enlist(instance);
+    this.#postponed = undefined;
   }
 
   setRollbackOnly(scopeExit: Outcome | undefined): void {
@@ -126,9 +154,13 @@ export class ScopeOutcome extends Observable {
 
   endHooks(): void {
     this.isRunningHooks = false;
-    if (this.failure === undefined) this.#late = undefined;
+    if (this.failure === undefined) this.#late = this.#postponed && new Set(this.#postponed);
     if (this.state === "committing") this.#enter(this.failure ? "rolledBack" : "committed");
     this.changed();
+  }
+
+  #enlist(instance: Instance): void {
+    if (instance.definition.commit && instance.state !== "absent") this.participants.push(instance);
   }
 
   #enter(state: OutcomeState): void {

@@ -91,6 +91,7 @@ export abstract class FetchExchange extends Exchange {
     if (exit._tag === "Failure") return this.#fail(this.work.errorOf(exit.cause));
     const response = exit.value;
     if (!isResponse(response)) return this.#fail(notAResponse(describeValue(response)));
+    this.work.outcome.postponeNewBeans();
     let verdict: unknown;
     try {
       if (response.status === 0) throw notAResponse("Response.error()");
@@ -136,6 +137,8 @@ export abstract class FetchExchange extends Exchange {
   }
 
   #commit(response: Response, kind: BodyKind): Answer {
+    // Only a stream is still running code that may be using a new bean.
+    if (kind !== "stream") this.work.outcome.admitNewBeans();
     if (!this.judge(response.status, this.#isSuccess)) return this.#send(response, kind);
     if (hasHungUp(this.request)) return this.#abandon(response);
     return this.heldAnswer = new Promise((resolve) =>
@@ -183,6 +186,7 @@ export abstract class FetchExchange extends Exchange {
   }
 
   #send(response: Response, kind: BodyKind): Response {
+    this.work.outcome.admitNewBeans();
     const isSwitching = response.status === 101;
     // Deno never finishes an upgrade whose client has left, and its shutdown would wait for that upgrade for ever.
     if (isSwitching && this.#finishUpgrade && this.request.signal.aborted) return this.#abandon(response);

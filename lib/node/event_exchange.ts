@@ -53,6 +53,7 @@ export abstract class EventExchange extends Exchange implements Gate {
   #hasBegun = false;
   /** False once the answer is known not to be a success. */
   #maySucceed = true;
+  #wasWhole = false;
   #onCommitEnd: (() => void) | undefined;
   /** What the handler threw at a time when the throw could no longer change the answer. */
   #lateThrow: { readonly cause: unknown } | undefined;
@@ -103,10 +104,7 @@ export abstract class EventExchange extends Exchange implements Gate {
 
   onThrow(cause: unknown): void {
     const isUndecided = this.state === "unanswered" || this.state === "held";
-    if (
-      this.state === "committing" ||
-      ((isUndecided || (this.state === "sending" && this.awaitsCommit)) && this.isWhole)
-    ) {
+    if (this.state === "committing" || (isUndecided && this.isWhole)) {
       // A whole answer stands, whether or not it had to wait. So does an answer whose commit has begun.
       this.report(cause);
       this.#lateThrow = { cause };
@@ -124,14 +122,14 @@ export abstract class EventExchange extends Exchange implements Gate {
     try {
       const succeeded = status === undefined || this.askSucceeded(status);
       if (isThenable(succeeded)) {
-        this.#hold();
+        this.#holdHead();
         Promise.resolve(succeeded).then((verdict) => {
           if (this.state !== "held") return;
           this.#judge(status!, verdict);
           this.#commit();
         }, (cause) => this.state === "held" && this.refuse(cause));
       } else if (this.#judge(status ?? 200, succeeded)) {
-        this.#hold();
+        this.#holdHead();
         // The handler may still throw or drop the connection in this same tick, and then nothing must commit.
         queueMicrotask(() => this.#commit());
       } else this.#onPass();
@@ -194,6 +192,11 @@ export abstract class EventExchange extends Exchange implements Gate {
     return this.judge(status, this.#maySucceed);
   }
 
+  #holdHead(): void {
+    this.#hold();
+    this.noteProgress();
+  }
+
   #hold(): void {
     this.state = "held";
     this.transport.hold();
@@ -202,10 +205,17 @@ export abstract class EventExchange extends Exchange implements Gate {
   #commit(): void {
     this.inTurn(() => {
       if (this.state !== "held") return;
+      this.noteProgress();
       if (!this.awaitsCommit) return this.#pass();
       if (!this.transport.isConnected || (this.transport.isClosing && !this.isWhole)) return this.#breakOff();
       this.state = "committing";
       this.work.commit((committed) => {
+        // On HTTP/2 a handler may have ended its stream directly, during the commit.
+        this.noteProgress();
+        if (committed && this.state === "committing" && this.awaitsCommit) {
+          this.state = "held";
+          return this.#commit();
+        }
         this.#onCommitEnd?.();
         if (this.state !== "committing") return;
         if (committed) this.#pass();
@@ -214,9 +224,22 @@ export abstract class EventExchange extends Exchange implements Gate {
     });
   }
 
+  /**
+   * Called after the handler has written something that has yet to leave. Beans that it builds from now on must not
+   * commit with the head. Those that it has built by the time that its answer is whole commit before that answer leaves.
+   */
+  protected noteProgress(): void {
+    if (this.#hasBegun || this.#wasWhole) return;
+    const { outcome } = this.work;
+    this.#wasWhole = this.isWhole;
+    if (this.#wasWhole) outcome.admitNewBeans();
+    outcome.postponeNewBeans();
+  }
+
   #onPass(): void {
     this.state = "sending";
     this.#hasBegun = true;
+    this.work.outcome.admitNewBeans();
   }
 
   #pass(): void {

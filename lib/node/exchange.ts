@@ -19,6 +19,9 @@ const NOT_HELD =
   "Cannot commit: this runtime has sent the answer in a way that Beanpole cannot hold. Please report it";
 const STUCK_IN_LINE = "Cannot commit: the request was pipelined behind one that outlasted releaseTimeout";
 
+/** For each connection, the latest response that had to wait for its turn. */
+const lastQueued = new WeakMap<object, ServerResponse>();
+
 /** `writeHead` takes its headers as an object, as pairs, or as one flat list. */
 function headersIn(given: unknown): OutgoingHttpHeaders {
   const headers: OutgoingHttpHeaders = {};
@@ -163,6 +166,12 @@ export class NodeExchange extends EventExchange {
     return { ...this.#response.getHeaders(), ...headersIn(this.#givenHeaders) };
   }
 
+  /** Whether a pipelined request behind this one still needs the connection for its answer. */
+  get #hasFollower(): boolean {
+    const last = lastQueued.get(this.request.socket);
+    return last !== undefined && last !== this.#response && !last.writableFinished;
+  }
+
   #setStatus(status: number): void {
     this.#status = status;
     if (this.#response.statusCode !== status) this.#response.statusCode = status;
@@ -183,6 +192,7 @@ export class NodeExchange extends EventExchange {
     this.#isQueued = !response.socket;
     if (!this.#isQueued) transport.takeTurn();
     else {
+      lastQueued.set(request.socket, response);
       response.once("socket", () => {
         this.#isQueued = false;
         this.#clearTimer?.();
@@ -214,7 +224,7 @@ export class NodeExchange extends EventExchange {
     const response = this.#response;
     if (response.headersSent) return writeHead.apply(response, args);
     // This tells a keep-alive client to send its next request to another server.
-    if (this.traffic.state !== "serving") response.shouldKeepAlive = false;
+    if (this.traffic.state !== "serving" && !this.#hasFollower) response.shouldKeepAlive = false;
     const result = writeHead.apply(response, args);
     this.#givenHeaders = args.at(-1);
     this.#onHead();
@@ -228,6 +238,7 @@ export class NodeExchange extends EventExchange {
       this.#bytesWritten += Buffer.byteLength(chunk, typeof encoding === "string" ? encoding : "utf8");
     }
     this.#onWrite();
+    this.noteProgress();
     return result;
   }
 
@@ -241,6 +252,7 @@ export class NodeExchange extends EventExchange {
     } finally {
       socket?.uncork();
     }
+    this.noteProgress();
     this.#onEnd();
     return result;
   }
@@ -254,7 +266,7 @@ export class NodeExchange extends EventExchange {
       this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
     }
     // Its transaction may hold the very lock or connection that an earlier request is waiting for.
-    if (this.#isQueued && this.awaitsCommit && !this.#isClosed) {
+    if (this.#isQueued && this.work.outcome.uncommitted > 0 && !this.#isClosed) {
       this.#clearTimer = this.traffic.host.afterGrace(() => this.refuse(new Error(STUCK_IN_LINE)));
     }
     this.#onWrite();

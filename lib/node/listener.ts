@@ -17,6 +17,10 @@ import { NodeExchange } from "./exchange.ts";
 import { hearRejections } from "./rejections.ts";
 import { UpgradeExchange } from "./upgrade.ts";
 
+const FORWARDED =
+  "Cannot commit: the request was passed on to a server of another app, which would send the answer. " +
+  "Pass it on before you use a bean that commits";
+
 const REQUEST_EVENTS = new Set(["request", "checkContinue", "checkExpectation"]);
 const UPGRADE_EVENTS = new Set(["upgrade", "connect"]);
 
@@ -131,6 +135,7 @@ export class NodeListener extends Listener<unknown> {
     // A listener may pass its request on by emitting another event, as one for "checkContinue" does.
     const known = exchangeOf(request) as EventExchange | undefined;
     if (known?.belongsTo(this)) known.answer(emit);
+    else if (known?.awaitsCommit) known.onThrow(new Error(FORWARDED));
     // On HTTP/2, a CONNECT has a response and not a socket.
     else if (REQUEST_EVENTS.has(event) || request.httpVersionMajor === 2) {
       this.#onRequest(request, target as ServerResponse, emit);

@@ -161,3 +161,93 @@ Deno.test("a refused handshake is rolled back, though its client keeps the conne
   await once(client.destroy(), "close");
   assertEquals(running.log, ["Failure"]);
 });
+
+Deno.test("a bean that a body builds while its head is held commits at the end of that body", async () => {
+  const [built, verdict, rest] = [gate(), gate(), gate()];
+  await using running = await start((write) => ({
+    succeeded: () => verdict.wait().then(() => true),
+    server: () =>
+      http.createServer(async (request, response) => {
+        response.write("begun");
+        await write(request).then(built.open);
+        await rest.wait();
+        response.end("done");
+      }),
+  }));
+  await using client = await connect(running.port);
+  client.send(GET);
+  await built.wait();
+  verdict.open();
+  await client.read("begun");
+  assertEquals(running.log, []);
+  rest.open();
+  await client.read("done");
+  assertEquals(running.log[0], "commit");
+});
+
+Deno.test("an upgrade's listener that throws after its handshake commits nothing", async () => {
+  const running = await start((write) => ({
+    server: () =>
+      http.createServer().on("upgrade", async (request, socket) => {
+        socket.write("HTTP/1.1 101 Switching Protocols\r\n\r\n");
+        await write(request);
+        throw new Error("half done");
+      }),
+  }));
+  await answerTo(running.port, "GET / HTTP/1.1\r\nhost: x\r\nconnection: upgrade\r\nupgrade: x\r\n\r\n");
+  await running.app.close();
+  assertEquals(running.log, ["Failure"]);
+});
+
+Deno.test("a client that leaves while succeeded is pending commits nothing", async () => {
+  const [asked, left] = [gate(), gate()];
+  const running = await start((write) => ({
+    succeeded: () => (asked.open(), left.wait().then(() => true)),
+    server: () =>
+      http.createServer(async (request, response) => {
+        request.socket.once("end", () => setImmediate(left.open));
+        await write(request);
+        response.end("stored");
+      }),
+  }));
+  const client = net.connect(running.port, "127.0.0.1").resume();
+  client.write(GET);
+  await asked.wait();
+  await once(client.end(), "close");
+  await running.app.close();
+  assertEquals(running.log, ["Failure"]);
+});
+
+Deno.test("a drain answers every pipelined request that is in flight", async () => {
+  const [arrived, draining] = [gate(), gate()];
+  const running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        await write(request);
+        scopeOf(request).draining.addEventListener("abort", () => draining.open());
+        if (request.url === "/last") arrived.open();
+        await draining.wait();
+        response.end(request.url);
+      }),
+  }));
+  const answers = answerTo(running.port, GET + GET + GET.replace("/", "/last"));
+  await arrived.wait();
+  await running.app.close();
+  assertEquals([
+    (await answers).match(/ 200 /g)?.length,
+    running.log.filter((each) => each === "commit").length,
+  ], [3, 3]);
+});
+
+Deno.test("a request with work to commit is not passed on to the server of another app", async () => {
+  const inner = http.createServer((_, response) => response.end("stored"));
+  await using _other = await start(() => ({ server: () => inner }));
+  await using running = await start((write) => ({
+    server: () =>
+      http.createServer((request, response) =>
+        write(request).then(() => inner.emit("request", request, response))
+      ),
+  }));
+  assertMatch(await answerTo(running.port, GET), /^HTTP\/1.1 500/);
+  assertMatch(String(running.errors[0]), /server of another app/);
+});

@@ -84,7 +84,10 @@ export class SocketTransport extends Transport {
   }
 
   get isConnected(): boolean {
-    return this.socket.writable && !this.socket.destroyed;
+    const { socket } = this;
+    // When the client leaves, the runtime closes the socket. That call may be held, and then the socket looks open.
+    const hasLeft = !this.isPassing && (this.isClosingWithError || (socket.readableEnded && this.isClosing));
+    return socket.writable && !socket.destroyed && !hasLeft;
   }
 
   override pass(): void {

@@ -51,6 +51,11 @@ export abstract class Transport {
     return this.#held.some(({ closes }) => closes);
   }
 
+  /** Whether one of those calls passes an error, as the runtime's does when the connection is reset. */
+  protected get isClosingWithError(): boolean {
+    return this.#held.some(({ closes, args }) => closes && args[0] instanceof Error);
+  }
+
   hold(): void {
     if (this.#state === "passing") this.#state = "holding";
   }
