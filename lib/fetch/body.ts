@@ -11,6 +11,8 @@ function withBody(response: Response, body: BodyInit | null, firstChunk?: Uint8A
   // workerd keeps more in a response than the standard fields, such as whether to compress the body.
   if (IS_WORKERD) return new Response(body, response);
   const headers = new Headers(response.headers);
+  // The host gives a whole body a content-length, and a client refuses an answer that has both headers.
+  if (body instanceof Uint8Array) headers.delete("transfer-encoding");
   if (body !== null && isDecoded(response, firstChunk)) {
     for (const name of ["content-encoding", "content-length"]) headers.delete(name);
   }

@@ -40,10 +40,8 @@ export class DenoListener extends Listener<Deno.Addr> {
     // Aborting a server after its `shutdown` throws an error that nobody can catch.
     if (wasShuttingDown) return void this.#server.unref();
     const answers = this.exchanges.list().flatMap((each) => (each as DenoExchange).committingAnswer ?? []);
-    const drop = (): void => this.#controller.abort();
     // A commit that has begun may still store its work, so its client gets the answer before the connections go.
-    if (answers.length > 0) Promise.allSettled(answers).then(() => setTimeout(drop));
-    else drop();
+    this.afterLastAnswers(answers, () => this.#controller.abort());
     return this.#server.finished;
   }
 }

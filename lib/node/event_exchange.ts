@@ -1,5 +1,6 @@
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
+import type { Socket } from "node:net";
 import process from "node:process";
 import * as Exit from "effect/Exit";
 import { isThenable } from "../app/internal.ts";
@@ -53,6 +54,8 @@ export abstract class EventExchange extends Exchange implements Gate {
   #hasBegun = false;
   /** False once the answer is known not to be a success. */
   #maySucceed = true;
+  /** On Bun: whether its `ws` has been let send a handshake from native code. */
+  protected hadNativeHandshake = false;
   #wasWhole = false;
   #onCommitEnd: (() => void) | undefined;
   /** What the handler threw at a time when the throw could no longer change the answer. */
@@ -180,6 +183,22 @@ export abstract class EventExchange extends Exchange implements Gate {
       }
     };
     stream.emit = inScope;
+  }
+
+  /**
+   * Bun's own `ws` sends the handshake from native code, where it cannot be held. If the socket has unread bytes, it
+   * calls the socket's `write` instead. So the socket reports an unread byte while there is work to commit first.
+   */
+  protected avoidNativeHandshake(socket: Socket): void {
+    Object.defineProperty(socket, "readableLength", {
+      configurable: true,
+      get: () => {
+        const unread = Reflect.get(Object.getPrototypeOf(socket), "readableLength", socket) ||
+          Number(this.state === "unanswered" && this.awaitsCommit);
+        this.hadNativeHandshake ||= unread === 0;
+        return unread;
+      },
+    });
   }
 
   /** Whether a stream's listeners must not get this event. */

@@ -59,6 +59,7 @@ export class NodeExchange extends EventExchange {
     this.emitInScope(response);
     this.transport = request.httpVersionMajor === 2 ? this.#streamTransport() : this.#socketTransport();
     this.#watchResponse();
+    if (IS_BUN && request.headers.upgrade) this.avoidNativeHandshake(request.socket);
   }
 
   /**

@@ -2,7 +2,7 @@ import type { IncomingMessage, Server as HttpServer, ServerResponse } from "node
 import type { Http2Session, ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import process from "node:process";
-import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import type { ServerHost } from "../app/internal.ts";
 import {
   checkVersion,
@@ -23,9 +23,6 @@ const FORWARDED =
 
 const REQUEST_EVENTS = new Set(["request", "checkContinue", "checkExpectation"]);
 const UPGRADE_EVENTS = new Set(["upgrade", "connect"]);
-
-/** HTTP/2 sends an answer over several turns. After the deadline, a slow client must not delay the stop for longer. */
-const HTTP2_FLUSH_MILLIS = 250;
 
 export const ONLY_STREAMS =
   'has no "request" listener, and a "stream" listener gets no scope and no drain. ' +
@@ -124,10 +121,7 @@ export class NodeListener extends Listener<unknown> {
   /** The connections stay open until each commit that has begun has been answered. */
   protected abort(): Promise<unknown> {
     const commits = this.exchanges.list().flatMap((each) => (each as EventExchange).whenCommitEnds() ?? []);
-    if (commits.length === 0) return this.shutDown();
-    return Promise.all(commits)
-      .then(() => this.#sessions.size > 0 ? sleep(HTTP2_FLUSH_MILLIS) : undefined)
-      .then(() => this.shutDown());
+    return Promise.resolve(this.afterLastAnswers(commits, () => this.shutDown()));
   }
 
   #onArrival(event: string, request: IncomingMessage, target: unknown, emit: () => boolean): void {

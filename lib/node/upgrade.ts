@@ -33,7 +33,7 @@ export class UpgradeExchange extends EventExchange {
     this.transport.takeTurn();
     // On Deno, a `ServerResponse` that a listener puts on the socket calls `write` only if the socket is corked.
     if (IS_DENO) socket.cork();
-    if (process.versions.bun) this.#avoidNativeHandshake();
+    if (process.versions.bun) this.avoidNativeHandshake(socket);
     this.emitInScope(socket);
     const goAway = (): void => webSocketOn(socket)?.close?.(1001);
     this.onDrain(() => {
@@ -86,22 +86,10 @@ export class UpgradeExchange extends EventExchange {
     if (this.state !== "committing") this.end();
   }
 
-  /**
-   * Bun's own `ws` sends the handshake from native code, where it cannot be held. If the socket has unread bytes, it
-   * calls the socket's `write` instead. So the socket reports an unread byte while there is work to commit first.
-   */
-  #avoidNativeHandshake(): void {
-    const socket = this.#socket;
-    Object.defineProperty(socket, "readableLength", {
-      configurable: true,
-      get: () =>
-        Reflect.get(Object.getPrototypeOf(socket), "readableLength", socket) ||
-        Number(this.state === "unanswered" && this.awaitsCommit),
-    });
-  }
-
   #noteNativeHandshake(): void {
-    if (this.state === "unanswered" && webSocketOn(this.#socket)) this.state = "sending";
+    if (this.state === "unanswered" && (this.hadNativeHandshake || webSocketOn(this.#socket))) {
+      this.state = "sending";
+    }
   }
 
   /** An owner that ignores the drain would delay the stop until its deadline. Its client will reconnect. */

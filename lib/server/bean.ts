@@ -59,6 +59,7 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
   const key = isNamed ? Context.Service(checkName(action, keyOrName)) : checkKey(action, keyOrName);
   checkFields(`define server ${quote(key.key)}`, spec, { ...SHARED_RULES, ...kind.rules }, kind.required);
   const runs = new WeakMap<object, { readonly listener: Listener<unknown>; readonly delay: number }>();
+  const deferUntilRelease = new WeakMap<object, HookContext["defer"]>();
   const hooks: BeanSpec<object, Needs> = {
     needs: spec.needs,
     phase: Phase.server,
@@ -71,6 +72,7 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
           return runs.get(server)?.listener.addr;
         },
       };
+      deferUntilRelease.set(server, ctx.defer);
       return server;
     },
     async start(self, deps, ctx) {
@@ -79,6 +81,9 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
       runs.set(self, { listener, delay });
       ctx.defer(() => {
         runs.delete(self);
+        // The stop's time may run out before those commits end, and the process must not exit before their answers.
+        const { lastAnswers } = listener;
+        if (lastAnswers) deferUntilRelease.get(self)!(() => lastAnswers);
         return listener.finished;
       });
     },

@@ -8,6 +8,9 @@ export type OwnAnswer = 200 | 503;
 export const OWN_BODIES = { 200: "ok", 500: "Internal Server Error", 503: "Service Unavailable" };
 export const UNAVAILABLE_HEADERS = { connection: "close", "retry-after": "1" };
 
+/** An answer takes several turns to leave. After the deadline, a slow client must not delay the stop for longer. */
+const FLUSH_MILLIS = 250;
+
 const PROBE = /^(?:[^/]*\/\/[^/]*)?\/(livez|readyz)(?:\?|$)/;
 
 /** Refuses a runtime on which a drain would silently go wrong. */
@@ -25,6 +28,7 @@ export abstract class Listener<Address> extends Observable implements Traffic {
   readonly exchanges: LinkedSet<Exchange> = new LinkedSet();
   #state: Traffic["state"] = "serving";
   #finished: Promise<unknown> | undefined;
+  #lastAnswers: Promise<unknown> | undefined;
 
   constructor(readonly host: ServerHost, readonly probes: boolean) {
     super();
@@ -43,6 +47,19 @@ export abstract class Listener<Address> extends Observable implements Traffic {
   /** Set when the drain is aborted. It settles once the server has closed all that it can close. */
   get finished(): Promise<unknown> | undefined {
     return this.#finished;
+  }
+
+  /** Set if commits were running at the drain's deadline. It settles once their answers have had time to leave. */
+  get lastAnswers(): Promise<unknown> | undefined {
+    return this.#lastAnswers;
+  }
+
+  /** Calls `drop` once `commits` have ended and their answers have left, or at once if there are none. */
+  protected afterLastAnswers<A>(commits: readonly Promise<unknown>[], drop: () => A): A | Promise<A> {
+    if (commits.length === 0) return drop();
+    const flush = (): Promise<void> => new Promise((resolve) => setTimeout(resolve, FLUSH_MILLIS));
+    this.#lastAnswers = Promise.allSettled(commits).then(flush);
+    return this.#lastAnswers.then(drop);
   }
 
   // The port stays open until nothing is in flight, which also lets the liveness probe through.

@@ -251,3 +251,16 @@ Deno.test("a request with work to commit is not passed on to the server of anoth
   assertMatch(await answerTo(running.port, GET), /^HTTP\/1.1 500/);
   assertMatch(String(running.errors[0]), /server of another app/);
 });
+
+Deno.test("HTTP/2 sends the headers as they were when respond was called, though the answer was held", async () => {
+  await using running = await start((write) => ({
+    server: () =>
+      http2.createServer(async (request, { stream }) => {
+        await write(request as never);
+        const headers = { ":status": 201 };
+        stream.respond(headers, { endStream: true });
+        headers[":status"] = 403;
+      }),
+  }));
+  assertEquals([await statusOverHttp2(running.port, { ":path": "/" }), running.log[0]], [201, "commit"]);
+});

@@ -24,6 +24,13 @@ const statusIn = (headers: unknown): number => {
   return Number(given) || 200;
 };
 
+function copyOf(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(copyOf);
+  if (!isRecord(value)) return value;
+  const lists = Object.entries(value).filter(([, each]) => Array.isArray(each));
+  return { ...value, ...Object.fromEntries(lists.map(([name, list]) => [name, copyOf(list)])) };
+}
+
 export class StreamTransport extends Transport {
   readonly #stream: ServerHttp2Stream;
   readonly #respond: Method;
@@ -42,7 +49,9 @@ export class StreamTransport extends Transport {
       // The runtime throws its own error for a head that comes too late.
       if (stream.headersSent || !this.isConnected) return respond(...args);
       this.#validate(args[0]);
-      return this.maySend(respond, args, statusIn(args[0])) ? respond(...args) : this.#seemToRespond(args);
+      // The call may be held, and the handler may change its objects before then, as for another request.
+      const copies = args.map(copyOf);
+      return this.maySend(respond, copies, statusIn(args[0])) ? respond(...args) : this.#seemToRespond(args);
     });
     const withFile = (respond: Method, args: unknown[]): unknown => this.#respondWithFile(respond, args);
     patch(stream, "respondWithFile", withFile);
