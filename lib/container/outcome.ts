@@ -95,8 +95,8 @@ export class ScopeOutcome extends Observable {
   }
 
   /**
-   * Keeps the beans that are built from now on out of the next commit. A body may go on while its head is held, and a
-   * bean that the body is still using must not commit with that head.
+   * Keeps the beans that are built from now on out of the next commit. A streamed body may keep running while the
+   * response's headers wait for the commit, and the beans that it builds meanwhile must commit later.
    */
   postponeNewBeans(): void {
     this.#isPostponing = true;

@@ -59,7 +59,7 @@ export class Callbacks {
     }
     // Calling `then` on a query builder would run its query, so the end of such a call stays unknown.
     if (!isNativePromise(result)) {
-      // knex returns such an object for a savepoint too. Only the name tells it from a builder that is never run.
+      // knex returns such an object for a savepoint too. Only the method's name distinguishes it from a query builder.
       if (SAVEPOINT.test(method) && callbacks[0].starts === starts) this.#notStarted.add(callbacks[0]);
       return result;
     }
