@@ -28,6 +28,11 @@ import { UnitOfWork } from "./unit_of_work.ts";
 
 type Services = Context.Context<unknown>;
 
+/** The fiber that asked for a layer to be built. `Layer.mergeAll` then runs the build in a short-lived fiber. */
+export const Builder: Context.Service<"Builder", Fiber.Fiber<unknown, unknown>> = Context.Service(
+  "beanpole/Builder",
+);
+
 const CACHED =
   "Cannot commit: the layer is kept by a cache such as LayerMap, which closes it in the same way " +
   "whether the work has failed or not. Keep only singletons there, and give the scoped bean to Effect.provide";
@@ -38,7 +43,10 @@ const CACHED =
  * the context.
  */
 const isCached = (builder: Fiber.Fiber<unknown, unknown>, context: Context.Context<never>): boolean =>
-  builder.pollUnsafe() !== undefined && Context.getOrUndefined(context, Scope.Scope)?.state._tag === "Closed";
+  builder.pollUnsafe() !== undefined && isScopeClosed(context);
+
+const isScopeClosed = (context: Context.Context<never>): boolean =>
+  Context.getOrUndefined(context, Scope.Scope)?.state._tag === "Closed";
 
 /**
  * The scope of some layers, in an app that has no beans of its own. Effect closes the layers one by one. The first
@@ -65,6 +73,7 @@ class LayerScope {
   ): Effect.Effect<Services, unknown> {
     const container = this.#container;
     const { app } = container;
+    const wasInOpenScope = !isScopeClosed(context);
     let attempt!: Attempt;
     let instance!: Instance;
     const built = bridge(() => {
@@ -80,7 +89,10 @@ class LayerScope {
       container.instances.add(instance);
       attempt.include([instance]);
       return spawn(Effect.andThen(
-        Scope.addFinalizerExit(scope, (exit) => this.#close(instance, exit, isCached(builder, context))),
+        Scope.addFinalizerExit(
+          scope,
+          (exit) => this.#close(instance, exit, wasInOpenScope && isCached(builder, context)),
+        ),
         this.#run((done) => this.#construct(instance, attempt, done)),
       ));
     }, () => attempt.refuse(closedFor("go on building")));
@@ -191,7 +203,7 @@ export function scopedLayer(bean: Definition): Layer.Layer<unknown, unknown> {
     if (missing) return yield* Effect.die(missing);
     warnIfProvidersDiffer(bean);
     const shared = Context.get(yield* Layer.buildWithMemoMap(SCOPE_LAYER, memoMap, scope), CurrentLayerScope);
-    return yield* shared.build(bean, context, scope, yield* Effect.fiber);
+    return yield* shared.build(bean, context, scope, Context.getUnsafe(context, Builder));
   });
   const layer: Layer.Layer<unknown, unknown> = Layer.fromBuild((outer, scope) => {
     if (!memoMaps.has(outer)) memoMaps.set(outer, Layer.makeMemoMapUnsafe());

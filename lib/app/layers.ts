@@ -16,7 +16,7 @@ import { explainIfMissing } from "../features/layers/scoped_key.ts";
 import type { AppOptions } from "../types/app.ts";
 import { START } from "./handle.ts";
 import { bootInto, prepareInEffect } from "./layer_app.ts";
-import { scopedLayer } from "./layer_scope.ts";
+import { Builder, scopedLayer } from "./layer_scope.ts";
 
 type Services = Context.Context<unknown>;
 
@@ -101,8 +101,14 @@ function layerOf(beans: readonly Definition[]): Buildable {
   if (bean.lifetime !== "scoped" || bean.kind === "input" || bean.delegate) return usual;
   const scoped = scopedLayer(bean) as unknown as Buildable;
   return {
-    build: (memoMap, scope) =>
-      Effect.withFiber(({ context }) => (hostOf(context) ? usual : scoped).build(memoMap, scope)),
+    build(memoMap, scope) {
+      const builder = Fiber.getCurrent();
+      return Effect.withFiber((fiber) =>
+        hostOf(fiber.context)
+          ? usual.build(memoMap, scope)
+          : Effect.provideService(scoped.build(memoMap, scope), Builder, builder ?? fiber)
+      );
+    },
   };
 }
 

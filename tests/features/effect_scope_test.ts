@@ -382,3 +382,20 @@ Deno.test("a replacement under App.layer is warned of", async () => {
   const { warnings } = await Effect.runPromise(Effect.provide(program, App.layer([db, admin])));
   assertMatch(warnings[0].message, /still has the released value/);
 });
+
+Deno.test("merged scoped layers commit under Layer.build, and in a finalizer", async () => {
+  const t = new Trace();
+  const merged: Loose = Layer.mergeAll(
+    t.bean("Tx", { lifetime: "scoped", commit: t.note("commit Tx") }),
+    Layer.empty,
+  );
+  for (
+    const program of [
+      Layer.build(merged),
+      Effect.addFinalizer(() => Effect.provide(Effect.void, merged) as Loose),
+    ]
+  ) {
+    await Effect.runPromise(Effect.scoped(program as Loose));
+    assertEquals(t.take().includes("commit Tx"), true);
+  }
+});

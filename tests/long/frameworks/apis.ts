@@ -77,6 +77,7 @@ check("GraphQL Yoga", {
         outcomes((item) => mutate(`orderAll(item: "${item}")`), {
           ok: [/^200 {"data":{"orderAll":\["ok"\]}}/, "stored"],
           throw: [/^200 .*"orderAll":null/, "not stored"],
+          refuse: [/^200 .*"Refused".*"orderAll":null/, "not stored"],
         }),
     );
     await t.step("of several mutations in a request, those that give data are stored", async () => {

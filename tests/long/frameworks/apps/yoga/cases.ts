@@ -13,7 +13,10 @@ export const schema = createSchema<Context>({
   resolvers: {
     Order: { broken: () => new GraphQLError("Broken") },
     Mutation: {
-      orderAll: transactional(({ item }: { item: string }, scope) => [order(scope, item).then(() => item)]),
+      orderAll: transactional((
+        { item }: { item: string },
+        scope,
+      ) => [order(scope, item).then(() => item === "refuse" ? new GraphQLError("Refused") : item)]),
       order: transactional(async ({ item }: { item: string }, scope) => {
         await order(scope, item);
         if (item === "error") throw new GraphQLError("Taken");
