@@ -49,7 +49,7 @@ export interface Extension {
   /** Returns the hooks to run as the `init` step, given the hooks that would run otherwise. */
   init?(instance: Instance, hooks: readonly InitHook[]): readonly InitHook[];
   /** Called when the instance has been resolved or provided. */
-  handedOut?(instance: Instance): void;
+  handedOut?(instance: Instance, asker: StepCall | undefined): void;
   /** Returns true if the extension handles a task's failure. Otherwise the failure ends the bean's app or scope. */
   recover?(instance: Instance, finalizers: StepFinalizers, failures: readonly Failure[]): boolean;
   /** Returns true if an unrecovered failure should end only this instance, and not its app or scope. */

@@ -1,9 +1,9 @@
 import * as Exit from "effect/Exit";
 import { ClosedError, type Failure } from "../errors/errors.ts";
-import { Call, type Outcome, withoutFrames } from "../kernel/call.ts";
+import { type Outcome, withoutFrames } from "../kernel/call.ts";
 import { emptyList } from "../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../kernel/state.ts";
-import type { Attempt, Instance } from "./model.ts";
+import type { Instance } from "./model.ts";
 
 type OutcomeState = "undecided" | "rollbackOnly" | "committing" | "committed" | "rolledBack";
 
@@ -16,13 +16,6 @@ export const OUTCOME_STATES: Transitions<OutcomeState> = {
 };
 
 const NONE: readonly never[] = [];
-
-/** Whether a `commit` hook asked for this build, directly or through the hooks of other beans. */
-function isBuiltByCommit(attempt: Attempt | undefined): boolean {
-  const requester = attempt?.requester;
-  if (!(requester instanceof Call)) return false;
-  return requester.step === "commit" || isBuiltByCommit((requester.caller as Instance).attempt);
-}
 
 const notCommitted = (why: string): Outcome =>
   Exit.fail(withoutFrames(new Error(`the work was not committed, because ${why}`)));
@@ -88,10 +81,9 @@ export class ScopeOutcome extends Observable {
 
   /** Records an instance that the scope has built. */
   add(instance: Instance): void {
-    const isPostponed = this.#isPostponing && !isBuiltByCommit(instance.attempt);
-    if (isPostponed) (this.#postponed ??= []).push(instance);
-    if (isPostponed || this.state === "committed") (this.#late ??= new Set()).add(instance);
-    if (!isPostponed) this.#enlist(instance);
+    if (this.#isPostponing || this.state === "committed") (this.#late ??= new Set()).add(instance);
+    if (this.#isPostponing) (this.#postponed ??= []).push(instance);
+    else this.#enlist(instance);
   }
 
   /**

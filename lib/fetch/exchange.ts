@@ -206,6 +206,7 @@ export abstract class FetchExchange extends Exchange {
       this.#endsWithRelay = true;
       this.watchForDrop(relay);
     } else {
+      this.#noteUnreadBody();
       relay?.finishEarly();
       this.end();
     }
@@ -213,8 +214,14 @@ export abstract class FetchExchange extends Exchange {
 
   #endAfterDelivery(wasSent: boolean): void {
     if (!wasSent) this.#noteUnsentBody();
+    this.#noteUnreadBody();
     this.#relay?.discard();
     this.end();
+  }
+
+  /** The body that answers a HEAD request is cancelled wherever it has got to, so its own beans must not commit. */
+  #noteUnreadBody(): void {
+    if (this.#relay && this.request.method === "HEAD" && this.work.outcome.needsCommit) this.interrupt();
   }
 
   #noteUnsentBody(): void {
@@ -249,7 +256,9 @@ export abstract class FetchExchange extends Exchange {
 
   /** Commits the beans that were built while the body streamed. The end of the body is what confirms their work. */
   #commitLateBeans(): Promise<void> | undefined {
-    if (!this.#isSuccess || this.work.outcome.allowsSuccess) return undefined;
+    if (!this.#isSuccess || this.request.method === "HEAD" || this.work.outcome.allowsSuccess) {
+      return undefined;
+    }
     return new Promise((resolve, reject) =>
       this.work.commit((mayAnswer) => mayAnswer ? resolve() : reject(this.commitError))
     );

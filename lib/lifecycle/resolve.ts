@@ -66,7 +66,7 @@ export function unbuilt(app: AppContainer, { definition: { name, lifetime }, loc
 /** Records who uses the instance: the current scope, and the bean whose hook or task asked for it. */
 function handOut(instance: Instance, scope: ScopeContainer | undefined, call: StepCall | undefined): void {
   scope?.noteUse(instance.slot);
-  for (const each of instance.slot.extensions) each.handedOut?.(instance);
+  for (const each of instance.slot.extensions) each.handedOut?.(instance, call);
   if (call?.isPending) dependOn(call.caller as Instance, instance, "fetched");
 }
 

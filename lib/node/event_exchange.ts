@@ -54,9 +54,7 @@ export abstract class EventExchange extends Exchange implements Gate {
   #hasBegun = false;
   /** False once the answer is known not to be a success. */
   #maySucceed = true;
-  /** On Bun: whether its `ws` has been let send a handshake from native code. */
-  protected hadNativeHandshake = false;
-  #wasWhole = false;
+  #threwMidBody = false;
   #onCommitEnd: (() => void) | undefined;
   /** What the handler threw at a time when the throw could no longer change the answer. */
   #lateThrow: { readonly cause: unknown } | undefined;
@@ -111,6 +109,7 @@ export abstract class EventExchange extends Exchange implements Gate {
       // A whole answer stands, whether or not it had to wait. So does an answer whose commit has begun.
       this.report(cause);
       this.#lateThrow = { cause };
+      this.#threwMidBody ||= !this.isWhole;
     } else if (isUndecided) this.refuse(cause);
     else {
       this.fail(cause);
@@ -192,12 +191,9 @@ export abstract class EventExchange extends Exchange implements Gate {
   protected avoidNativeHandshake(socket: Socket): void {
     Object.defineProperty(socket, "readableLength", {
       configurable: true,
-      get: () => {
-        const unread = Reflect.get(Object.getPrototypeOf(socket), "readableLength", socket) ||
-          Number(this.state === "unanswered" && this.awaitsCommit);
-        this.hadNativeHandshake ||= unread === 0;
-        return unread;
-      },
+      get: () =>
+        Reflect.get(Object.getPrototypeOf(socket), "readableLength", socket) ||
+        Number(this.state === "unanswered" && this.awaitsCommit),
     });
   }
 
@@ -213,7 +209,7 @@ export abstract class EventExchange extends Exchange implements Gate {
 
   #holdHead(): void {
     this.#hold();
-    this.noteProgress();
+    this.work.outcome.postponeNewBeans();
   }
 
   #hold(): void {
@@ -224,13 +220,13 @@ export abstract class EventExchange extends Exchange implements Gate {
   #commit(): void {
     this.inTurn(() => {
       if (this.state !== "held") return;
-      this.noteProgress();
+      this.#admitIfWhole();
       if (!this.awaitsCommit) return this.#pass();
       if (!this.transport.isConnected || (this.transport.isClosing && !this.isWhole)) return this.#breakOff();
       this.state = "committing";
       this.work.commit((committed) => {
-        // On HTTP/2 a handler may have ended its stream directly, during the commit.
-        this.noteProgress();
+        // The body may have ended during the commit.
+        this.#admitIfWhole();
         if (committed && this.state === "committing" && this.awaitsCommit) {
           this.state = "held";
           return this.#commit();
@@ -243,16 +239,9 @@ export abstract class EventExchange extends Exchange implements Gate {
     });
   }
 
-  /**
-   * Called after the handler has written something that has yet to leave. Beans that it builds from now on must not
-   * commit with the head. Those that it has built by the time that its answer is whole commit before that answer leaves.
-   */
-  protected noteProgress(): void {
-    if (this.#hasBegun || this.#wasWhole) return;
-    const { outcome } = this.work;
-    this.#wasWhole = this.isWhole;
-    if (this.#wasWhole) outcome.admitNewBeans();
-    outcome.postponeNewBeans();
+  /** The beans that a held body has built commit with its head only if the end of that body is held too. */
+  #admitIfWhole(): void {
+    if (this.isWhole && !this.#threwMidBody) this.work.outcome.admitNewBeans();
   }
 
   #onPass(): void {
@@ -263,6 +252,11 @@ export abstract class EventExchange extends Exchange implements Gate {
 
   #pass(): void {
     this.#onPass();
+    // The end of the answer is among the held calls, and must not leave while some of its work has not committed.
+    if ((this.isWhole || this.transport.isClosing) && this.awaitsCommit) {
+      this.interrupt();
+      return this.#breakOff();
+    }
     try {
       this.transport.pass();
     } catch (cause) {

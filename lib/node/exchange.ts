@@ -239,7 +239,6 @@ export class NodeExchange extends EventExchange {
       this.#bytesWritten += Buffer.byteLength(chunk, typeof encoding === "string" ? encoding : "utf8");
     }
     this.#onWrite();
-    this.noteProgress();
     return result;
   }
 
@@ -253,7 +252,6 @@ export class NodeExchange extends EventExchange {
     } finally {
       socket?.uncork();
     }
-    this.noteProgress();
     this.#onEnd();
     return result;
   }
@@ -266,6 +264,7 @@ export class NodeExchange extends EventExchange {
     if (isEventStream(type)) {
       this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
     }
+    if (this.#isQueued) this.work.outcome.postponeNewBeans();
     // Its transaction may hold the very lock or connection that an earlier request is waiting for.
     if (this.#isQueued && this.work.outcome.uncommitted > 0 && !this.#isClosed) {
       this.#clearTimer = this.traffic.host.afterGrace(() => this.refuse(new Error(STUCK_IN_LINE)));

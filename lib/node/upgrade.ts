@@ -34,6 +34,8 @@ export class UpgradeExchange extends EventExchange {
     // On Deno, a `ServerResponse` that a listener puts on the socket calls `write` only if the socket is corked.
     if (IS_DENO) socket.cork();
     if (process.versions.bun) this.avoidNativeHandshake(socket);
+    // This listener runs before that of `ws`, which takes its WebSocket off the socket.
+    socket.once("close", () => this.#noteNativeHandshake());
     this.emitInScope(socket);
     const goAway = (): void => webSocketOn(socket)?.close?.(1001);
     this.onDrain(() => {
@@ -81,13 +83,12 @@ export class UpgradeExchange extends EventExchange {
 
   protected afterClose(_socket: unknown, hadError: unknown): void {
     this.#isClosed = true;
-    this.#noteNativeHandshake();
     if (hadError || (this.state !== "sending" && this.awaitsCommit)) this.interrupt();
     if (this.state !== "committing") this.end();
   }
 
   #noteNativeHandshake(): void {
-    if (this.state === "unanswered" && (this.hadNativeHandshake || webSocketOn(this.#socket))) {
+    if (this.state === "unanswered" && webSocketOn(this.#socket)) {
       this.state = "sending";
     }
   }

@@ -264,3 +264,18 @@ Deno.test("HTTP/2 sends the headers as they were when respond was called, though
   }));
   assertEquals([await statusOverHttp2(running.port, { ":path": "/" }), running.log[0]], [201, "commit"]);
 });
+
+Deno.test("an answer that ends while its head is held is refused if a bean of its body fails to commit", async () => {
+  const ended = gate();
+  await using running = await start((write) => ({
+    succeeded: () => ended.wait().then(() => true),
+    server: () =>
+      http2.createServer(async (request, { stream }) => {
+        stream.respond();
+        await write(request as never);
+        stream.end("stored");
+        ended.open();
+      }),
+  }), () => fail(new Error("no")));
+  assertEquals(await statusOverHttp2(running.port, { ":path": "/" }), 500);
+});
