@@ -101,6 +101,13 @@ export class ScopeOutcome extends Observable {
     this.#postponed = undefined;
   }
 
+  /** Includes just this postponed bean in the commit that is running. */
+  admit(instance: Instance): void {
+    if (!this.#postponed?.includes(instance)) return;
+    this.#postponed = this.#postponed.filter((each) => each !== instance);
+    this.#enlist(instance);
+  }
+
   setRollbackOnly(scopeExit: Outcome | undefined): void {
     if (this.state === "committing" || this.state === "committed" || scopeExit?._tag === "Success") {
       throw new ClosedError(

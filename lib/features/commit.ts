@@ -33,9 +33,9 @@ export const useAfterCommit: Extension = {
   handedOut(instance, asker) {
     const { container } = instance;
     if (container.kind !== "scope" || container.outcome.state === "undecided") return;
-    // A `commit` hook may write to the bean that it is given, so that bean must commit with the hook's own.
-    if (asker?.step === "commit") container.outcome.admitNewBeans();
     for (const each of dependenciesFirst([instance], localNeedsOf)) {
+      // A `commit` hook may write to the bean that it is given, so that bean must commit with the hook's own.
+      if (asker?.step === "commit") container.outcome.admit(each);
       const hasCommitted = container.outcome.wasCalled(each) && each.call?.step !== "commit";
       if (hasCommitted) container.app.env.warn(each.name, USED_AFTER_COMMIT);
     }

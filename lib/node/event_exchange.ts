@@ -54,7 +54,8 @@ export abstract class EventExchange extends Exchange implements Gate {
   #hasBegun = false;
   /** False once the answer is known not to be a success. */
   #maySucceed = true;
-  #threwMidBody = false;
+  /** Whether the handler threw, or dropped the connection, before its body was whole. */
+  #brokeMidBody = false;
   #onCommitEnd: (() => void) | undefined;
   /** What the handler threw at a time when the throw could no longer change the answer. */
   #lateThrow: { readonly cause: unknown } | undefined;
@@ -67,6 +68,8 @@ export abstract class EventExchange extends Exchange implements Gate {
     super(traffic, NODE_REQUEST, request);
   }
 
+  /** Whether the end of the answer confirms the beans that were built after its head. A handshake has no such end. */
+  protected abstract readonly hasBody: boolean;
   /** Whether the handler has written all of its answer. */
   protected abstract readonly isWhole: boolean;
   /** Whether the handler has also ended its answer, so that a throw leaves nothing to break off. */
@@ -109,7 +112,7 @@ export abstract class EventExchange extends Exchange implements Gate {
       // A whole answer stands, whether or not it had to wait. So does an answer whose commit has begun.
       this.report(cause);
       this.#lateThrow = { cause };
-      this.#threwMidBody ||= !this.isWhole;
+      this.#brokeMidBody ||= !this.isWhole;
     } else if (isUndecided) this.refuse(cause);
     else {
       this.fail(cause);
@@ -207,6 +210,14 @@ export abstract class EventExchange extends Exchange implements Gate {
     return this.judge(status, this.#maySucceed);
   }
 
+  /** Called before the handler ends its answer. An end that follows the loss of the connection confirms nothing. */
+  protected beforeEnd(): void {
+    const { state, transport } = this;
+    if (state === "unanswered" || (transport.isConnected && !transport.isClosing) || this.isWhole) return;
+    this.#brokeMidBody = true;
+    if (state === "sending" && this.awaitsCommit) this.interrupt();
+  }
+
   #holdHead(): void {
     this.#hold();
     this.work.outcome.postponeNewBeans();
@@ -222,7 +233,9 @@ export abstract class EventExchange extends Exchange implements Gate {
       if (this.state !== "held") return;
       this.#admitIfWhole();
       if (!this.awaitsCommit) return this.#pass();
-      if (!this.transport.isConnected || (this.transport.isClosing && !this.isWhole)) return this.#breakOff();
+      if (
+        !this.transport.isConnected || (this.transport.isClosing && (!this.isWhole || this.#brokeMidBody))
+      ) return this.#breakOff();
       this.state = "committing";
       this.work.commit((committed) => {
         // The body may have ended during the commit.
@@ -241,7 +254,7 @@ export abstract class EventExchange extends Exchange implements Gate {
 
   /** The beans that a held body has built commit with its head only if the end of that body is held too. */
   #admitIfWhole(): void {
-    if (this.isWhole && !this.#threwMidBody) this.work.outcome.admitNewBeans();
+    if (this.hasBody && this.isWhole && !this.#brokeMidBody) this.work.outcome.admitNewBeans();
   }
 
   #onPass(): void {
@@ -253,7 +266,7 @@ export abstract class EventExchange extends Exchange implements Gate {
   #pass(): void {
     this.#onPass();
     // The end of the answer is among the held calls, and must not leave while some of its work has not committed.
-    if ((this.isWhole || this.transport.isClosing) && this.awaitsCommit) {
+    if (this.hasBody && (this.isWhole || this.transport.isClosing) && this.awaitsCommit) {
       this.interrupt();
       return this.#breakOff();
     }

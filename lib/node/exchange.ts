@@ -39,6 +39,7 @@ function headersIn(given: unknown): OutgoingHttpHeaders {
 /** A request that has a response object. This class follows that object: its turn, its head, its end and its close. */
 export class NodeExchange extends EventExchange {
   protected readonly transport: Transport;
+  protected readonly hasBody = true;
   readonly #response: ServerResponse;
   /** A pipelined response has no socket until the responses before it have been sent. It must not commit before then. */
   #isQueued = false;
@@ -243,6 +244,7 @@ export class NodeExchange extends EventExchange {
   }
 
   #end(end: Method, args: unknown[]): unknown {
+    this.beforeEnd();
     // Deno's `response.end` does not call the socket's `write`, unless the socket is corked.
     const socket = IS_DENO && this.request.httpVersionMajor === 1 ? this.#response.socket : null;
     socket?.cork();

@@ -23,6 +23,7 @@ function webSocketOn(socket: Socket): { close?(code: number): void } | undefined
 export class UpgradeExchange extends EventExchange {
   protected readonly transport: SocketTransport;
   protected readonly isEnded = false;
+  protected readonly hasBody = false;
   readonly #socket: Socket;
   #isClosed = false;
 

@@ -279,3 +279,46 @@ Deno.test("an answer that ends while its head is held is refused if a bean of it
   }), () => fail(new Error("no")));
   assertEquals(await statusOverHttp2(running.port, { ":path": "/" }), 500);
 });
+
+Deno.test("a bean that is built while a handshake is held commits when its socket closes, and not with the handshake", async () => {
+  const [log, built]: [string[], ReturnType<typeof gate>] = [[], gate()];
+  const bean = (name: string, wait?: () => unknown) =>
+    Bean.define(name, { lifetime: "scoped", commit: async () => (await wait?.(), log.push(name)) });
+  const [early, late] = [bean("early", built.wait), bean("late")];
+  const web = serveNode("web", {
+    listen: { host: "127.0.0.1", port: 0 },
+    server: () =>
+      http.createServer().on("upgrade", async (request, socket) => {
+        await scopeOf(request).resolve(early);
+        socket.write("HTTP/1.1 101 Switching Protocols\r\n\r\n");
+        await built.reached;
+        await scopeOf(request).resolve(late).then(built.open);
+        socket.once("data", () => (log.push("message"), socket.end()));
+      }),
+  });
+  const app = await App.start([early, late, web]);
+  {
+    await using client = await connect(app.get(web).addr!.port);
+    client.send("GET / HTTP/1.1\r\nhost: x\r\nconnection: upgrade\r\nupgrade: x\r\n\r\n");
+    await client.read("101");
+    client.send("hello");
+    await client.read();
+  }
+  await app.close();
+  assertEquals(log, ["early", "message", "late"]);
+});
+
+Deno.test("a body that is destroyed and then ended commits nothing", async () => {
+  const running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        response.write("begun");
+        await write(request);
+        request.socket.destroy();
+        response.end();
+      }),
+  }));
+  await answerTo(running.port, GET);
+  await running.app.close();
+  assertEquals(running.log, ["Failure"]);
+});

@@ -70,8 +70,9 @@ export class StreamTransport extends Transport {
   }
 
   get isConnected(): boolean {
-    const { destroyed, closed, session } = this.#stream;
-    return !destroyed && !closed && session?.destroyed === false;
+    // Bun ends a stream that its client has reset before it marks that stream as closed.
+    const { destroyed, closed, aborted, rstCode, session } = this.#stream;
+    return !destroyed && !closed && !aborted && !rstCode && session?.destroyed === false;
   }
 
   /** Whether the handler has ended the stream. The runtime also ends a stream that is aborted, which does not count. */
