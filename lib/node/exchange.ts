@@ -168,6 +168,11 @@ export class NodeExchange extends EventExchange {
     return { ...this.#response.getHeaders(), ...headersIn(this.#givenHeaders) };
   }
 
+  /** Whether the client takes the head for the whole answer, so that no body can be broken off. */
+  get #isHeadOnly(): boolean {
+    return this.request.method === "HEAD" || this.#status === 204 || this.#status === 304;
+  }
+
   /** Whether a pipelined request behind this one still needs the connection for its answer. */
   get #hasFollower(): boolean {
     const last = lastQueued.get(this.request.socket);
@@ -244,7 +249,7 @@ export class NodeExchange extends EventExchange {
   }
 
   #end(end: Method, args: unknown[]): unknown {
-    this.beforeEnd();
+    if (!this.#isHeadOnly) this.beforeEnd();
     // Deno's `response.end` does not call the socket's `write`, unless the socket is corked.
     const socket = IS_DENO && this.request.httpVersionMajor === 1 ? this.#response.socket : null;
     socket?.cork();
