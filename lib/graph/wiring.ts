@@ -96,7 +96,7 @@ export const notShared = (name: string, need: string): string =>
   `Wrap that one in Bean.shared too`;
 
 /** `places` say where each bean is listed, such as `list[2][0]`. */
-export const twoBeans = (name: string, places: readonly string[] = []): string =>
+export const twoBeans = (name: string, places: readonly string[]): string =>
   `there are two different beans for ${quote(name)}${
     places.length > 0 ? `, at ${places.join(" and ")}` : ""
   }. ` +
