@@ -78,6 +78,8 @@ export abstract class EventExchange extends Exchange implements Gate {
   protected abstract askSucceeded(status: number): boolean | PromiseLike<boolean> | undefined;
   /** The headers of the handler's answer that the bare 500 keeps. */
   protected abstract keptHeaders(): OutgoingHttpHeaders;
+  /** Ends a whole answer in the place of a handler that will not. Returns false if the answer has no such end. */
+  protected abstract endWhole(): boolean;
   /** Called when a held answer has passed, or when the answer has been aborted. */
   protected abstract onSettled(): void;
   /** Called after the `close` listeners of a stream that was given to `emitInScope`. */
@@ -116,13 +118,15 @@ export abstract class EventExchange extends Exchange implements Gate {
     } else if (isUndecided) this.refuse(cause);
     else {
       this.fail(cause);
-      if (this.state === "sending" && !this.isEnded) this.#breakOff();
+      if (this.state === "sending" && !this.isEnded) this.#finishForHandler();
     }
   }
 
   beforeHead(status: number | undefined): void {
     if (this.state === "aborted") return this.transport.abort();
     if (this.state !== "unanswered" || !this.transport.isConnected) return;
+    // A pipelined answer may have become whole while it waited for its turn.
+    this.#admitIfWhole();
     if (status === undefined && this.awaitsCommit) return this.refuse(new Error(NO_STATUS));
     try {
       const succeeded = status === undefined || this.askSucceeded(status);
@@ -164,6 +168,11 @@ export abstract class EventExchange extends Exchange implements Gate {
   protected refuse(cause: unknown): void {
     this.fail(cause);
     this.#replace(cause);
+  }
+
+  #finishForHandler(): void {
+    if (this.isWhole && this.endWhole()) this.onSettled();
+    else this.#breakOff();
   }
 
   #breakOff(): void {
@@ -210,10 +219,14 @@ export abstract class EventExchange extends Exchange implements Gate {
     return this.judge(status, this.#maySucceed);
   }
 
-  /** Called before the handler ends its answer. An end that follows the loss of the connection confirms nothing. */
-  protected beforeEnd(): void {
+  /**
+   * Called before the handler ends its answer. That end confirms nothing if it follows the loss of the connection, or if
+   * the body is short of its `content-length`.
+   */
+  protected beforeEnd(isShort: boolean): void {
     const { state, transport } = this;
-    if (state === "unanswered" || (transport.isConnected && !transport.isClosing) || this.isWhole) return;
+    const isBroken = isShort || !transport.isConnected || transport.isClosing;
+    if (state === "unanswered" || !isBroken || this.isWhole) return;
     this.#brokeMidBody = true;
     if (state === "sending" && this.awaitsCommit) this.interrupt();
   }
@@ -264,20 +277,22 @@ export abstract class EventExchange extends Exchange implements Gate {
   }
 
   #pass(): void {
+    const holdsHead = !this.#hasBegun;
     this.#onPass();
-    // The end of the answer is among the held calls, and must not leave while some of its work has not committed.
-    if (this.hasBody && (this.isWhole || this.transport.isClosing) && this.awaitsCommit) {
-      this.interrupt();
-      return this.#breakOff();
-    }
     try {
+      // The end of the answer is among the held calls, and must not leave while some of its work has not committed.
+      if (this.hasBody && (this.isWhole || this.transport.isClosing) && this.awaitsCommit) {
+        this.interrupt();
+        if (holdsHead) this.transport.passHead();
+        return this.#breakOff();
+      }
       this.transport.pass();
     } catch (cause) {
       this.fail(cause);
       return this.#breakOff();
     }
     if (this.#lateThrow) this.work.rollBack(Exit.die(this.#lateThrow.cause));
-    if ((this.#lateThrow || this.work.outcome.isAborted) && !this.isEnded) this.#breakOff();
+    if ((this.#lateThrow || this.work.outcome.isAborted) && !this.isEnded) this.#finishForHandler();
     else this.onSettled();
   }
 

@@ -7,7 +7,7 @@ import { IS_DENO, isThenable } from "../app/internal.ts";
 import { isRecord } from "../errors/validate.ts";
 import { isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { EventExchange, type Hooks } from "./event_exchange.ts";
-import type { Method } from "./patch.ts";
+import { type Method, patch } from "./patch.ts";
 import { BunTransport } from "./transports/bun.ts";
 import { isChunk, SocketTransport } from "./transports/socket.ts";
 import { StreamTransport } from "./transports/stream.ts";
@@ -36,13 +36,21 @@ function headersIn(given: unknown): OutgoingHttpHeaders {
   return headers;
 }
 
+function lengthOf([chunk, encoding]: readonly unknown[]): number {
+  if (!isChunk(chunk)) return 0;
+  return Buffer.byteLength(chunk, typeof encoding === "string" ? encoding as BufferEncoding : "utf8");
+}
+
 /** A request that has a response object. This class follows that object: its turn, its head, its end and its close. */
 export class NodeExchange extends EventExchange {
   protected readonly transport: Transport;
-  protected readonly hasBody = true;
   readonly #response: ServerResponse;
   /** A pipelined response has no socket until the responses before it have been sent. It must not commit before then. */
   #isQueued = false;
+  /** Whether a part of the answer would have left by now, if the response had not been queued. */
+  #hasQueuedBytes = false;
+  /** On HTTP/2, a head that can have no body ends its stream. This is true from then until the handler calls `end`. */
+  #isEndDue = false;
   #onTurn: (() => void) | undefined;
   /** The status of the frozen head. A handler can still change `statusCode`, but the client will not see that. */
   #status: number | undefined;
@@ -77,7 +85,12 @@ export class NodeExchange extends EventExchange {
   }
 
   beforeBody(): void {
-    if (this.state === "sending" && !this.#isClosed && this.awaitsCommit) this.holdLastPart();
+    if (this.state === "sending" && !this.#isClosed && this.hasBody && this.awaitsCommit) this.holdLastPart();
+  }
+
+  override onThrow(cause: unknown): void {
+    super.onThrow(cause);
+    if (this.#isClosed && this.#isEndDue && this.state === "sending") this.#endEarly();
   }
 
   /** Called when the response or its connection has closed. */
@@ -88,11 +101,14 @@ export class NodeExchange extends EventExchange {
     if (this.#isQueued && this.state !== "unanswered") return this.#endEarly();
     // In these states, whatever is being awaited ends the scope.
     if (this.state === "held" || this.state === "committing" || this.state === "replacing") return;
-    if (this.state === "sending" && this.isEnded && response.writableFinished) return this.end();
-    if (this.state !== "unanswered" || response.headersSent || response.writableEnded || this.#wasDestroyed) {
-      return this.#endEarly();
+    const isWorking = this.state === "sending"
+      ? this.#isEndDue && this.awaitsCommit && this.work.outcome.exit._tag === "Success"
+      : this.state === "unanswered" && !response.headersSent && !response.writableEnded;
+    if (!isWorking && this.state === "sending" && this.isEnded && response.writableFinished) {
+      return this.end();
     }
-    // The handler keeps its scope until it answers. It may never answer, so there is a time limit.
+    if (!isWorking || this.#wasDestroyed) return this.#endEarly();
+    // The handler keeps its scope until it answers or calls `end`. It may never do so, so there is a time limit.
     this.#clearTimer = this.traffic.host.afterGrace(() => this.#endEarly());
   }
 
@@ -105,6 +121,10 @@ export class NodeExchange extends EventExchange {
     if (stream === this.#response) this.onClose();
   }
 
+  protected get hasBody(): boolean {
+    return !this.#isEndDue;
+  }
+
   protected get isEnded(): boolean {
     // On HTTP/2, a handler may answer on the stream, without the response object.
     return this.#response.writableEnded ||
@@ -113,9 +133,14 @@ export class NodeExchange extends EventExchange {
 
   protected get isWhole(): boolean {
     if (this.isEnded) return true;
-    // The handler has written straight to the socket, so the end of its answer is not known.
-    if (!this.#response.headersSent) return this.state !== "unanswered";
-    return this.#bytesWritten >= Number(this.#headers["content-length"]);
+    if (this.state === "unanswered" && !this.#hasQueuedBytes) return false;
+    // If the handler has written straight to the socket, the end of its answer is not known.
+    return !this.#response.headersSent || this.#bytesWritten >= this.#contentLength;
+  }
+
+  protected endWhole(): boolean {
+    if (this.#response.headersSent) this.#response.end();
+    return this.#response.headersSent;
   }
 
   protected askSucceeded(status: number): boolean | PromiseLike<boolean> | undefined {
@@ -168,6 +193,11 @@ export class NodeExchange extends EventExchange {
     return { ...this.#response.getHeaders(), ...headersIn(this.#givenHeaders) };
   }
 
+  /** `NaN` if the answer states no length. */
+  get #contentLength(): number {
+    return Number(this.#headers["content-length"]);
+  }
+
   /** Whether the client takes the head for the whole answer, so that no body can be broken off. */
   get #isHeadOnly(): boolean {
     return this.request.method === "HEAD" || this.#status === 204 || this.#status === 304;
@@ -200,6 +230,7 @@ export class NodeExchange extends EventExchange {
     if (!this.#isQueued) transport.takeTurn();
     else {
       lastQueued.set(request.socket, response);
+      patch(response, "flushHeaders", (flushHeaders) => (flushHeaders(), this.#noteQueuedBytes()));
       response.once("socket", () => {
         this.#isQueued = false;
         this.#clearTimer?.();
@@ -240,16 +271,16 @@ export class NodeExchange extends EventExchange {
 
   #write(write: Method, args: unknown[]): unknown {
     const result = write.apply(this.#response, args);
-    const [chunk, encoding] = args as [unknown, BufferEncoding];
-    if (isChunk(chunk)) {
-      this.#bytesWritten += Buffer.byteLength(chunk, typeof encoding === "string" ? encoding : "utf8");
-    }
+    this.#bytesWritten += lengthOf(args);
+    if (!this.#isHeadOnly) this.#noteQueuedBytes();
     this.#onWrite();
     return result;
   }
 
   #end(end: Method, args: unknown[]): unknown {
-    if (!this.#isHeadOnly) this.beforeEnd();
+    const wasEndDue = this.#isEndDue;
+    this.#isEndDue = false;
+    if (this.state !== "unanswered") this.#checkEnd(args);
     // Deno's `response.end` does not call the socket's `write`, unless the socket is corked.
     const socket = IS_DENO && this.request.httpVersionMajor === 1 ? this.#response.socket : null;
     socket?.cork();
@@ -259,8 +290,17 @@ export class NodeExchange extends EventExchange {
     } finally {
       socket?.uncork();
     }
-    this.#onEnd();
+    this.#isEndDue = false;
+    this.#noteQueuedBytes();
+    if (wasEndDue && this.#isClosed && this.state === "sending") this.end();
+    else this.#onEnd();
     return result;
+  }
+
+  #checkEnd(args: unknown[]): void {
+    if (!this.#isHeadOnly) this.beforeEnd(this.#bytesWritten + lengthOf(args) < this.#contentLength);
+    // While such a head is held, the whole answer is, and it still leaves if the connection is dropped after it.
+    else if (this.state === "sending") this.beforeEnd(false);
   }
 
   #onHead(): void {
@@ -271,17 +311,25 @@ export class NodeExchange extends EventExchange {
     if (isEventStream(type)) {
       this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
     }
-    if (this.#isQueued) this.work.outcome.postponeNewBeans();
-    // Its transaction may hold the very lock or connection that an earlier request is waiting for.
-    if (this.#isQueued && this.work.outcome.uncommitted > 0 && !this.#isClosed) {
-      this.#clearTimer = this.traffic.host.afterGrace(() => this.refuse(new Error(STUCK_IN_LINE)));
-    }
+    this.#isEndDue = this.transport instanceof StreamTransport && this.transport.isEnded;
     this.#onWrite();
+  }
+
+  /** Called after each call that would have sent bytes, if it were this response's turn. */
+  #noteQueuedBytes(): void {
+    if (!this.#isQueued) return;
+    const { outcome } = this.work;
+    this.#hasQueuedBytes = true;
+    outcome.postponeNewBeans();
+    // Its transaction may hold the very lock or connection that an earlier request is waiting for.
+    if (outcome.uncommitted > 0 && this.state === "unanswered" && !this.#isClosed) {
+      this.#clearTimer ??= this.traffic.host.afterGrace(() => this.refuse(new Error(STUCK_IN_LINE)));
+    }
   }
 
   /** If the client left before the answer, the scope lasts until the handler answers. */
   #onWrite(): void {
-    if (this.#isClosed && this.state === "unanswered") this.#endEarly();
+    if (this.#isClosed && (this.state === "unanswered" || this.#isEndDue)) this.#endEarly();
   }
 
   #onEnd(): void {

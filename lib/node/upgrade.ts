@@ -72,6 +72,10 @@ export class UpgradeExchange extends EventExchange {
     return {};
   }
 
+  protected endWhole(): boolean {
+    return false;
+  }
+
   protected onSettled(): void {
     if (this.#isClosed) this.end();
   }

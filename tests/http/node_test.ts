@@ -11,10 +11,13 @@ import { connect, gate, GET } from "./contract/harness.ts";
 
 type Spec = Omit<ServeNodeSpec<Record<never, never>>, "listen">;
 
+/** A second bean that has work to commit, and whose commit always fails. */
+const late = Bean.define("late", { lifetime: "scoped", commit: () => fail(new Error("late")) });
+
 /** `write(request)` puts a transaction in a request's scope, and `log` says what became of each. */
 async function start(
   specFor: (write: (request: http.IncomingMessage) => Promise<unknown>) => Spec,
-  commit = () => {},
+  commit: () => unknown = () => {},
 ) {
   const log: string[] = [];
   const errors: unknown[] = [];
@@ -25,7 +28,7 @@ async function start(
   });
   const spec = specFor((request) => scopeOf(request).resolve(tx));
   const web = serveNode("web", { ...spec, listen: { host: "127.0.0.1", port: 0 } });
-  const app = await App.start([tx, web], {
+  const app = await App.start([tx, late, web], {
     onEvent: (event) => event.type === "error" && errors.push(event.cause),
   });
   return { app, log, errors, port: app.get(web).addr!.port, [Symbol.asyncDispose]: () => app.close() };
@@ -321,4 +324,102 @@ Deno.test("a body that is destroyed and then ended commits nothing", async () =>
   await answerTo(running.port, GET);
   await running.app.close();
   assertEquals(running.log, ["Failure"]);
+});
+
+Deno.test("a body that ends short of its content-length commits nothing", async () => {
+  const running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        response.writeHead(200, { "content-length": 9, connection: "close" }).write("a");
+        await write(request);
+        response.end();
+      }),
+  }));
+  await answerTo(running.port, GET);
+  await running.app.close();
+  assertEquals(running.log, ["Failure"]);
+});
+
+for (const [status, send] of [[200, "end"], [204, "end"], [204, "flushHeaders"]] as const) {
+  Deno.test(`a pipelined ${status} whose work comes between writeHead and ${send} waits for its commit`, async () => {
+    const written = gate();
+    await using running = await start((write) => ({
+      server: () =>
+        http.createServer(async (request, response) => {
+          if (request.url === "/") return void written.wait().then(() => response.end("first"));
+          response.writeHead(status);
+          await write(request);
+          response[send]();
+          written.open();
+        }),
+    }), () => fail(new Error("no")));
+    assertMatch(await answerTo(running.port, GET + GET.replace("/", "/last")), /firstHTTP\/1.1 500/);
+  });
+}
+
+Deno.test("a throw after a head of no length that has not been sent is a 500, and commits nothing", async () => {
+  const running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        response.writeHead(303, { "content-length": 0 });
+        await write(request);
+        throw new Error("no");
+      }),
+  }));
+  assertMatch(await answerTo(running.port, GET), /^HTTP\/1.1 500/);
+  await running.app.close();
+  assertEquals(running.log, ["Failure"]);
+});
+
+Deno.test("committed work gets its head, though the body builds a bean and breaks during the commit", async () => {
+  const broken = gate();
+  const running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        await write(request);
+        response.write("begun");
+        await broken.reached;
+        await scopeOf(request).resolve(late);
+        response.destroy();
+        broken.open();
+      }),
+  }), broken.wait);
+  assertMatch(await answerTo(running.port, GET), /^HTTP\/1.1 200/);
+  await running.app.close();
+  assertEquals(running.log.toSorted(), ["Success", "commit"]);
+});
+
+Deno.test("HTTP/2 lets a whole answer stand if its handler then throws", async () => {
+  await using running = await start((write) => ({
+    server: () =>
+      http2.createServer(async (request, response) => {
+        await write(request as never);
+        response.writeHead(201, { "content-length": 2 }).write("ok");
+        throw new Error("late");
+      }),
+  }));
+  const session = http2.connect(`http://127.0.0.1:${running.port}`);
+  const stream = session.request().end().resume();
+  await once(stream, "close");
+  await new Promise<void>((resolve) => session.close(resolve));
+  assertEquals([stream.rstCode, running.log[0]], [0, "commit"]);
+});
+
+Deno.test("on HTTP/2, work that began after a 204 commits only when its handler calls end", async () => {
+  const answered = gate();
+  const running = await start((write) => ({
+    server: () =>
+      http2.createServer(async (request, response) => {
+        const closed = once(response.stream, "close");
+        response.writeHead(204);
+        await write(request as never);
+        await Promise.all([closed, answered.wait()]);
+        running.log.push("last write");
+        response.end();
+      }),
+  }));
+  assertEquals(await statusOverHttp2(running.port, { ":path": "/" }), 204);
+  answered.open();
+  await running.app.close();
+  assertEquals(running.log, ["last write", "commit", "Success"]);
 });

@@ -71,6 +71,12 @@ export abstract class Transport {
     }
   }
 
+  /** Makes the first held call, which sends the head, and drops the others. */
+  passHead(): void {
+    for (const { args } of this.#held.splice(1)) acknowledge(args);
+    this.pass();
+  }
+
   /** Sends `replacement`, and drops both the held calls and all later ones. */
   replace(replacement: Replacement, done: () => void): void {
     this.#drop();
