@@ -147,7 +147,7 @@ for (const [name, [file, from, to]] of Object.entries(MUTATIONS)) {
     `${dir}/deno.json`,
     `${dir}/tests/model/model_test.ts`,
     "--",
-    "5000",
+    "30000",
   ]).done;
   const after = stdout.match(/Property failed after (\d+)/)?.[1];
   console.log(
