@@ -125,8 +125,6 @@ export abstract class EventExchange extends Exchange implements Gate {
   beforeHead(status: number | undefined): void {
     if (this.state === "aborted") return this.transport.abort();
     if (this.state !== "unanswered" || !this.transport.isConnected) return;
-    // A pipelined answer may have become whole while it waited for its turn.
-    this.#admitIfWhole();
     if (status === undefined && this.awaitsCommit) return this.refuse(new Error(NO_STATUS));
     try {
       const succeeded = status === undefined || this.askSucceeded(status);
@@ -141,7 +139,11 @@ export abstract class EventExchange extends Exchange implements Gate {
         this.#holdHead();
         // The handler may still throw or drop the connection in this same tick, and then nothing must commit.
         queueMicrotask(() => this.#commit());
-      } else this.#onPass();
+      } else {
+        this.#onPass();
+        // The handler of a pipelined answer may have thrown while that answer waited for its turn.
+        if (this.#lateThrow) queueMicrotask(() => this.#afterPass());
+      }
     } catch (cause) {
       this.refuse(cause);
     }
@@ -291,6 +293,10 @@ export abstract class EventExchange extends Exchange implements Gate {
       this.fail(cause);
       return this.#breakOff();
     }
+    this.#afterPass();
+  }
+
+  #afterPass(): void {
     if (this.#lateThrow) this.work.rollBack(Exit.die(this.#lateThrow.cause));
     if ((this.#lateThrow || this.work.outcome.isAborted) && !this.isEnded) this.#finishForHandler();
     else this.onSettled();

@@ -103,7 +103,7 @@ export class NodeExchange extends EventExchange {
     if (this.state === "held" || this.state === "committing" || this.state === "replacing") return;
     const isWorking = this.state === "sending"
       ? this.#isEndDue && this.awaitsCommit && this.work.outcome.exit._tag === "Success"
-      : this.state === "unanswered" && !response.headersSent && !response.writableEnded;
+      : this.state === "unanswered" && !response.headersSent && !this.isEnded;
     if (!isWorking && this.state === "sending" && this.isEnded && response.writableFinished) {
       return this.end();
     }
@@ -126,6 +126,8 @@ export class NodeExchange extends EventExchange {
   }
 
   protected get isEnded(): boolean {
+    // On HTTP/2, the runtime ends the stream of a HEAD request as soon as that request arrives.
+    if (this.request.method === "HEAD" && !this.#response.headersSent) return false;
     // On HTTP/2, a handler may answer on the stream, without the response object.
     return this.#response.writableEnded ||
       (this.transport instanceof StreamTransport && this.transport.isEnded);
@@ -139,7 +141,7 @@ export class NodeExchange extends EventExchange {
   }
 
   protected endWhole(): boolean {
-    if (this.#response.headersSent) this.#response.end();
+    if (this.#response.headersSent) this.#endForHandler();
     return this.#response.headersSent;
   }
 
@@ -298,7 +300,9 @@ export class NodeExchange extends EventExchange {
   }
 
   #checkEnd(args: unknown[]): void {
-    if (!this.#isHeadOnly) this.beforeEnd(this.#bytesWritten + lengthOf(args) < this.#contentLength);
+    // If the response has written nothing, the handler may have written straight to the stream or the socket.
+    const isShort = this.#bytesWritten > 0 && this.#bytesWritten + lengthOf(args) < this.#contentLength;
+    if (!this.#isHeadOnly) this.beforeEnd(isShort);
     // While such a head is held, the whole answer is, and it still leaves if the connection is dropped after it.
     else if (this.state === "sending") this.beforeEnd(false);
   }
@@ -306,10 +310,10 @@ export class NodeExchange extends EventExchange {
   #onHead(): void {
     const response = this.#response;
     this.#status = response.statusCode;
-    // An event stream has no end to wait for, and its client reconnects. Its handler may not know, and may write on.
+    // An event stream has no end to wait for, and its client reconnects.
     const type = headersIn(this.#givenHeaders)["content-type"] ?? response.getHeader("content-type");
     if (isEventStream(type)) {
-      this.onDrain(() => queueMicrotask(() => response.on("error", () => {}).end()));
+      this.onDrain(() => queueMicrotask(() => this.#endForHandler()));
     }
     this.#isEndDue = this.transport instanceof StreamTransport && this.transport.isEnded;
     this.#onWrite();
@@ -320,6 +324,7 @@ export class NodeExchange extends EventExchange {
     if (!this.#isQueued) return;
     const { outcome } = this.work;
     this.#hasQueuedBytes = true;
+    if (this.isWhole || this.#isHeadOnly) outcome.admitNewBeans();
     outcome.postponeNewBeans();
     // Its transaction may hold the very lock or connection that an earlier request is waiting for.
     if (outcome.uncommitted > 0 && this.state === "unanswered" && !this.#isClosed) {
@@ -338,6 +343,11 @@ export class NodeExchange extends EventExchange {
     if (this.#isClosed) return this.#endEarly();
     const hasLeft = !this.#isQueued && this.transport.isConnected && this.#response.headersSent;
     if (hasLeft && this.awaitsCommit) this.fail(new Error(NOT_HELD));
+  }
+
+  /** The handler does not know of this end, so its later writes must not be uncaught errors. */
+  #endForHandler(): void {
+    this.#response.on("error", () => {}).end();
   }
 
   #endEarly(): void {

@@ -423,3 +423,34 @@ Deno.test("on HTTP/2, work that began after a 204 commits only when its handler 
   await running.app.close();
   assertEquals(running.log, ["last write", "commit", "Success"]);
 });
+
+Deno.test("on HTTP/2, a HEAD request whose handler throws gets a 500, and commits nothing", async () => {
+  const running = await start((write) => ({
+    server: () => http2.createServer((request) => write(request as never).then(() => fail(new Error("no")))),
+  }));
+  assertEquals(await statusOverHttp2(running.port, { ":path": "/", ":method": "HEAD" }), 500);
+  await running.app.close();
+  assertEquals(running.log, ["Failure"]);
+});
+
+Deno.test("work that begins after the last byte of a pipelined answer does not commit with that answer", async () => {
+  const [written, answered] = [gate(), gate()];
+  const running = await start((write) => ({
+    server: () =>
+      http.createServer(async (request, response) => {
+        if (request.url === "/") return void written.wait().then(() => response.end("first"));
+        response.writeHead(200, { "content-length": 4 }).write("last");
+        await write(request).then(written.open);
+        await answered.wait();
+        throw new Error("half done");
+      }),
+  }));
+  {
+    await using client = await connect(running.port);
+    client.send(GET + GET.replace("/", "/last"));
+    await client.read("last");
+    answered.open();
+  }
+  await running.app.close();
+  assertEquals(running.log, ["Failure"]);
+});
