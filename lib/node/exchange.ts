@@ -324,10 +324,15 @@ export class NodeExchange extends EventExchange {
     if (!this.#isQueued) return;
     const { outcome } = this.work;
     this.#hasQueuedBytes = true;
-    if (this.isWhole || this.#isHeadOnly) outcome.admitNewBeans();
-    outcome.postponeNewBeans();
+    // On Bun the transport sees these calls at once, so the gate has already decided about new beans.
+    if (this.state === "unanswered") {
+      if (this.isWhole || this.#isHeadOnly) outcome.admitNewBeans();
+      outcome.postponeNewBeans();
+    }
     // Its transaction may hold the very lock or connection that an earlier request is waiting for.
-    if (outcome.uncommitted > 0 && this.state === "unanswered" && !this.#isClosed) {
+    if (
+      outcome.uncommitted > 0 && (this.state === "unanswered" || this.state === "held") && !this.#isClosed
+    ) {
       this.#clearTimer ??= this.traffic.host.afterGrace(() => this.refuse(new Error(STUCK_IN_LINE)));
     }
   }
