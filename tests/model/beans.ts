@@ -237,7 +237,7 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
       model.expect(node.when !== false, `${name} was acquired, though it is absent`);
       const life = new Life(node, ctx.app, livesIn(deps));
       if (plan.kind === "scoped") life.scope = ctx.app.currentScope();
-      if (plan.kind === "per") model.checkRoom(life, deps.tenant, MAX);
+      if (plan.kind === "per") model.checkRoom(life, deps.tenant, MAX, extras?.retries !== undefined);
       return hook("acquire", life, deps, ctx);
     },
     init: later("init"),

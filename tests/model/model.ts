@@ -176,14 +176,19 @@ export class Model {
   }
 
   /** For a bean that has an instance for each tenant, as one more is acquired. */
-  checkRoom(life: Life, tenant: unknown, max: number) {
+  checkRoom(life: Life, tenant: unknown, max: number, retries: boolean) {
     const open = this.lives.filter((other) =>
       other.definition === life.definition && other.app === life.app && !this.#excused(other) &&
       (other.calls.size > 0 || (other.acquired && other.releases === 0))
     );
     this.expect(open.length < max, `${life} has more than ${max} instances`);
     const isRival = (other: Life) => other.tenant === tenant && !other.evicted;
-    this.expect(!open.some(isRival), `${life} has two for one tenant`);
+    // A build that was evicted while a scope waits for it goes on trying, beside the build that takes its place.
+    const mayBeEvictedBuild = retries &&
+      this.lives.some((other) =>
+        other.definition === life.definition && other.tenant === tenant && other.evicted
+      );
+    this.expect(mayBeEvictedBuild || !open.some(isRival), `${life} has two for one tenant`);
     life.tenant = tenant;
   }
 
