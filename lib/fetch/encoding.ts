@@ -2,8 +2,7 @@
 // header. A copy of a response whose body is still compressed must keep it. workerd is not asked here: it needs
 // the header in both cases, because it compresses again what it has decompressed.
 
-import { IS_DENO } from "../app/internal.ts";
-import { IS_BUN } from "./hosts.ts";
+import { IS_BUN, IS_DENO } from "../app/internal.ts";
 import { innerResponse } from "./internals.ts";
 
 /** Whether only the first bytes of the body can tell. Bun does not show whether `decompress: false` was given. */

@@ -1,7 +1,7 @@
 // What particular hosts can tell, mostly about a response's body. The standard API shows every body as a stream. A
 // body that is passed on as a stream loses what the host would have added, such as its type, length or ranges.
 
-import { IS_DENO, IS_WORKERD } from "../app/internal.ts";
+import { hiddenField, IS_DENO, IS_WORKERD } from "../app/internal.ts";
 import { innerResponse } from "./internals.ts";
 
 /**
@@ -14,7 +14,6 @@ import { innerResponse } from "./internals.ts";
 export type BodyKind = "buffered" | "file" | "stream" | "unknown" | "used";
 
 const bun = (globalThis as { Bun?: { inspect(value: unknown): string } }).Bun;
-export const IS_BUN: boolean = bun !== undefined;
 
 /** Also true for a response of the runtime's own class after a host has replaced the global `Response`. */
 export function isResponse(value: unknown): value is Response {
@@ -22,11 +21,6 @@ export function isResponse(value: unknown): value is Response {
   // Deno would refuse another library's `Response`, but only after the commit.
   return Object.prototype.toString.call(value) === "[object Response]" &&
     (!IS_DENO || innerResponse(value as Response) !== undefined);
-}
-
-function hiddenField(object: object, name: string): unknown {
-  const field = Object.getOwnPropertySymbols(object).find(({ description }) => description === name);
-  return field && Reflect.get(object, field);
 }
 
 /** Version 1 of `@hono/node-server` aborts `request.signal` only if the signal was read before the client left. */

@@ -3,7 +3,7 @@ import type { EventEmitter } from "node:events";
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerResponse } from "node:http2";
 import process from "node:process";
-import { IS_DENO, isThenable } from "../app/internal.ts";
+import { IS_BUN, IS_DENO, isThenable } from "../app/internal.ts";
 import { isRecord } from "../errors/validate.ts";
 import { isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { EventExchange, type Hooks } from "./event_exchange.ts";
@@ -12,8 +12,6 @@ import { BunTransport } from "./transports/bun.ts";
 import { isChunk, SocketTransport } from "./transports/socket.ts";
 import { StreamTransport } from "./transports/stream.ts";
 import type { Replacement, Transport } from "./transports/transport.ts";
-
-const IS_BUN = process.versions.bun !== undefined;
 
 const NOT_HELD =
   "Cannot commit: this runtime has sent the answer in a way that Beanpole cannot hold. Please report it";

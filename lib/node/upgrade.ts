@@ -1,7 +1,6 @@
 import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
-import process from "node:process";
-import { IS_DENO } from "../app/internal.ts";
+import { hiddenField, IS_BUN, IS_DENO } from "../app/internal.ts";
 import type { Traffic } from "../server/exchange.ts";
 import { EventExchange, type Hooks } from "./event_exchange.ts";
 import { SocketTransport } from "./transports/socket.ts";
@@ -11,8 +10,7 @@ const QUIET_MILLIS = 1000;
 
 /** The `ws` package leaves its WebSocket on the socket, under a symbol. */
 function webSocketOn(socket: Socket): { close?(code: number): void } | undefined {
-  const field = Object.getOwnPropertySymbols(socket).find(({ description }) => description === "websocket");
-  return field && Reflect.get(socket, field);
+  return hiddenField(socket, "websocket") as { close?(code: number): void } | undefined;
 }
 
 /**
@@ -34,7 +32,7 @@ export class UpgradeExchange extends EventExchange {
     this.transport.takeTurn();
     // On Deno, a `ServerResponse` that a listener puts on the socket calls `write` only if the socket is corked.
     if (IS_DENO) socket.cork();
-    if (process.versions.bun) this.avoidNativeHandshake(socket);
+    if (IS_BUN) this.avoidNativeHandshake(socket);
     // This listener runs before that of `ws`, which takes its WebSocket off the socket.
     socket.once("close", () => this.#noteNativeHandshake());
     this.emitInScope(socket);

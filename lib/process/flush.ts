@@ -1,6 +1,8 @@
 // Output that is still queued when the process exits is lost. Node and Bun write a pipe in the background, and
 // many loggers write their files so.
 
+import { hiddenField } from "../app/internal.ts";
+
 export const FLUSH_PATIENCE = 30_000;
 const LOGGER_PATIENCE = 1000;
 
@@ -8,10 +10,7 @@ type Stream = typeof process.stdout | typeof process.stderr;
 
 /** Bun's streams always say that nothing is queued. The real queue is a sink that they keep under a symbol. */
 function bunSink(stream: Stream): { flush?(): unknown } | undefined {
-  const field = Object.getOwnPropertySymbols(stream).find(({ description }) =>
-    description === "kWriteStreamFastPath"
-  );
-  return field && Reflect.get(stream, field);
+  return hiddenField(stream, "kWriteStreamFastPath") as { flush?(): unknown } | undefined;
 }
 
 function flush(stream: Stream): Promise<boolean> | boolean {

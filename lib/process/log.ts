@@ -2,7 +2,7 @@ import * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import type * as Logger from "effect/Logger";
 import * as References from "effect/References";
-import { IS_DENO } from "../app/internal.ts";
+import { hiddenField, IS_DENO } from "../app/internal.ts";
 import { has } from "../bean/disposal.ts";
 import { describeCause, printable, quote } from "../errors/describe.ts";
 import { framesOf } from "../errors/frames.ts";
@@ -78,10 +78,8 @@ function onlyPrints(logger: object): boolean {
   if (Array.isArray(transports)) {
     return transports.length > 0 && transports.every((each) => each?.name === "console" && !each.silent);
   }
-  const stream = Object.getOwnPropertySymbols(logger).find(({ description }) =>
-    description === "pino.stream"
-  );
-  return stream !== undefined && [1, 2].includes(Reflect.get(logger, stream)?.fd);
+  const stream = hiddenField(logger, "pino.stream") as { fd?: number } | undefined;
+  return stream?.fd === 1 || stream?.fd === 2;
 }
 
 export function logTo(logger: AttachOptions["logger"]): Log {

@@ -4,8 +4,7 @@
  * @module
  */
 
-import process from "node:process";
-import { type Bean, inspect, type Monitor, startBeans } from "../app/internal.ts";
+import { type Bean, inspect, IS_BUN, type Monitor, startBeans } from "../app/internal.ts";
 import { definitionsOf } from "../bean/definition.ts";
 import { aBean } from "../bean/list.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
@@ -74,7 +73,7 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
   const lackingInput = graph.reaching((bean) => bean.kind === "input" && !supplied.has(bean.name));
   const subject: Subject = {
     start: (rewrite, onFailure) => startBeans(beans, appOptions, { monitor: monitor(onFailure), rewrite }),
-    findLeaks: !test ? bySanitizers : deno || process.versions.bun ? byCounting : byAsyncHooks,
+    findLeaks: !test ? bySanitizers : deno || IS_BUN ? byCounting : byAsyncHooks,
     names: graph.beans.filter((bean) => !lackingInput.has(bean)).map(({ name }) => name),
     values,
     exercise: exercise as Subject["exercise"],
@@ -98,7 +97,7 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
     else test(fullName, fn);
   }
 
-  if (process.versions.bun) warning({ bean: name, message: NO_LEAK_DETECTION });
+  if (IS_BUN) warning({ bean: name, message: NO_LEAK_DETECTION });
   register("a clean run", {});
   register("stop and restart", { restart: true });
   for (const bean of graph.beans) {

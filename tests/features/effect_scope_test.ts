@@ -21,6 +21,7 @@ import {
 } from "../support/beans.ts";
 import { idle, ManualClock } from "../support/clock.ts";
 import { defectOf, defectsOf, errorsOf, Logs } from "../support/effect.ts";
+import { inTransaction } from "../support/sqlite.ts";
 
 const boom = new Error("boom");
 const run = (effect: Loose) => Effect.runPromiseExit<unknown, unknown>(effect);
@@ -58,16 +59,7 @@ for (const [way, scoped] of Object.entries(WAYS)) {
     using db = new DatabaseSync(":memory:");
     db.exec("CREATE TABLE notes (text)");
     const tx = Bean.transaction("Tx", {
-      async run(_, work) {
-        db.exec("BEGIN");
-        try {
-          const done = await work(db);
-          db.exec("COMMIT");
-          return done;
-        } finally {
-          if (db.isTransaction) db.exec("ROLLBACK");
-        }
-      },
+      run: (_, work) => inTransaction(db, work),
     });
     for (const end of [Effect.fail("typed"), Effect.die(boom), Effect.succeed(1), Effect.interrupt]) {
       const write = Effect.map(tx, (tx) => tx.exec(`INSERT INTO notes VALUES ('note')`));

@@ -7,6 +7,7 @@ import { serve } from "@beanpole/core/http";
 import { timed } from "../support/app.ts";
 import { gate, hang, isPending, key, type Loose, throws, Trace } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
+import { inTransaction } from "../support/sqlite.ts";
 
 /** A driver that writes down what reaches it. */
 function driver(commit: () => unknown = idle) {
@@ -154,16 +155,7 @@ Deno.test("node:sqlite: a stream pins no transaction, and cannot write to one th
   });
   const tx = Bean.transaction("tx", {
     needs: { db },
-    async run({ db }, work) {
-      db.exec("BEGIN");
-      try {
-        const done = await work(db);
-        db.exec("COMMIT");
-        return done;
-      } finally {
-        if (db.isTransaction) db.exec("ROLLBACK");
-      }
-    },
+    run: ({ db }, work) => inTransaction(db, work),
   });
   const rest = gate();
   const web = serve("web", {
