@@ -181,7 +181,7 @@ function handleOf(app: AppContainer): AppHandle<unknown> {
     evict: (bean, key) => evict(app, bean, key),
     report: () => reportOf(app),
     scope: (values) => openScope(app, values),
-    withScope: (work, values) => withScope(app, work, values),
+    withScope: (work, options) => withScope(app, work, options),
     scoped: (effect, options) => scoped(app, effect, options) as never,
     currentScope: () => currentScope(app)?.handle,
     child: (beans: unknown, options?: AppOptions) => startBeans(beans, options, { parent: app }),

@@ -109,7 +109,7 @@ class LayerScope {
 
   /** Ends the scope. A finalizer cannot have a typed error, so a failed commit or release is a defect. */
   end(exit: Outcome, context: Context.Context<never>): Effect.Effect<void> {
-    return Effect.flatMap(awaited((done) => this.#work.settle(exit, done)), () => {
+    return Effect.flatMap(this.#run((done) => this.#work.end(exit, done)), () => {
       const error = Exit.hasInterrupts(exit) ? undefined : this.#work.errorOfEnd(exit);
       return error ? Effect.die(error) : Effect.sync(() => this.#work.reportUnheard(context));
     });

@@ -11,7 +11,8 @@ import { ScopeMachine } from "../container/scope.ts";
 import { quote } from "../errors/describe.ts";
 import { ClosedError, CloseError, type Failure, WiringError } from "../errors/errors.ts";
 import { anArray, type AnyKey, check, refuse } from "../errors/validate.ts";
-import { commit, warnOfDisposal } from "../features/commit.ts";
+import { PLAIN_LABEL } from "../errors/waiting.ts";
+import { commit, refusalOf, warnOfDisposal } from "../features/commit.ts";
 import { logIfUnobserved } from "../features/layers/program.ts";
 import { type Done, isThenable } from "../kernel/async.ts";
 import { type Outcome, succeed } from "../kernel/call.ts";
@@ -23,7 +24,7 @@ import { checkClosed } from "./outcome.ts";
 
 export const OPEN = "open a scope";
 
-const requestLabel = (origin: ScopeOrigin): string | undefined => origin.server && origin.label;
+const ownLabel = ({ label }: ScopeOrigin): string | undefined => label === PLAIN_LABEL ? undefined : label;
 
 const abortedError = ({ app }: ScopeContainer): ClosedError =>
   new ClosedError(
@@ -147,86 +148,83 @@ export class UnitOfWork {
     );
   }
 
-  /** Ends the scope for a caller that waits for the result. It commits unless `exit` is a failure. */
-  async close(exit: Outcome): Promise<void> {
-    if (!Exit.isExit(exit)) {
-      refuse("close the scope", "the argument must be an Exit, such as Exit.fail(error)");
-    }
-    const { outcome } = this.#scope;
+  /**
+   * Ends the scope with the result of its work: commits if the outcome allows that, and then releases the beans. The
+   * first caller decides how the scope ends, and every caller waits for that end.
+   */
+  end(exit: Outcome, done: Done): void {
+    const scope = this.#scope;
+    const { outcome } = scope;
     outcome.admitNewBeans();
-    // A second close must not turn the first close's commit into a rollback.
-    if (!this.#isEnding) outcome.noteExit(exit);
-    const commits = exit._tag === "Success" && outcome.participants.length > 0;
-    await new Promise<void>((resolve) => this.#end(commits, resolve));
-    this.#throwFailures(outcome.failure);
-  }
-
-  /** Ends the scope for `await using`, which cannot tell a throw from a return and so never commits. */
-  async dispose(): Promise<void> {
-    this.#scope.outcome.admitNewBeans();
-    if (!this.#isEnding) warnOfDisposal(this.#scope);
-    await new Promise<void>((resolve) => this.#end(false, resolve));
-    // The earlier `close` has thrown a failed commit already. Throwing it again would hide it in a
-    // `SuppressedError`.
-    this.#throwFailures(undefined);
-  }
-
-  /** Ends the scope after `run`. It commits if `exit` is a success. */
-  settle(exit: Outcome, done: Done): void {
-    const { outcome } = this.#scope;
+    if (this.#isEnding) return void scope.when(() => scope.state === "closed", done);
+    this.#isEnding = true;
     outcome.noteExit(exit);
-    const commits = exit._tag === "Success" && !outcome.isAborted;
-    this.enter(() => this.#end(commits, done));
+    const close = (): void => closeScope(scope, outcome.finalExit(), done);
+    if (outcome.mayCommit) commit(scope, close);
+    else close();
   }
 
-  /** Settles the scope, and gives the work's result as `withScope` does. */
-  async finish(exit: Outcome): Promise<unknown> {
+  /** Aborts the scope while its work may still be running, exactly as a close of the app does at its deadline. */
+  abort(done: Done): void {
+    abortScope(this.#scope, done);
+  }
+
+  /** For `await using`, which cannot tell a throw from a return and so must never commit. */
+  giveUpCommit(): void {
+    if (this.#isEnding) return;
+    this.#scope.outcome.admitNewBeans();
+    warnOfDisposal(this.#scope);
+    this.rollBack();
+  }
+
+  // The rest tells of an end that has happened: as a rejection, as an Effect's error, or as a report to the app.
+
+  /** Why work that ended with `exit` cannot be told of a commit: the commit failed, or the scope ended without one. */
+  commitFailure(exit: Outcome): Failure | undefined {
+    const { failure, needsCommit } = this.#scope.outcome;
+    return failure ?? (exit._tag === "Success" && needsCommit ? refusalOf(this.#scope) : undefined);
+  }
+
+  /** Throws `earlier`, or the failures of the close. After a commit, a failed cleanup is reported and not thrown. */
+  throwFailures(earlier?: { readonly cause: unknown }): void {
+    const scope = this.#scope;
+    if (this.#isStored) this.reportUnheard();
+    else checkClosed(scope, scope.failures.includes(earlier as Failure) ? undefined : earlier);
+    if (earlier) throw earlier.cause;
+  }
+
+  /** The work's value, if its caller may be told of success. Otherwise this throws. */
+  resultOf(exit: Outcome): unknown {
     const { outcome } = this.#scope;
-    await new Promise<void>((resolve) => this.settle(exit, resolve));
-    this.#throwFailures(exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : outcome.failure);
+    this.throwFailures(
+      exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : this.#failureUnlessAborted(exit),
+    );
     if (outcome.allowsSuccess) return (exit as Exit.Success<unknown>).value;
     throw abortedError(this.#scope);
   }
 
-  /** After `settle`: the error that an Effect must fail with, apart from the work's own failure in `exit`. */
+  /** The error that an Effect must fail with, apart from the work's own failure in `exit`. */
   errorOfEnd(exit: Outcome): CloseError | ClosedError | undefined {
     if (this.#isStored) return undefined;
-    const failures = this.#allFailures();
+    const failures = this.#allFailures(this.#failureUnlessAborted(exit));
     if (failures.length > 0) return new CloseError("close the scope", failures);
     const hasOwnFailure = exit._tag === "Failure" && !Cause.hasInterruptsOnly(exit.cause);
     return this.#scope.outcome.isAborted && !hasOwnFailure ? abortedError(this.#scope) : undefined;
   }
 
-  /** After `settle`: reports the failures that the caller will not get. Without an observer, they are logged. */
+  /** Reports the failures that the caller will not get. Without an observer, they are logged. */
   reportUnheard(context?: Context.Context<never>): void {
-    if (!this.#areCleanupsReported) logIfUnobserved(this.#scope.app, this.#allFailures(), context);
+    const { app, outcome } = this.#scope;
+    if (!this.#areCleanupsReported) logIfUnobserved(app, this.#allFailures(outcome.failure), context);
     this.#reportCommit();
     this.#reportCleanups();
   }
 
   /**
-   * Ends a request's scope. Beans that were built after the answer began now commit, unless `rollBack` was called.
-   * No caller is waiting, so failures are reported to the app.
+   * Wraps the `done` of an end that no caller is waiting for, so that the failures are reported to the app. If the
+   * scope is ending already, whoever ended it gets the failures.
    */
-  end(done: Done): void {
-    this.#scope.outcome.admitNewBeans();
-    const { state, exit, needsCommit } = this.#scope.outcome;
-    const commits = needsCommit && state !== "rolledBack" && exit._tag === "Success";
-    const report = this.#reporting(done);
-    if (this.isEmpty) this.#end(commits, report);
-    else this.enter(() => this.#end(commits, report));
-  }
-
-  /** Ends a request's scope while its work may still be running. */
-  abort(done: Done): void {
-    abortScope(this.#scope, this.#reporting(done));
-  }
-
-  /**
-   * Wraps `done` to report the failures. Work that closed its own scope has received them, so they are then left
-   * out.
-   */
-  #reporting(done: Done): Done {
+  reporting(done: Done): Done {
     if (this.#isEnding || this.#scope.exit) return done;
     return () => {
       this.#reportCommit();
@@ -235,20 +233,10 @@ export class UnitOfWork {
     };
   }
 
-  /** The first caller decides how the scope ends, and every caller waits for that end. */
-  #end(commits: boolean, done: Done): void {
-    const scope = this.#scope;
-    const { outcome } = scope;
-    if (this.#isEnding) {
-      // If the scope ended without committing, `commit` runs no hook and records the refusal.
-      scope.when(() => scope.state === "closed", () => commits ? commit(scope, done) : done());
-      return;
-    }
-    this.#isEnding = true;
-    const close = (): void => closeScope(scope, outcome.finalExit(), done);
-    if (commits) return commit(scope, close);
-    outcome.rollBack();
-    close();
+  /** An abort has an error of its own, which says more than the refusal of the commit would. */
+  #failureUnlessAborted(exit: Outcome): Failure | undefined {
+    const { outcome } = this.#scope;
+    return outcome.isAborted ? outcome.failure : this.commitFailure(exit);
   }
 
   get #isStored(): boolean {
@@ -257,9 +245,9 @@ export class UnitOfWork {
   }
 
   /** The failure of the commit, and then those of tasks and cleanups. */
-  #allFailures(): Failure[] {
-    const { outcome: { failure }, failures } = this.#scope;
-    return [...new Set(failure ? [failure, ...failures] : failures)];
+  #allFailures(ofCommit: Failure | undefined): Failure[] {
+    const { failures } = this.#scope;
+    return [...new Set(ofCommit ? [ofCommit, ...failures] : failures)];
   }
 
   #reportCommit(): void {
@@ -268,7 +256,7 @@ export class UnitOfWork {
     this.#isCommitReported = true;
     // Whoever aborted the scope has reported that already.
     if (!(isAborted && failure.cause instanceof ClosedError)) {
-      app.env.report([failure], undefined, requestLabel(origin));
+      app.env.report([failure], undefined, ownLabel(origin));
     }
   }
 
@@ -277,19 +265,8 @@ export class UnitOfWork {
     if (failures.length === 0 || this.#areCleanupsReported) return;
     this.#areCleanupsReported = true;
     // The failure of a task or a commit was reported when it happened.
-    app.env.report(
-      failures.filter(({ step }) => step !== "fork" && step !== "commit"),
-      undefined,
-      requestLabel(origin),
-    );
-  }
-
-  /** Throws `earlier`, or the failures of the close. After a commit, a failed cleanup is reported and not thrown. */
-  #throwFailures(earlier: { readonly cause: unknown } | undefined): void {
-    const scope = this.#scope;
-    if (this.#isStored) this.reportUnheard();
-    else checkClosed(scope, scope.failures.includes(earlier as Failure) ? undefined : earlier);
-    if (earlier) throw earlier.cause;
+    const unreported = failures.filter(({ step }) => step !== "fork" && step !== "commit");
+    app.env.report(unreported, undefined, ownLabel(origin));
   }
 }
 

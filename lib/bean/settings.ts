@@ -5,6 +5,7 @@ import {
   aFunction,
   aKey,
   anInteger,
+  aSignal,
   check,
   checkFields,
   fieldProblem,
@@ -53,7 +54,7 @@ const aProcessor: Rule = (value) => {
 };
 
 export const OPTION_RULES: Readonly<Record<keyof AppOptions, Rule>> = {
-  signal: rule("an AbortSignal", (value) => value instanceof AbortSignal),
+  signal: aSignal,
   startTimeout: aDuration,
   stopTimeout: orFunction(aDuration),
   releaseTimeout: aDuration,

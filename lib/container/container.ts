@@ -78,7 +78,8 @@ export function liveIn(container: Container, slot: Slot): Instance | undefined {
   return (slot.definition.lifetime === "singleton" ? slot.home : container).live(slot);
 }
 
-const ABORTED = "its scope was aborted, because it outlasted a deadline of a close, a drain or a replacement";
+const ABORTED = "its scope was aborted, because it outlasted a deadline of a close, a drain, a replacement " +
+  "or a job, or because its signal aborted";
 
 export function tooLate(container: Container, name: string): ClosedError {
   const { app, kind, state } = container;

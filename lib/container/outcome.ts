@@ -34,7 +34,7 @@ export class ScopeOutcome extends Observable {
    * it.
    */
   exit: Outcome = Exit.void;
-  /** Whether a close, a replacement or a server's deadline has ended the scope while its work was running. */
+  /** Whether a close, a replacement, a server's deadline or a signal has ended the scope while its work was running. */
   isAborted = false;
   /** Why a requested commit failed or was refused. */
   failure: Failure | undefined;
@@ -55,6 +55,16 @@ export class ScopeOutcome extends Observable {
   /** Whether there is work that a commit would store. */
   get needsCommit(): boolean {
     return this.uncommitted > 0 && this.state !== "rollbackOnly";
+  }
+
+  /** Whether nothing has ruled a commit out. This is the one test that the end of a scope makes. */
+  get mayCommit(): boolean {
+    return this.state !== "rolledBack" && this.exit._tag === "Success";
+  }
+
+  /** Whether the first `commit` hook has been called, and the commit has not failed. */
+  get hasBegunCommit(): boolean {
+    return this.state === "committing" || this.state === "committed";
   }
 
   /** Whether the caller may be told of success now. */
@@ -109,7 +119,7 @@ export class ScopeOutcome extends Observable {
   }
 
   setRollbackOnly(scopeExit: Outcome | undefined): void {
-    if (this.state === "committing" || this.state === "committed" || scopeExit?._tag === "Success") {
+    if (this.hasBegunCommit || scopeExit?._tag === "Success") {
       throw new ClosedError(
         "Cannot mark the scope as rollback-only: its commit has begun. " +
           "Call setRollbackOnly() before the work returns or the answer begins",

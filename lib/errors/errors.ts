@@ -2,7 +2,7 @@ import { describeCause, quote } from "./describe.ts";
 import { userFrame } from "./frames.ts";
 
 /**
- * Where something happened: one of a bean's hooks, a task from `ctx.fork`, a run of `ctx.every`, an `app.on`
+ * Where something happened: one of a bean's hooks, a task from `ctx.fork` or `ctx.consume`, a run of `ctx.every`, an `app.on`
  * listener, the wait for work in scopes, an HTTP handler, or a boot that was cancelled between steps.
  */
 export type Step =

@@ -19,6 +19,7 @@ export const aBoolean: Rule = rule("true or false", (value) => typeof value === 
 export const aString: Rule = rule("a string", (value) => typeof value === "string");
 export const anInteger: Rule = rule("an integer", Number.isInteger);
 export const anArray: Rule = rule("an array", Array.isArray);
+export const aSignal: Rule = rule("an AbortSignal", (value) => value instanceof AbortSignal);
 export const orFunction = (rule: Rule): Rule => (value) =>
   typeof value === "function" ? undefined : rule(value);
 export const anIntegerUpTo = (most: number): Rule =>

@@ -93,12 +93,22 @@ function obstacleTo(
   const { outcome, failures } = scope;
   if (failures.length > 0) return failures[0];
   const next = queue.at(-1);
-  const hasEnded = outcome.state === "rolledBack" || outcome.exit._tag === "Failure" || scope.exit;
+  const hasEnded = !outcome.mayCommit || scope.exit;
   const wasReleased = attempt.cancelled || queue.length < outcome.uncommitted || !next?.isReady;
-  if (!hasEnded && !wasReleased) return undefined;
-  const bean = (next ?? outcome.participants[0])?.name;
-  const message = hasEnded && !outcome.isAborted ? ROLLED_BACK : RELEASED;
-  return { bean: bean ?? "app", step: "commit", cause: new ClosedError(message, bean) };
+  if (hasEnded) return refusalOf(scope, next);
+  return wasReleased ? refusal(RELEASED, next ?? outcome.participants[0]) : undefined;
+}
+
+/** Why a scope that has failed or ended cannot commit `instance`. */
+export function refusalOf(
+  { outcome }: ScopeContainer,
+  instance: Instance | undefined = outcome.participants[0],
+): Failure {
+  return refusal(outcome.isAborted ? RELEASED : ROLLED_BACK, instance);
+}
+
+function refusal(message: string, instance: Instance | undefined): Failure {
+  return { bean: instance?.name ?? "app", step: "commit", cause: new ClosedError(message, instance?.name) };
 }
 
 /** The participants that can still commit, with the first to commit at the end. */

@@ -2,7 +2,7 @@
 
 import * as Cause from "effect/Cause";
 import type { Need } from "../bean/needs.ts";
-import { currentScope, hasOutlivedScope, isInside } from "../container/ambient.ts";
+import { currentCall, currentScope, hasOutlivedScope, isInside } from "../container/ambient.ts";
 import { encloses, liveIn, tooLate } from "../container/container.ts";
 import type { Container, Extension, Instance, ScopeContainer, Slot } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
@@ -55,12 +55,23 @@ function containerFor(user: Instance, slot: Slot): Container {
   ]);
 }
 
+/**
+ * Whether the running code is one piece of a task of `user`: work in a scope, or a consumer's handler. Such code calls
+ * the provider again each time, as a request does. A hook, or a task's own loop, may keep the value that it gets.
+ */
+function isPieceOfWork(user: Instance): boolean {
+  const call = currentCall();
+  if (call?.caller !== user || call.step !== "fork") return false;
+  const isHandler = call.finalizers === undefined;
+  return isHandler || currentScope(user.container.app) !== undefined;
+}
+
 async function provide(user: Instance, need: Need): Promise<unknown> {
   const { app } = user.container;
   const slot = user.slot.slotOf(need);
   if (app.state === "closed") throw tooLate(app, need.name);
   if (!slot) throw new WiringError(`provide ${quote(need.name)}`, [notProvided(need.name, [user.name])]);
-  const pending = obtain(containerFor(user, slot), slot);
+  const pending = obtain(containerFor(user, slot), slot, isPieceOfWork(user) ? "provided" : "fetched");
   const result = pending instanceof Promise ? await pending : pending;
   if (result._tag === "Success") {
     dependOn(user, result.value[0], "provided");

@@ -85,6 +85,17 @@ export function bridge<A, E>(work: () => Fiber.Fiber<A, E>, cancel: () => void):
   });
 }
 
+/** If `result` is an Effect, makes `signal` interrupt it. The Effect then ends with the signal's reason. */
+export function interruptible(result: unknown, signal: AbortSignal): unknown {
+  if (!Effect.isEffect(result)) return result;
+  const aborted = Effect.callback((resume) => {
+    const fail = (): void => resume(Effect.die(signal.reason));
+    if (signal.aborted) fail();
+    else signal.addEventListener("abort", fail);
+  });
+  return Effect.raceFirst(result, aborted);
+}
+
 export const exitOf = <A, E>(fiber: Fiber.Fiber<A, E>): Promise<Exit.Exit<A, E>> =>
   new Promise((resolve) => fiber.addObserver(resolve));
 

@@ -73,6 +73,8 @@ export function succeed(value: unknown): Outcome {
 export class Call<Step = unknown> {
   /** When the hook returned a promise or an Effect, by `timers.now()`. Undefined until then. */
   startedAt: number | undefined;
+  /** A last sentence for the error of a timeout. */
+  advice: string | undefined;
   #done: Done<Outcome> | undefined;
   #controller: AbortController | undefined;
   #abort: { readonly reason: unknown } | undefined;
@@ -238,7 +240,8 @@ export class Call<Step = unknown> {
   #timeout(deadline: Deadline | undefined): Error {
     const limit = this.caller.timekeeper.expiry ?? `${deadline?.option} (${deadline?.millis} ms)`;
     const work = this.caller.waitingFor?.(this.step);
-    const rest = work ? `, with ${work}` : ". Make it heed its signal, or allow it longer";
+    const advice = this.advice ? `. ${this.advice}` : "";
+    const rest = work ? `, with ${work}` : `. Make it heed its signal, or allow it longer${advice}`;
     return timeoutError(`it outlasted ${limit} and was left behind${rest}`);
   }
 }

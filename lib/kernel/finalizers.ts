@@ -90,7 +90,10 @@ export class Finalizers<Step> {
     let end!: () => void;
     const ended = new Promise<void>((resolve) => end = resolve);
     if (this.#state !== "open") this.#abort(task);
-    const entry = this.add(() => ended, task);
+    const entry = this.add((wait) => {
+      wait.advice = task.advice;
+      return ended;
+    }, task);
     task.run(hook, (outcome) => {
       this.#stack.delete(entry);
       end();

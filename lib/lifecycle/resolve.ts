@@ -5,6 +5,7 @@ import * as Exit from "effect/Exit";
 import { isGroup } from "../bean/needs.ts";
 import { asApp, currentCall, currentScope } from "../container/ambient.ts";
 import { liveIn, tooLate } from "../container/container.ts";
+import type { Lookup } from "../container/instance.ts";
 import type {
   AppContainer,
   Container,
@@ -64,10 +65,15 @@ export function unbuilt(app: AppContainer, { definition: { name, lifetime }, loc
 }
 
 /** Records who uses the instance: the current scope, and the bean whose hook or task asked for it. */
-function handOut(instance: Instance, scope: ScopeContainer | undefined, call: StepCall | undefined): void {
+function handOut(
+  instance: Instance,
+  scope: ScopeContainer | undefined,
+  call: StepCall | undefined,
+  how: Lookup["how"] = "fetched",
+): void {
   scope?.noteUse(instance.slot);
   for (const each of instance.slot.extensions) each.handedOut?.(instance, call);
-  if (call?.isPending) dependOn(call.caller as Instance, instance, "fetched");
+  if (call?.isPending) dependOn(call.caller as Instance, instance, how);
 }
 
 export function get(app: AppContainer, slot: Slot): unknown {
@@ -78,12 +84,16 @@ export function get(app: AppContainer, slot: Slot): unknown {
 }
 
 /** The instance of `slot`, which is built if necessary. A build that ends synchronously returns no promise. */
-export function obtain(container: Container, slot: Slot): BuildResult | Promise<BuildResult> {
+export function obtain(
+  container: Container,
+  slot: Slot,
+  how?: Lookup["how"],
+): BuildResult | Promise<BuildResult> {
   const scope = container.kind === "scope" ? container : currentScope(container);
   const call = currentCall();
   const live = liveIn(container, slot);
   if (live?.isPublished && !slot.lock?.blocks(container)) {
-    handOut(live, scope, call);
+    handOut(live, scope, call, how);
     return Exit.succeed([live]);
   }
   let result: BuildResult | undefined;
@@ -91,7 +101,7 @@ export function obtain(container: Container, slot: Slot): BuildResult | Promise<
   const ask = (): void =>
     demand(container, [slot], container, call?.guard && call, (exit) => {
       // The use is recorded at once, because a replacement could take its lock before the caller resumes.
-      if (exit._tag === "Success") handOut(exit.value[0], scope, call);
+      if (exit._tag === "Success") handOut(exit.value[0], scope, call, how);
       result = exit;
       wake?.(exit);
     });

@@ -48,10 +48,18 @@ export interface App<in Keys> extends AppHandle<Keys> {
   readonly report: () => Report;
   /** Opens a scope. `values` are `Bean.value`s for inputs, or for scoped beans whose hooks then do not run. */
   readonly scope: (values?: readonly Bean<never>[]) => AppScope<Keys>;
-  /** Runs `work` in a new scope, commits if it succeeds, and ends the scope. A close waits for such work. */
+  /**
+   * Runs `work` in a new scope, commits if it succeeds, and ends the scope. A close waits for such work. `label` names
+   * the scope in the report and the log. If `signal` aborts before the commit has begun, the scope is released, and
+   * the promise rejects with the signal's reason without waiting for the work. An array stands for `{ values }`.
+   */
   readonly withScope: <A>(
     work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
-    values?: readonly Bean<never>[],
+    options?: readonly Bean<never>[] | {
+      readonly values?: readonly Bean<never>[];
+      readonly label?: string;
+      readonly signal?: AbortSignal;
+    },
   ) => Promise<A>;
   /**
    * `withScope` as an Effect, which keeps the caller's services, span and typed errors. The beans in `provides` are
@@ -60,7 +68,11 @@ export interface App<in Keys> extends AppHandle<Keys> {
    */
   readonly scoped: <A, E, R, const Provides extends readonly Listed<Keys, unknown>[] = []>(
     effect: Fx.Effect<A, E, R>,
-    options?: { readonly provides?: Provides; readonly values?: readonly Bean<never>[] },
+    options?: {
+      readonly provides?: Provides;
+      readonly values?: readonly Bean<never>[];
+      readonly label?: string;
+    },
   ) => Fx.Effect<A, E | StartError | CloseError, Exclude<R, Provides[number]["Identifier"]>>;
   /** The open scope of the enclosing `withScope` or request, across awaits and Effects. */
   readonly currentScope: () => AppScope<Keys> | undefined;

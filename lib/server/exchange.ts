@@ -114,7 +114,7 @@ export abstract class Exchange {
   /** Called at the drain's deadline. Ends the scope, even if the handler is still running. */
   abort(): void {
     this.askToEnd();
-    this.work.abort(() => this.#leave());
+    this.work.abort(this.work.reporting(() => this.#leave()));
   }
 
   protected makeHandle(work: UnitOfWork): RequestScope {
@@ -171,8 +171,12 @@ export abstract class Exchange {
     return refuse("answer the request", `"onError" must give a Response, but gave ${describeValue(answer)}`);
   }
 
+  /** Ends the scope. Beans that were built after the answer began now commit, unless the request has failed. */
   protected end(done?: () => void): void {
-    this.work.end(() => this.#leave(done));
+    const { work } = this;
+    const ended = work.reporting(() => this.#leave(done));
+    if (work.isEmpty) work.end(Exit.void, ended);
+    else work.enter(() => work.end(Exit.void, ended));
   }
 
   #leave(done?: () => void): void {

@@ -8,7 +8,15 @@ import { failuresOf, isAbort } from "../errors/failures.ts";
 import { refuse } from "../errors/validate.ts";
 import { Call } from "../kernel/call.ts";
 
-export function fork(instance: Instance, finalizers: StepFinalizers, task: unknown): void {
+const FOR_LOOPS = `If the task is a "for await" loop, use ctx.consume, which ends the loop's source`;
+
+/** `advice` ends the error that a stop or a release gives when it has waited for the task in vain. */
+export function fork(
+  instance: Instance,
+  finalizers: StepFinalizers,
+  task: unknown,
+  advice: string = FOR_LOOPS,
+): void {
   if (!Effect.isEffect(task) && typeof task !== "function") {
     refuse(
       `fork a task of ${quote(instance.name)}`,
@@ -18,6 +26,7 @@ export function fork(instance: Instance, finalizers: StepFinalizers, task: unkno
     );
   }
   const call = new Call<Step>(instance, "fork", undefined, finalizers);
+  call.advice = advice;
   const run = (): unknown =>
     Effect.isEffect(task) ? task : (task as (signal: AbortSignal) => unknown)(call.signal);
   finalizers.fork(call, run, (outcome) => {

@@ -31,11 +31,19 @@ export interface AppHandle<in Keys> extends AsyncDisposable {
   readonly scope: (values?: readonly BeanLayer<never>[]) => AppScope<Keys>;
   readonly withScope: <A>(
     work: (scope: AppScope<Keys>) => Fx.Effect<A, unknown, Keys> | PromiseLike<A> | A,
-    values?: readonly BeanLayer<never>[],
+    options?: readonly BeanLayer<never>[] | {
+      readonly values?: readonly BeanLayer<never>[];
+      readonly label?: string;
+      readonly signal?: AbortSignal;
+    },
   ) => Promise<A>;
   readonly scoped: <A, E, R, const Provides extends readonly Listed<Keys, unknown>[] = []>(
     effect: Fx.Effect<A, E, R>,
-    options?: { readonly provides?: Provides; readonly values?: readonly BeanLayer<never>[] },
+    options?: {
+      readonly provides?: Provides;
+      readonly values?: readonly BeanLayer<never>[];
+      readonly label?: string;
+    },
   ) => Fx.Effect<A, E | StartError | CloseError, Exclude<R, Provides[number]["Identifier"]>>;
   readonly currentScope: () => AppScope<Keys> | undefined;
   readonly evict: (bean: Listed<Keys, unknown>, key: unknown) => boolean;

@@ -75,12 +75,23 @@ export interface HookContext<R = never> {
   /**
    * Runs `task` repeatedly, each time in a new scope. Runs never overlap, and a missed run is skipped. If a run fails,
    * the error goes to `onEvent`, and the next run still happens. The job is ended in the same way as a forked task.
-   * With `immediately`, the first run begins at once, and the hook does not wait for it.
+   * With `immediately`, the first run begins at once, and the hook does not wait for it. A run that outlasts
+   * `timeout` has its signal and its scope aborted, and is left behind.
    */
   readonly every: (
     when: Fx.DurationInput | { readonly cron: string; readonly timeZone?: string } | Fx.Schedule,
     task: (signal: AbortSignal, scope: AppScope<unknown>) => unknown,
-    options?: { readonly immediately?: boolean },
+    options?: { readonly immediately?: boolean; readonly timeout?: Fx.DurationInput },
+  ) => void;
+  /**
+   * A task that calls `handler` for each item of `source`, with up to `concurrency` calls at once (1 by default). If a
+   * handler fails, the error goes to `onEvent`, and the next item is handled. If the source fails or ends, the task
+   * has failed. When the bean stops, the source is told to end, `signal` aborts, and the running handlers are awaited.
+   */
+  readonly consume: <Item>(
+    source: AsyncIterable<Item>,
+    handler: (item: Item, signal: AbortSignal) => unknown,
+    options?: { readonly concurrency?: number },
   ) => void;
   /** The app that owns the bean. To close the app, call `shutdown`, because `close` would wait for this hook. */
   readonly app: AppHandle<unknown>;

@@ -252,3 +252,45 @@ Deno.test("a singleton's tasks have the boot's async context, whoever builds, st
   await app.close();
   assertEquals(t.of("task"), ["boot", "boot", "boot"]);
 });
+
+for (const [how, stall] of [["ignores its signal", hang], ["heeds its signal", aborted]] as const) {
+  Deno.test(`a run that ${how} is ended at its timeout with one error, and the next run happens`, async () => {
+    const { t, clock, start, errors } = timed();
+    const signals: AbortSignal[] = [];
+    const task: Every[1] = async (signal, scope) => {
+      await scope.resolve(key("Tx"));
+      if (signals.push(signal) === 1) await stall(signal);
+    };
+    const app = await start([
+      t.bean("Tx", { lifetime: "scoped", commit: () => t.log.push(`commit at ${clock.now}`) }),
+      t.bean("Job", { start: (_self, _deps, { every }) => every(1000, task, { timeout: 1500 }) }),
+    ]);
+    await clock.advance(2499);
+    assertEquals([errors, t.of("release")], [[], []]);
+    await clock.advance(1);
+    assertEquals([summary(errors), t.of("release")], [["every Job"], ["Tx"]]);
+    assertEquals([(errors[0].cause as Error).name, signals[0].reason], ["TimeoutError", errors[0].cause]);
+    await clock.advance(1000);
+    await app.close();
+    assertEquals([t.of("commit"), errors.length, clock.timers.size], [["at 3000"], 1, 0]);
+  });
+}
+
+Deno.test("a run whose commit has begun is not failed by its timeout", async () => {
+  const { t, clock, start, told } = timed();
+  const options = { immediately: true, timeout: 100 };
+  await using _app = await start([
+    t.bean("Tx", { lifetime: "scoped", commit: () => clock.sleep(200).then(t.note("commit Tx")) }),
+    t.bean("Job", {
+      start: (_self, _deps, { every }) => every(1000, (_, s) => s.resolve(key("Tx")), options),
+    }),
+  ]);
+  await clock.advance(500);
+  assertEquals([t.of("commit"), told()], [["Tx"], []]);
+});
+
+Deno.test("a timeout must be a duration above zero", async () => {
+  const { t, start } = timed();
+  const job = t.bean("Job", { start: (_self, _deps, { every }) => every(1000, () => {}, { timeout: 0 }) });
+  await assertRejects(() => start([job]), StartError, `"timeout" must be a duration above zero`);
+});

@@ -1,40 +1,48 @@
 // `ctx.every`: a forked task that runs some work again and again, each time in a scope of its own.
 
 import * as Effect from "effect/Effect";
-import type { AppContainer, Instance, ScopeOrigin, StepFinalizers } from "../../container/model.ts";
+import type { AppContainer, Instance, StepFinalizers } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
 import { describeBean } from "../../errors/errors.ts";
 import { namesOf } from "../../errors/failures.ts";
-import { aBoolean, aFunction, check, checkFields } from "../../errors/validate.ts";
-import { abortError } from "../../kernel/call.ts";
+import { aBoolean, aFunction, check, checkFields, rule, toMillis } from "../../errors/validate.ts";
+import { interruptible } from "../../kernel/async.ts";
+import { abortError, timeoutError } from "../../kernel/call.ts";
 import { AGAIN, loop } from "../../kernel/loop.ts";
 import { endedAsAsked, fork } from "../../steps/tasks.ts";
 import type { AppScope } from "../../types/app.ts";
 import type { HookContext } from "../../types/bean.ts";
 import { turnsOf } from "./turns.ts";
 
-type InScope = (
+type WithScope = (
   app: AppContainer,
   work: (scope: AppScope<unknown>) => unknown,
-  origin: ScopeOrigin,
+  options: { readonly label: string; readonly signal?: AbortSignal },
 ) => Promise<unknown>;
 type Work = (signal: AbortSignal, scope: AppScope<unknown>) => unknown;
 
 const MISSED =
   "the wall clock jumped past a turn of its repeating task, as it does in a suspend. It is not made up";
 
+const OPTIONS = {
+  immediately: aBoolean,
+  timeout: rule(`a duration above zero, such as 5000 or "5 seconds"`, (value) => toMillis(value) > 0),
+};
+
+const ADVICE = `To leave a run behind sooner, give "every" a timeout`;
+
 export function every(
   instance: Instance,
   finalizers: StepFinalizers,
-  inScope: InScope,
+  withScope: WithScope,
   ...[when, work, options = {}]: Parameters<HookContext["every"]>
 ): void {
   const action = `repeat a task of ${quote(instance.name)}`;
   const { app, app: { env } } = instance.container;
   const turns = turnsOf(action, when, env);
   check(action, `the second argument of "every"`, work, aFunction);
-  checkFields(action, options, { immediately: aBoolean });
-  const run = runOnce(instance, finalizers, work, inScope);
+  checkFields(action, options, OPTIONS);
+  const run = runOnce(instance, finalizers, work, withScope, toMillis(options.timeout ?? Infinity));
   const turn = Effect.gen(function* () {
     if (app.isClosing) return;
     const next = yield* Effect.raceFirst(turns, app.until(() => app.isClosing));
@@ -46,6 +54,7 @@ export function every(
     instance,
     finalizers,
     options.immediately && !app.isClosing ? Effect.andThen(run, loop(turn)) : loop(turn),
+    ADVICE,
   );
 }
 
@@ -54,24 +63,31 @@ function runOnce(
   instance: Instance,
   finalizers: StepFinalizers,
   work: Work,
-  inScope: InScope,
+  withScope: WithScope,
+  timeout: number,
 ): Effect.Effect<void> {
   return Effect.callback((resume) => {
     const { app } = instance.container;
-    const origin = { label: `a repeating task of ${describeBean(namesOf(instance))}` };
-    const controller = new AbortController();
-    const { signal } = controller;
-    const abort = (): void => controller.abort(abortError("the repeating task is ending"));
+    const label = `a repeating task of ${describeBean(namesOf(instance))}`;
+    // A stop aborts only the run's signal, so that the run can still commit. The timeout aborts the scope too.
+    const [run, scope] = [new AbortController(), new AbortController()];
+    const abort = (): void => run.abort(abortError("the repeating task is ending"));
+    const clearTimer = app.env.timers.after(timeout, () => {
+      scope.abort(timeoutError(`the run outlasted its timeout (${timeout} ms) and was left behind`));
+      run.abort(scope.signal.reason);
+    });
     // A close waits for scopes before it releases beans. So a task that would be aborted only by the release is
     // aborted when the close begins, or the close would wait for it.
     const stopWatching = app.when(() => app.isClosing && finalizers.step !== "stop", abort);
-    const running = inScope(app, (scope) => interruptible(work(signal, scope), signal), origin)
+    const options = { label, signal: scope.signal };
+    const running = withScope(app, (own) => interruptible(work(run.signal, own), run.signal), options)
       .catch((cause) => {
-        if (!endedAsAsked(instance, signal, cause)) {
+        if (scope.signal.aborted || !endedAsAsked(instance, run.signal, cause)) {
           app.env.report([{ ...namesOf(instance), step: "every", cause }]);
         }
       })
       .then(() => {
+        clearTimer();
         stopWatching();
         resume(Effect.void);
       });
@@ -80,12 +96,4 @@ function runOnce(
       return running;
     });
   });
-}
-
-function interruptible(result: unknown, signal: AbortSignal): unknown {
-  if (!Effect.isEffect(result)) return result;
-  const aborted = Effect.callback((resume) =>
-    signal.addEventListener("abort", () => resume(Effect.die(signal.reason)))
-  );
-  return Effect.raceFirst(result, aborted);
 }

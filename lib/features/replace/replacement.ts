@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
 import { type Definition, isEager } from "../../bean/definition.ts";
+import { Phase } from "../../bean/phase.ts";
 import { currentCall, currentLock, currentScope, withLock } from "../../container/ambient.ts";
 import { beginAttempt, untilOver } from "../../container/attempt.ts";
 import { tooLate } from "../../container/container.ts";
@@ -152,8 +153,9 @@ class Replacement extends Observable implements Lock {
     };
     for (const container of this.app.containers()) {
       for (const slot of container.kind === "app" ? container.slots.values() : []) {
-        const { needs, isServer } = slot.definition;
+        const { needs, phase } = slot.definition;
         // A server keeps running, and calls of its providers wait for the replacement.
+        const isServer = phase === Phase.server || slot.phase === Phase.server;
         for (const need of needs) if (!isServer || need.kind !== "provider") link(slot, slot.slotOf(need));
       }
       const instances = container.instances.list((each) => !each.context);
