@@ -6,6 +6,7 @@ import { type Done, inTurn } from "./async.ts";
 import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
 import { LinkedSet } from "./linked_set.ts";
+import { effectName, unsupported } from "./runtime.ts";
 
 class Entry<Step> {
   previous: Entry<Step> | undefined;
@@ -35,10 +36,8 @@ function checkScopeInternals(): void {
   const scope = scopeOver(() => (checked = true, () => {}));
   Effect.runSyncExit(Scope.addFinalizer(scope, Effect.void));
   if (checked) return;
-  throw new Error(
-    "Cannot run an Effect as a hook: this version of Effect keeps a scope's finalizers in an unknown way, " +
-      "so none would run. Upgrade Beanpole, or use effect 4.2.1",
-  );
+  const change = "keeps a scope's finalizers in an unknown way, so none would run";
+  throw unsupported("run an Effect as a hook", change, effectName());
 }
 
 /**

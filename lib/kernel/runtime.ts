@@ -8,3 +8,27 @@ export function hiddenField(object: object, name: string): unknown {
   const field = Object.getOwnPropertySymbols(object).find(({ description }) => description === name);
   return field && Reflect.get(object, field);
 }
+
+/** The runtime and its version, such as "Deno 2.9.6". */
+function runtimeName(): string {
+  const { deno, bun, node } = process.versions;
+  return IS_WORKERD ? "workerd" : deno ? `Deno ${deno}` : bun ? `Bun ${bun}` : `Node ${node}`;
+}
+
+/** Effect and its version. `effect/Version` is not imported, because that module is unstable and may move. */
+export function effectName(): string {
+  try {
+    const load = process.getBuiltinModule("node:module").createRequire(import.meta.url);
+    return `Effect ${load("effect/package.json").version}`;
+  } catch {
+    return "this version of Effect"; // A bundle has no manifest to read.
+  }
+}
+
+/** Says that a private detail of `subject` has changed. `change` begins with a verb, and ends with what is lost. */
+export const changeNotice = (change: string, subject: string = runtimeName()): string =>
+  `${subject} ${change}. Upgrade Beanpole, or go back to an earlier version`;
+
+/** The error that refuses `action`, because a changed private detail puts data or a server at stake. */
+export const unsupported = (action: string, change: string, subject?: string): Error =>
+  new Error(`Cannot ${action}: ${changeNotice(change, subject)}`);
