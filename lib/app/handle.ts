@@ -47,6 +47,7 @@ import { closeApp, shutdown } from "../lifecycle/close.ts";
 import { jobError, runJob } from "../lifecycle/jobs.ts";
 import { get, resolve, slotFor } from "../lifecycle/resolve.ts";
 import { isInstanceRunning, isRunning, startApp, stopApp } from "../lifecycle/running.ts";
+import { subscriptions } from "../steps/mistakes.ts";
 import type { AppHandle, AppOptions } from "../types/app.ts";
 import { FullContext } from "./context.ts";
 import { checkClosed, outcomeOf } from "./outcome.ts";
@@ -175,7 +176,9 @@ function handleOf(app: AppContainer): AppHandle<unknown> {
       check("add a listener", "the listener", run, aFunction);
       const listener = { name, run };
       if (app.state !== "closed") app.listeners.add(listener);
-      return { [Symbol.dispose]: () => app.listeners.delete(listener) };
+      const subscription = { [Symbol.dispose]: () => app.listeners.delete(listener) };
+      subscriptions.add(subscription);
+      return subscription;
     },
     health: () => healthOf(app, (instance) => restartCause(sharedInstanceOf(instance))),
     evict: (bean, key) => evict(app, bean, key),

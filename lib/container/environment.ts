@@ -3,6 +3,7 @@ import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
 import * as Tracer from "effect/Tracer";
 import type { Settings } from "../bean/settings.ts";
+import { onceEach } from "../errors/describe.ts";
 import type { Failure } from "../errors/errors.ts";
 import { isThenable } from "../kernel/async.ts";
 import type { Outcome, Timekeeper } from "../kernel/call.ts";
@@ -18,6 +19,21 @@ export interface Monitor {
   /** Called when a bean passes its check after having failed it. */
   recovery?(subject: Pick<Failure, "bean" | "key">): void;
   warning?(warning: Warning): void;
+  /** Whether a close that has begun has cut the program's work short. The beans then see an interruption. */
+  hasUnfinishedWork?(): boolean;
+}
+
+/** One printer for each monitor, so that an app and its children print a warning only once. */
+const printers = new WeakMap<Monitor, (warning: Warning) => void>();
+
+function printWarning(monitor: Monitor, warning: Warning): void {
+  if (!printers.has(monitor)) {
+    printers.set(
+      monitor,
+      onceEach((line) => console.warn("%s", `beanpole ${line}`)),
+    );
+  }
+  printers.get(monitor)!(warning);
 }
 
 const hasTracer = (context: Context.Context<never>): boolean =>
@@ -99,7 +115,8 @@ export class EnvironmentRecord implements Timekeeper {
     const id = `${bean}\n${message}`;
     if (this.warnings.has(id)) return;
     this.warnings.set(id, { bean, message });
-    this.monitor.warning?.({ bean, message });
+    if (this.monitor.warning) this.monitor.warning({ bean, message });
+    else if (!this.settings.onEvent) printWarning(this.monitor, { bean, message });
   }
 
   openSpan(name: string, options: Tracer.SpanOptionsNoTrace): Tracer.Span {

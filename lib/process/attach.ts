@@ -129,7 +129,9 @@ async function keep(beans: readonly Definition[], options: AttachOptions): Promi
   const { logger, signals = DEFAULT_SIGNALS, stopTimeout, releaseTimeout, closeTimeout, context } = options;
   const log = logTo(logger);
   const list = beans.map((bean) => toBean([{ ...bean, lazy: false, joins: [] }]));
-  const app = await startBeans(list, { stopTimeout, releaseTimeout, closeTimeout, context });
+  // The attached apps log the warnings of these beans.
+  const monitor = { warning(): void {} };
+  const app = await startBeans(list, { stopTimeout, releaseTimeout, closeTimeout, context }, { monitor });
   let closed: Promise<number | undefined> | undefined;
   const close = (): Promise<number | undefined> =>
     closed ??= app.close().then(() => undefined, (error) => (log.error("failed", error), 1)).finally(

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect";
 import type * as Logger from "effect/Logger";
 import * as References from "effect/References";
 import { hiddenField, IS_DENO } from "../app/internal.ts";
-import { has } from "../bean/disposal.ts";
+import { has } from "../bean/resources/probe.ts";
 import { describeCause, printable, quote } from "../errors/describe.ts";
 import { framesOf } from "../errors/frames.ts";
 import { type Rule, rule } from "../errors/validate.ts";
@@ -69,16 +69,28 @@ function toEffectLogger(
   Effect.runSync(Effect.provideService(effect, References.CurrentLoggers, new Set([logger])));
 }
 
+const UNKNOWN_PINO =
+  "warning: this version of pino does not show where it writes, so the reason for a failing " +
+  "exit is also printed to standard error. Upgrade Beanpole";
+
+const isPino = (logger: object): boolean => has(logger, "setBindings") && has(logger, "isLevelEnabled");
+
+/** pino keeps its destination under a private symbol. A child logger inherits the destination. */
+function pinoStream(logger: object | null): { fd?: number } | undefined {
+  if (logger === null) return undefined;
+  return hiddenField(logger, "pino.stream") ?? pinoStream(Object.getPrototypeOf(logger));
+}
+
 /** Whether every line is known to go to standard output or standard error, which the exit waits for. */
 function onlyPrints(logger: object): boolean {
   if (logger === console) return true;
   const { transports, silent, level } = logger as Record<string, unknown>;
   if (silent === true || level === "silent" || level === "fatal") return false;
-  // winston lists its transports, and pino keeps its stream under a symbol.
+  // The list of transports is a public part of winston.
   if (Array.isArray(transports)) {
     return transports.length > 0 && transports.every((each) => each?.name === "console" && !each.silent);
   }
-  const stream = hiddenField(logger, "pino.stream") as { fd?: number } | undefined;
+  const stream = pinoStream(logger);
   return stream?.fd === 1 || stream?.fd === 2;
 }
 
@@ -102,5 +114,6 @@ export function logTo(logger: AttachOptions["logger"]): Log {
       instead();
     }
   };
+  if (logger && isPino(logger) && !pinoStream(logger)) at("warn")(UNKNOWN_PINO);
   return { info: at("info"), warn: at("warn"), error: at("error"), fatal: at("error", mayBuffer), mayBuffer };
 }

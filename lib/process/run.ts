@@ -4,8 +4,9 @@ import { ClosedError } from "../errors/errors.ts";
 import { isAbort } from "../errors/failures.ts";
 import { aBoolean, aFunction, checkFields, refuse } from "../errors/validate.ts";
 import type { RunOptions } from "../types/app.ts";
+import { onDisconnect } from "./cluster.ts";
 import { exit, ownStatus } from "./exit.ts";
-import { logTo } from "./log.ts";
+import { type Log, logTo } from "./log.ts";
 import { watchSlowSteps } from "./pending.ts";
 import { Session, SESSION_RULES } from "./session.ts";
 import { statusOf } from "./signals.ts";
@@ -20,10 +21,9 @@ export async function run(beans: unknown, options: RunOptions<unknown> = {}): Pr
   let status: number;
   try {
     checkFields(RUN, options, { ...SESSION_RULES, main: aFunction, mustFinish: aBoolean });
-    const { main, mustFinish = false, ...others } = options;
-    if (mustFinish && !main) refuse(RUN, `"mustFinish" is about "main", and there is none`);
+    if (options.mustFinish && !options.main) refuse(RUN, `"mustFinish" is about "main", and there is none`);
     log = logTo(options.logger);
-    status = await new Run(new Session(beans, others, log), main, mustFinish).toEnd();
+    status = await new Run(beans, options, log).toEnd();
   } catch (error) {
     log.fatal("failed", error);
     status = 1;
@@ -33,11 +33,19 @@ export async function run(beans: unknown, options: RunOptions<unknown> = {}): Pr
 
 /** One app that owns the process, from its boot to the status that the process should end with. */
 class Run {
+  readonly session: Session;
+  readonly main: Main | undefined;
+  readonly mustFinish: boolean;
+  /** Whether `main` returned before the close began. */
   #mainReturned = false;
   /** The exit status for a signal that came before `main` returned. */
   #interrupted: number | undefined;
 
-  constructor(readonly session: Session, readonly main: Main | undefined, readonly mustFinish: boolean) {}
+  constructor(beans: unknown, { main, mustFinish = false, ...others }: RunOptions<unknown>, log: Log) {
+    this.session = new Session(beans, others, log, () => mustFinish && !this.#mainReturned);
+    this.main = main;
+    this.mustFinish = mustFinish;
+  }
 
   async toEnd(): Promise<number> {
     const { session, main } = this;
@@ -63,13 +71,11 @@ class Run {
       session.fail("uncaught error", error);
       session.close("an error went uncaught", error);
     };
-    const isClusterWorker = process.connected &&
-      Reflect.get(process.getBuiltinModule?.("node:cluster") ?? {}, "isWorker");
     return [
       session.listen((signal) => this.#interrupted = this.#mainReturned ? undefined : statusOf(signal)),
       on("uncaughtException", onUncaught),
       on("unhandledRejection", onUncaught),
-      ...isClusterWorker ? [on("disconnect", () => session.close("the worker was disconnected"))] : [],
+      onDisconnect(() => session.close("the worker was disconnected")),
       watchSlowSteps(session.managed, session.log),
     ];
   }
@@ -88,7 +94,7 @@ class Run {
     app.on("closing", () => Effect.raceFirst(Effect.promise(() => finished), leave));
     const finished: Promise<void> = run("main", () => main(app, signal), signal).then(([failure]) => {
       over = true;
-      this.#mainReturned = failure === undefined;
+      this.#mainReturned = failure === undefined && !session.isClosing;
       if (failure === undefined) return session.close("main returned");
       const { cause } = failure;
       if (session.isClosing && (isAbort(cause, signal.reason) || cause instanceof ClosedError)) return;

@@ -21,7 +21,7 @@ export class Session {
   #closing: Promise<number> | undefined;
   #bootError: Error | undefined;
 
-  constructor(beans: unknown, options: AttachOptions, readonly log: Log) {
+  constructor(beans: unknown, options: AttachOptions, readonly log: Log, hasUnfinishedWork?: () => boolean) {
     const { logger: _, signals = DEFAULT_SIGNALS, ...appOptions } = options;
     this.#signals = signals;
     this.managed = manage(beans, appOptions, {
@@ -35,6 +35,7 @@ export class Session {
       },
       recovery: (subject) => log.info(`${describeBean(subject)} passes its check again`),
       warning: onceEach(log.warn),
+      hasUnfinishedWork,
     });
   }
 

@@ -8,6 +8,7 @@ import type { Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { after, type Done } from "../kernel/async.ts";
 import { Call, type Outcome, timeoutError } from "../kernel/call.ts";
+import { warnIfDropped, warnOfGenerators } from "./mistakes.ts";
 import { contextFor, observed, ownHook } from "./observe.ts";
 import { takeOwnership, warnIfNeverFreed } from "./ownership.ts";
 
@@ -73,6 +74,7 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
     accept(instance, definition.value, false);
     return initialise(instance, attempt, done);
   }
+  warnOfGenerators(instance);
   const { deps } = instance;
   const onLate = (value: unknown): void => {
     const isRetried = instance.onRelease !== finalizers;
@@ -120,11 +122,14 @@ function runInit(instance: Instance, attempt: Attempt, hooks: readonly InitHook[
     (outcome) => done(outcome._tag === "Failure" ? failuresOf(instance, "init", outcome.cause) : undefined),
   );
   let index = -1;
+  let call: StepCall;
   const next = (outcome: Outcome): void => {
     if (outcome._tag === "Failure") return end(outcome);
     if (outcome.value !== undefined && hooks[index].wraps) instance.setValue(instance.raw, outcome.value);
-    if (++index === hooks.length) end(outcome);
-    else new Call<Step>(instance, "init", attempt, finalizers).run(hooks[index].run, next);
+    if (hooks[index] === INIT[0] && !call.ranEffect) warnIfDropped(instance, "init", outcome.value);
+    if (++index === hooks.length) return end(outcome);
+    call = new Call<Step>(instance, "init", attempt, finalizers);
+    call.run(hooks[index].run, next);
   };
   next(Exit.void);
 }
@@ -166,5 +171,9 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
   };
   if (definition.start === undefined) return end(Exit.void);
   const call = new Call<Step>(instance, "start", attempt, finalizers, addStop);
-  call.run(START, withStartTimeout(instance, observed(instance, "start", end)));
+  const endCall = (outcome: Outcome): void => {
+    if (outcome._tag === "Success" && !call.ranEffect) warnIfDropped(instance, "start", outcome.value);
+    end(outcome);
+  };
+  call.run(START, withStartTimeout(instance, observed(instance, "start", endCall)));
 }

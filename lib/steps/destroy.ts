@@ -11,6 +11,15 @@ import { observed } from "./observe.ts";
 import { disown } from "./ownership.ts";
 
 const COMMITTED = { exit: Exit.void };
+const CUT_SHORT = { exit: Exit.interrupt() };
+
+/** Gives what the instance's cleanups see as `ctx.exit`. */
+function endingSeenBy(instance: Instance, ending: Ending): Pick<Ending, "exit"> {
+  const { container } = instance;
+  if (container.kind === "scope") return container.outcome.covers(instance) ? COMMITTED : ending;
+  const isCutShort = container.root.exit && container.env.monitor.hasUnfinishedWork?.();
+  return isCutShort && ending.exit?._tag !== "Failure" ? CUT_SHORT : ending;
+}
 
 /** Runs an instance's stop or release finalizers. Observers see a step only if there is a finalizer to run. */
 export function unwind(
@@ -20,8 +29,7 @@ export function unwind(
   done: Done,
   shared?: Deadline,
 ): void {
-  const { container } = instance;
-  const seen = container.kind === "scope" && container.outcome.covers(instance) ? COMMITTED : ending;
+  const seen = endingSeenBy(instance, ending);
   if (finalizers.isEmpty) return done(finalizers.end(seen));
   const { step } = finalizers;
   const deadline = shared ?? instance.deadlineFor(step);

@@ -3,10 +3,12 @@
 import { isObjectKeyword } from "effect/Predicate";
 import { disposalOf, DISPOSE, dispose, has } from "../bean/disposal.ts";
 import { contains } from "../bean/contents.ts";
+import { field, tagOf } from "../bean/resources/probe.ts";
+import type { Releasing } from "../bean/resources/releasing.ts";
 import { Stamp } from "../bean/stamp.ts";
 import { currentScope } from "../container/ambient.ts";
 import { dependenciesOf } from "../container/instance.ts";
-import type { AppContainer, Instance, StepFinalizers } from "../container/model.ts";
+import type { AppContainer, Instance, StepCall, StepFinalizers } from "../container/model.ts";
 import { describeValue, quote } from "../errors/describe.ts";
 import { aFunction, check, refuse } from "../errors/validate.ts";
 
@@ -22,7 +24,7 @@ class Freed extends Stamp {
 }
 
 /** Whether `value` is known to belong to another bean, or is the app or scope that the bean is in. */
-function isTaken(instance: Instance, value: object): boolean {
+export function isTaken(instance: Instance, value: object): boolean {
   const { container } = instance;
   for (let app: AppContainer | undefined = container.app; app; app = app.parent) {
     if (value === app.handle) return true;
@@ -31,6 +33,25 @@ function isTaken(instance: Instance, value: object): boolean {
     dependenciesOf(instance).some((need) => need.value === value) ||
     value === container.handle || value === currentScope(container.app)?.handle;
 }
+
+/** Whether a stream that the bean returns could be a part of one of the bean's dependencies. */
+function mayBorrowStream(instance: Instance): boolean {
+  return dependenciesOf(instance).some((need) => {
+    const { raw, definition } = need;
+    if (!isObjectKeyword(raw)) return false;
+    // A locked stream can be ended only through its reader, so what matters is where that stream came from.
+    if (tagOf(raw) === "ReadableStream" && field(raw, "locked")) return mayBorrowStream(need);
+    return !!definition.release || tagOf(raw) === "Request" || disposalOf(raw, true) !== undefined;
+  });
+}
+
+/** The signal is a getter, because most releases never read it, and a signal is costly to make. */
+const releasing = ({ container, name }: Instance, call: StepCall): Releasing => ({
+  get signal(): AbortSignal {
+    return call.signal;
+  },
+  warn: (message) => container.app.env.warn(name, message),
+});
 
 /**
  * Makes the bean responsible for freeing `value`, unless the value is known to have another owner. If one of the
@@ -52,6 +73,7 @@ export function takeOwnership(
   if (holder) {
     return env.warn(name, `${quote(holder.name)} holds its value, so that is left open. ${SAY_WHICH}`);
   }
+  if (infers && disposal.closesSource && mayBorrowStream(instance)) return;
 
   // The first bean that has a value owns it, even if other beans return the same value later.
   const { ownership } = instance;
@@ -68,7 +90,7 @@ export function takeOwnership(
     if (definition.lifetime !== "singleton" && Object.isExtensible(value) && !Freed.has(value)) {
       new Freed(value);
     }
-    return free(call);
+    return free(releasing(instance, call));
   });
 }
 
@@ -84,13 +106,13 @@ export function disown({ ownership, container }: Instance): void {
   ownership.claimed = ownership.doubt = ownership.used = undefined;
 }
 
-function ownDisposer({ name }: Instance, resource: object): () => unknown {
+function ownDisposer(instance: Instance, resource: object): (call: StepCall) => unknown {
   const method = DISPOSE.find((method) => has(resource, method)) ?? refuse(
-    `use a resource in ${quote(name)}`,
+    `use a resource in ${quote(instance.name)}`,
     `${describeValue(resource)} has no Symbol.asyncDispose or Symbol.dispose. ` +
       `Await it first, or say how to free it: use(value, (value) => value.close())`,
   );
-  return () => dispose(resource, method);
+  return (call) => dispose(resource, method, releasing(instance, call));
 }
 
 export function use(
@@ -104,8 +126,8 @@ export function use(
   if (free !== undefined) {
     check(`use a resource in ${quote(instance.name)}`, "the second argument", free, aFunction);
   } else if (resource === null || resource === undefined || pending.has(resource)) return;
-  const disposer = free ?? ownDisposer(instance, resource as object);
-  if (!isObjectKeyword(resource)) return void finalizers.add(() => disposer(resource));
+  const disposer = free ? () => free(resource) : ownDisposer(instance, resource as object);
+  if (!isObjectKeyword(resource)) return void finalizers.add(disposer);
   const { resources } = instance.container.app.root;
   pending.add(resource);
   resources.add(resource);
@@ -114,9 +136,9 @@ export function use(
   if (finalizers.step === "release" || resource === instance.raw) {
     (ownership.used ??= new Set()).add(resource);
   }
-  finalizers.add(() => {
+  finalizers.add((call) => {
     pending.delete(resource);
     resources.delete(resource);
-    return disposer(resource);
+    return disposer(call);
   });
 }

@@ -1,10 +1,14 @@
-// What is done for a bean with no `release`. The real clients are in tests/long/clients.
+// What is done for a bean with no `release`. The real clients are in tests/long/clients, and the
+// runtimes' own types in tests/long/resources.
 
+import { spawn } from "node:child_process";
+import { once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
 import { PassThrough } from "node:stream";
 import { assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as Context from "effect/Context";
+import * as Effect from "effect/Effect";
 import { App, Bean, CloseError, type HookContext } from "@beanpole/core";
 import { key, type Loose, type Spec, Trace } from "../support/beans.ts";
 import { tempDir } from "../support/process.ts";
@@ -12,7 +16,8 @@ import { tempDir } from "../support/process.ts";
 const bean = (name: string, spec: Spec) => new Trace().bean(name, { release: undefined, ...spec });
 
 async function warningsOf(...beans: Bean<Loose>[]) {
-  await using app = await App.start(beans);
+  const app = await App.start(beans, { onEvent() {} });
+  await app.close();
   return app.report().warnings.map(({ bean, message }) => `${bean}: ${message}`).join("\n");
 }
 
@@ -203,4 +208,156 @@ Deno.test("two key classes with one string are warned of, in a child too", async
     0,
     1,
   ]);
+});
+
+const DEAF = `trap "" TERM; echo ready; exec sleep 60`;
+const unix = { ignore: Deno.build.os === "windows" };
+
+Deno.test("a child that ignores SIGTERM is killed at the deadline, which is reported", unix, async () => {
+  const ofDeno = new Deno.Command("sh", { args: ["-c", DEAF], stdout: "piped" }).spawn();
+  for await (const _ of ofDeno.stdout) break;
+  const [ofNode, used, signalled] = [1, 2, 3].map(() => spawn("sh", ["-c", DEAF]));
+  await Promise.all([ofNode, used, signalled].map((child) => once(child.stdout, "data")));
+  signalled.kill();
+  const closed = Promise.all([ofNode, used, signalled].map((child) => once(child, "close")));
+  const ways: Spec["acquire"][] = [
+    () => ofDeno,
+    () => ofNode,
+    () => signalled,
+    (_, { use }) => void use(used),
+  ];
+  for (const acquire of ways) {
+    await assertRejects(
+      () => warningsOf(bean("Child", { acquire, releaseTimeout: 20 })),
+      CloseError,
+      "TimeoutError",
+    );
+  }
+  await closed;
+  assertEquals([(await ofDeno.status).signal, ofNode.signalCode, used.signalCode], [
+    "SIGKILL",
+    "SIGKILL",
+    "SIGKILL",
+  ]);
+});
+
+Deno.test("a child that has ended, or never began, is released without a word", unix, async () => {
+  const after = (event: string, command: string) => async () => {
+    const child = spawn(command);
+    await once(child, event);
+    return child;
+  };
+  const ended = async () => {
+    const child = new Deno.Command("true", { stdin: "piped", stdout: "piped", stderr: "piped" }).spawn();
+    await child.status;
+    return child;
+  };
+  const killed = async () => {
+    const child = spawn("sleep", ["60"]);
+    child.kill();
+    await once(child, "exit");
+    return child;
+  };
+  for (const acquire of [killed, after("exit", "true"), after("error", "/no/such/program"), ended]) {
+    assertEquals(await warningsOf(bean("Child", { acquire })), "");
+  }
+});
+
+Deno.test("a WebSocket whose peer never answers holds the close for only a while", async () => {
+  const socket = {
+    addEventListener() {},
+    [Symbol.toStringTag]: "WebSocket",
+    CLOSED: 3,
+    readyState: 1,
+    bufferedAmount: 0,
+    close: () => socket.readyState = 2,
+  };
+  assertEquals([await warningsOf(bean("Socket", { acquire: () => socket })), socket.readyState], ["", 2]);
+});
+
+Deno.test("a stream that may be a part of a need is left alone, and so is its reader", async () => {
+  await using temp = await tempDir();
+  await using app = await App.start([
+    bean("File", { acquire: () => Deno.create(`${temp.dir}/file`) }),
+    bean("Stream", { lifetime: "scoped", needs: ["File"], acquire: ({ File }) => File.readable }),
+    bean("Reader", { lifetime: "scoped", needs: ["Stream"], acquire: ({ Stream }) => Stream.getReader() }),
+  ]);
+  for (const name of ["Stream", "Reader"]) await app.withScope((scope) => scope.resolve(key(name)));
+  const file = app.get(key("File")) as Deno.FsFile;
+  assertEquals([file.writeSync(new Uint8Array(3)), app.report().warnings], [3, []]);
+});
+
+Deno.test("a stream's failure to cancel is reported, and an earlier failure or a lost lock is not", async () => {
+  const failing = () => new ReadableStream({ cancel: () => Promise.reject(new Error("stuck")) });
+  await assertRejects(() => warningsOf(bean("In", { acquire: failing })), CloseError, "stuck");
+  const beans = [
+    bean("Failed", {
+      acquire: () => new ReadableStream({ start: (stream) => stream.error(new Error("old")) }),
+    }),
+    bean("Reader", { acquire: () => failing().getReader(), stop: (self) => self.releaseLock() }),
+    bean("Writer", { acquire: () => new WritableStream().getWriter(), stop: (self) => self.releaseLock() }),
+    bean("Closed", { acquire: () => new WritableStream().getWriter(), stop: (self) => self.close() }),
+  ];
+  assertEquals(await warningsOf(...beans), "");
+});
+
+Deno.test("a writer that may be standard output's is left open if Deno hides its stream", async () => {
+  let closes = 0;
+  const hiding = {
+    [Symbol.toStringTag]: "WritableStreamDefaultWriter",
+    desiredSize: 1,
+    close: () => closes++,
+  };
+  const writer = Deno.stdout.writable.getWriter();
+  const warnings = await warningsOf(bean("Out", { acquire: () => hiding })).finally(() =>
+    writer.releaseLock()
+  );
+  assertMatch(warnings, /^Out: this version of Deno/);
+  assertEquals(closes, 0);
+});
+
+for (const hook of ["init", "start"] as const) {
+  Deno.test(`what ${hook} returns is warned of if nothing will close it`, async () => {
+    const resource = () => ({ [Symbol.dispose]() {} });
+    const withHook = (run: Spec["init"], spec: Spec = {}) =>
+      warningsOf(
+        bean("Need", { acquire: () => ({ ...resource(), inner: resource() }) }),
+        bean("Web", { needs: ["Need"], acquire: resource, [hook]: run, ...spec }),
+      );
+    assertMatch(await withHook(resource), new RegExp(`^Web: its ${hook} returns .*ctx\\.use\\(value\\)`));
+    assertMatch(await withHook(() => Promise.resolve({ stop() {} })), /ctx\.use\(value, /);
+    assertMatch(await withHook((self) => self.kept = resource()), /ctx\.use/);
+    assertEquals(await withHook((self) => self.kept = resource(), { stop() {} }), "");
+    const exempt: Spec["init"][] = [
+      (self) => self,
+      (_, { Need }) => Need,
+      (_, { Need }) => Need.inner,
+      (_self, _deps, { use }) => use(resource()),
+      (_self, _deps, { app }) => app,
+      (_self, _deps, { app }) => app.on("closed", () => {}),
+      (_self, _deps, { app }) => app.child([]),
+      (_self, _deps, { app }) => app.scope(),
+      () => Effect.acquireRelease(Effect.sync(resource), () => Effect.void),
+      () => process.stdout,
+      () => ({ rows: [] }),
+    ];
+    for (const run of exempt) assertEquals(await withHook(run), "", String(run));
+  });
+}
+
+Deno.test("a hook that is a generator function is warned of", async () => {
+  for (const hook of ["init", "start", "stop", "commit", "check", "release"]) {
+    for (const body of [function* () {}, async function* () {}]) {
+      const lifetime = hook === "commit" ? "scoped" : "singleton";
+      await using app = await App.start([
+        Bean.make(key("Job"), { acquire() {}, lifetime, [hook]: body }) as Loose,
+      ], { onEvent() {} });
+      await app.withScope((scope) => scope.resolve(key("Job")));
+      assertMatch(
+        app.report().warnings.map(({ message }) => message).join("\n"),
+        new RegExp(`^its ${hook} is a generator function.*$`),
+      );
+    }
+  }
+  assertEquals(await warningsOf(Bean.define("Job", { start: Effect.fn(function* () {}) })), "");
 });

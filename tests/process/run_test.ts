@@ -19,6 +19,10 @@ const ENDINGS: [name: string, code: number, stdout: string, stderr: RegExp][] = 
   ["main sets process.exitCode", 4, CLOSED, /main returned/],
   ["must finish, and does", 0, CLOSED, /main returned/],
   ["must finish, and is shut down", 1, "release Base\n", /shutdown was requested/],
+  ["exit: finishes", 0, "stop Base\nsuccess\nrelease Base\n", /main returned/],
+  ["exit: throws", 1, "stop Base\nfailure\nrelease Base\n", /main failed/],
+  ["exit: shuts down", 1, "stop Base\ninterruption\nrelease Base\n", /shutdown was requested/],
+  ["exit: in a child", 1, `success\ninterruption\n${CLOSED}`, /shutdown was requested/],
   ["must finish nothing", 1, "", /"mustFinish" is about "main"/],
   [
     "check flaps",
@@ -117,6 +121,52 @@ for (
     assertEquals([result.code, result.stdout], [0, `waiting\n${stdout}`], result.stderr);
   });
 }
+
+for (
+  const [name, code, exit] of [
+    ["exit: returns at its signal", 130, "interruption"],
+    ["exit: is booting", 130, "interruption"],
+    ["exit: need not finish", 0, "success"],
+  ] as const
+) {
+  Deno.test(`App.run, ${name}: after SIGINT, a release sees ${exit}`, signals, async () => {
+    await using child = run(name);
+    await child.printed(/waiting/);
+    child.kill("SIGINT");
+    const result = await child.done;
+    assertEquals([result.code, result.stdout.split("\n").at(-3)], [code, exit], result.stderr);
+  });
+}
+
+Deno.test("a pino that hides its destination is warned of once, and a child logger is not", async () => {
+  assertMatch((await run("unknown pino").done).stderr, /^warning: this version of pino [^\n]*\n$/);
+  assertEquals((await run("child of pino").done).stderr, "");
+});
+
+Deno.test("App.run in a worker thread closes its app, and ends only that thread", async () => {
+  const worker = `
+    import { App, Bean } from "${project("mod.ts")}";
+    await App.run([Bean.define("pool", { release: () => console.log("released") })], { main() {} });`;
+  const url = JSON.stringify(`data:text/javascript,${encodeURIComponent(worker)}`);
+  const { code, stdout, stderr } = await deno([
+    "eval",
+    `new Worker(${url}, { type: "module" }); addEventListener("unload", () => console.log("parent ends"));`,
+  ]).done;
+  assertEquals([code, stdout], [0, "released\nparent ends\n"], stderr);
+});
+
+Deno.test("an app with no log prints each warning once, unless it has onEvent", async () => {
+  const { stderr } = await deno([
+    "eval",
+    `import { App, Bean } from "@beanpole/core";
+    const pool = (name) => Bean.define(name, { acquire: () => ({ end() {} }) });
+    await using app = await App.start([pool("root")]);
+    for (const _ of [1, 2]) await app.child([pool("child")]);
+    await using observed = await App.start([pool("observed")], { onEvent() {} });
+    await observed.child([pool("its child")]);`,
+  ]).done;
+  assertMatch(stderr, /^beanpole warning: "root": .*self\.end\(\).*\nbeanpole warning: "child": .*\n$/);
+});
 
 Deno.test("signals of either kind within a second count as one", signals, async () => {
   await using child = run("stop awaits a signal, after one");

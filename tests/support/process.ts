@@ -60,6 +60,9 @@ export function watch(child: Deno.ChildProcess) {
   });
   return {
     done,
+    pid: child.pid,
+    /** What the child has printed so far. */
+    text,
     kill: (signal: Deno.Signal) => child.kill(signal),
     /** Waits until the child has printed a match, on either stream. */
     async printed(pattern: RegExp) {

@@ -163,7 +163,7 @@ class Consumer extends Observable {
   async #discard(item: unknown): Promise<void> {
     this.instance.container.app.env.warn(this.instance.name, LATE);
     if (isObjectKeyword(item)) {
-      await disposalOf(item, false)?.free?.({ signal: new AbortController().signal });
+      await disposalOf(item, false)?.free?.({ signal: new AbortController().signal, warn() {} });
     }
   }
 

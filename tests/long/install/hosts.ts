@@ -200,8 +200,10 @@ Deno.test("with OTEL_DENO a collector gets that trace, and nothing is an error t
   assertEquals([stdout, /warning[^]*ready in[^]*closed in/.test(stderr)], ["", true]);
 });
 
-Deno.test("a cluster's worker closes when it is disconnected", async () => {
+Deno.test("a cluster's worker closes when it is disconnected, even with a stream open, and when its primary ends", async () => {
   for (const node of [bin("node-oldest"), NODE]) {
-    assertEquals((await run(dir, [node, "hosts/cluster.mjs"])).stdout, "released\nexit 0\n");
+    for (const [way, exit] of [["disconnect", "exit 0\n"], ["stream", "exit 0\n"], ["primary ends", ""]]) {
+      assertEquals((await run(dir, [node, "hosts/cluster.mjs", way])).stdout, `released\n${exit}`, way);
+    }
   }
 });
