@@ -9,7 +9,15 @@ export type { Monitor } from "../container/environment.ts";
 export { isThenable } from "../kernel/async.ts";
 export { abortError, type Outcome } from "../kernel/call.ts";
 export { LinkedSet } from "../kernel/linked_set.ts";
-export { changeNotice, hiddenField, IS_BUN, IS_DENO, IS_WORKERD, unsupported } from "../kernel/runtime.ts";
+export {
+  changeNotice,
+  hiddenField,
+  IS_BUN,
+  IS_DENO,
+  IS_WORKERD,
+  probe,
+  unsupported,
+} from "../kernel/runtime.ts";
 export { Observable } from "../kernel/state.ts";
 import * as Context from "effect/Context";
 import { deadlineOf } from "../bean/deadlines.ts";

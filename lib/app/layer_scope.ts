@@ -17,9 +17,11 @@ import { quote } from "../errors/describe.ts";
 import { ClosedError } from "../errors/errors.ts";
 import { closedFor, Failures } from "../errors/failures.ts";
 import { layerCause } from "../features/layers/nested.ts";
+import { recognisesCaches, watchForCache } from "../features/layers/probes.ts";
 import { BuiltServices, meetNeeds, missingNeed, outputOf } from "../features/layers/services.ts";
 import { awaited, bridge, type Done, spawn } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
+import { effectName, unsupported } from "../kernel/runtime.ts";
 import { construct } from "../steps/construct.ts";
 import { release } from "../steps/destroy.ts";
 import { bootInto, prepareInEffect } from "./layer_app.ts";
@@ -37,16 +39,7 @@ const CACHED =
   "Cannot commit: the layer is kept by a cache such as LayerMap, which closes it in the same way " +
   "whether the work has failed or not. Keep only singletons there, and give the scoped bean to Effect.provide";
 
-/**
- * Whether a cache such as `LayerMap` built the layer that is now closing. A cache builds in a fiber that ends at
- * once, and puts the scope that it later closes in that fiber's context. `Effect.provide` keeps its scope out of
- * the context.
- */
-const isCached = (builder: Fiber.Fiber<unknown, unknown>, context: Context.Context<never>): boolean =>
-  builder.pollUnsafe() !== undefined && isScopeClosed(context);
-
-const isScopeClosed = (context: Context.Context<never>): boolean =>
-  Context.getOrUndefined(context, Scope.Scope)?.state._tag === "Closed";
+const UNKNOWN_CACHE = "closes the layers of a LayerMap in an unknown way, so failed work could commit";
 
 /**
  * The scope of some layers, in an app that has no beans of its own. Effect closes the layers one by one. The first
@@ -73,7 +66,7 @@ class LayerScope {
   ): Effect.Effect<Services, unknown> {
     const container = this.#container;
     const { app } = container;
-    const wasInOpenScope = !isScopeClosed(context);
+    const isCached = watchForCache(builder, context);
     let attempt!: Attempt;
     let instance!: Instance;
     const built = bridge(() => {
@@ -89,10 +82,7 @@ class LayerScope {
       container.instances.add(instance);
       attempt.include([instance]);
       return spawn(Effect.andThen(
-        Scope.addFinalizerExit(
-          scope,
-          (exit) => this.#close(instance, exit, wasInOpenScope && isCached(builder, context)),
-        ),
+        Scope.addFinalizerExit(scope, (exit) => this.#close(instance, exit, isCached())),
         this.#run((done) => this.#construct(instance, attempt, done)),
       ));
     }, () => attempt.refuse(closedFor("go on building")));
@@ -201,6 +191,11 @@ export function scopedLayer(bean: Definition): Layer.Layer<unknown, unknown> {
     const context = withEmptyGroups(bean, yield* Effect.context<never>());
     const missing = missingNeed(bean, context);
     if (missing) return yield* Effect.die(missing);
+    if (bean.commit && !recognisesCaches()) {
+      return yield* Effect.die(
+        unsupported(`build ${quote(bean.name)} as a layer`, UNKNOWN_CACHE, effectName()),
+      );
+    }
     warnIfProvidersDiffer(bean);
     const shared = Context.get(yield* Layer.buildWithMemoMap(SCOPE_LAYER, memoMap, scope), CurrentLayerScope);
     return yield* shared.build(bean, context, scope, Context.getUnsafe(context, Builder));

@@ -11,8 +11,10 @@ import { quote } from "../errors/describe.ts";
 import { Failures } from "../errors/failures.ts";
 import type { AnyKey } from "../errors/validate.ts";
 import { buildNested, hostOf, layerCause } from "../features/layers/nested.ts";
+import { knowsHowLayersBuild } from "../features/layers/probes.ts";
 import { interruptOnClose } from "../features/layers/program.ts";
 import { explainIfMissing } from "../features/layers/scoped_key.ts";
+import { effectName, unsupported } from "../kernel/runtime.ts";
 import type { AppOptions } from "../types/app.ts";
 import { START } from "./handle.ts";
 import { bootInto, prepareInEffect } from "./layer_app.ts";
@@ -23,6 +25,11 @@ type Services = Context.Context<unknown>;
 const REPLACED =
   "it was replaced, but a layer's services cannot change, so the program still has the released value. " +
   "Get the bean from ctx.app when it is used, or close the layer and build it again";
+
+const UNKNOWN_BUILD = "builds layers in an unknown way, so a program could run on with released beans";
+
+const refuseLayer = (): Effect.Effect<never> =>
+  Effect.die(unsupported("build a layer", UNKNOWN_BUILD, effectName()));
 
 const isProvided = ({ kind, needs }: Definition): boolean =>
   kind === "group" ? needs.length > 0 : kind !== "part";
@@ -57,6 +64,7 @@ function interruptingLayer<E>(
   build: (scope: Scope.Scope) => Effect.Effect<Services, E>,
 ): Layer.Layer<unknown, E> {
   const layer: Layer.Layer<unknown, E> = Layer.fromBuild((memoMap, scope) => {
+    if (!knowsHowLayersBuild()) return refuseLayer();
     // `Layer.mergeAll` calls this function in the program's fiber, but runs its result in a short-lived fiber.
     const program = Fiber.getCurrent();
     return Effect.tap(memoMap.getOrElseMemoize(layer, scope, (_, scope) => build(scope)), (services) => {
@@ -123,6 +131,7 @@ const layers = new WeakMap<readonly Definition[], Buildable>();
 const AS_LAYER: Buildable = {
   ...Object.getPrototypeOf(Layer.empty),
   build(memoMap, scope) {
+    if (!knowsHowLayersBuild()) return refuseLayer();
     const beans = definitionsOf(this)!;
     if (!layers.has(beans)) layers.set(beans, layerOf(beans));
     return layers.get(beans)!.build(memoMap, scope);

@@ -9,6 +9,7 @@ import * as Tracer from "effect/Tracer";
 import { type Activate, isInAnyScope } from "../container/ambient.ts";
 import { describeCause, isError } from "../errors/describe.ts";
 import { Failures } from "../errors/failures.ts";
+import { changeNotice, probe } from "../kernel/runtime.ts";
 import { IsStartupStep } from "../steps/observe.ts";
 import type { OtelTracer } from "../types/host.ts";
 
@@ -64,9 +65,27 @@ function quietly(action: () => unknown): void {
   }
 }
 
+const contextManager = (): ContextManager | undefined => Reflect.get(globalThis, API)?.context;
+
+const isOtherApi = (key: symbol): boolean =>
+  key !== API && /^opentelemetry\.js\.api/.test(key.description ?? "");
+
+/** Call this inside an active span. If no SDK is registered, there is nothing to check. */
+const checkSymbols = probe(
+  () =>
+    contextManager()
+      ? contextManager()!.active().getValue(ACTIVE_SPAN) !== undefined
+      : !Object.getOwnPropertySymbols(globalThis).some(isOtherApi),
+  () =>
+    changeNotice(
+      "keeps its active span in an unknown way, so spans may get the wrong parent",
+      "this version of OpenTelemetry",
+    ),
+);
+
 /** Calls `run` in a changed copy of the active context. If no SDK is registered, there is no context to change. */
 function withContext(change: (active: OtelContext) => OtelContext, run: () => unknown): void {
-  const manager: ContextManager | undefined = Reflect.get(globalThis, API)?.context;
+  const manager = contextManager();
   if (manager) manager.with(change(manager.active()), run);
   else run();
 }
@@ -118,6 +137,7 @@ class BridgedSpan extends Tracer.NativeSpan {
     const capture = (): unknown => this.activate = AsyncLocalStorage.snapshot();
     const onStarted = (span: OtelSpan): void => {
       this.#span = span;
+      checkSymbols();
       if (!Context.get(annotations, IsStartupStep)) capture();
       else withContext((active) => new StartupContext(active, this), capture);
       this.#ids = span.spanContext();

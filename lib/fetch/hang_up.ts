@@ -5,11 +5,13 @@
 // API says whether that flag is set, but a request that Deno has closed shows it. So the first requests are watched
 // with the warning suppressed, and later ones are watched only if the flag is set.
 
+import { changeNotice } from "../app/internal.ts";
 import { hasLostSocket } from "./hosts.ts";
 import { keepReadable, type ServedRequest, servedRequest } from "./internals.ts";
 
-/** Whether `Deno.serve` has its default behaviour. Unknown until Deno has closed a request. */
+/** Whether `Deno.serve` has its default behaviour. Unknown until Deno has sent a response. */
 let isLegacy: boolean | undefined;
+const closed = new WeakSet<ServedRequest>();
 
 /**
  * Call this when a request arrives, because Deno tells of a hang-up only if the signal was read before it. A request
@@ -18,7 +20,16 @@ let isLegacy: boolean | undefined;
 export function watchForHangUp(request: Request, isUpgrade: boolean): void {
   const inner = isLegacy && !isUpgrade ? undefined : servedRequest(request);
   if (!inner) return;
-  if (isLegacy !== false) learnAtClose(inner);
+  if (isLegacy !== false && inner.close && inner.onCancel) learnAtClose(request, inner as ServedRequest);
+  else if (isLegacy === undefined) {
+    // A signal that aborts before the response means a hang-up with or without the flag, so it is safe to trust.
+    isLegacy = false;
+    console.warn(
+      `Beanpole: ${
+        changeNotice("closes a request in an unknown way, so a client that leaves always causes a rollback")
+      }`,
+    );
+  }
   void request.signal;
 }
 
@@ -27,24 +38,30 @@ export const hangUpSignal = (request: Request): AbortSignal | undefined =>
   isLegacy !== false && servedRequest(request) ? undefined : request.signal;
 
 export function hasHungUp(request: Request): boolean {
-  const inner = isLegacy === undefined ? servedRequest(request) : undefined;
-  if (inner && request.signal.aborted) {
+  const inner = isLegacy === undefined ? servedRequest(request) as ServedRequest | undefined : undefined;
+  if (!inner || !request.signal.aborted) {
+    return hasLostSocket(request) || hangUpSignal(request)?.aborted === true;
+  }
+  if (!closed.has(inner)) {
     // The client has gone, so the request can be closed early. The first request is then treated like any later one.
     keepReadable(request);
     Object.defineProperty(inner, "remoteAddr", { value: inner.remoteAddr });
     inner.close(false);
   }
-  return hasLostSocket(request) || hangUpSignal(request)?.aborted === true;
+  // On a closed request, only the default behaviour calls this callback, and it does so at once.
+  let hasFlag = true;
+  inner.onCancel(() => hasFlag = false);
+  return hasFlag;
 }
 
-function learnAtClose(inner: ServedRequest): void {
+/** Only the default behaviour aborts the signal of a request that was answered. */
+function learnAtClose({ signal }: Request, inner: ServedRequest): void {
   const { close } = inner;
   inner.close = (wasSent) => {
+    const wasAnswered = wasSent !== false && !signal.aborted;
     withoutLegacyWarning(() => close.call(inner, wasSent));
-    // On a closed request, only the default behaviour calls this callback, and it does so at once.
-    let wasCalled = false;
-    inner.onCancel(() => wasCalled = true);
-    isLegacy = wasCalled;
+    closed.add(inner);
+    if (wasAnswered) isLegacy = signal.aborted;
   };
 }
 

@@ -1,7 +1,7 @@
 // What particular hosts can tell, mostly about a response's body. The standard API shows every body as a stream. A
 // body that is passed on as a stream loses what the host would have added, such as its type, length or ranges.
 
-import { hiddenField, IS_DENO, IS_WORKERD } from "../app/internal.ts";
+import { changeNotice, hiddenField, IS_DENO, IS_WORKERD, probe } from "../app/internal.ts";
 import { innerResponse } from "./internals.ts";
 
 /**
@@ -13,7 +13,7 @@ import { innerResponse } from "./internals.ts";
  */
 export type BodyKind = "buffered" | "file" | "stream" | "unknown" | "used";
 
-const bun = (globalThis as { Bun?: { inspect(value: unknown): string } }).Bun;
+const bun = (globalThis as { Bun?: { inspect(value: unknown): string; file(path: string): Blob } }).Bun;
 
 /** Also true for a response of the runtime's own class after a host has replaced the global `Response`. */
 export function isResponse(value: unknown): value is Response {
@@ -37,8 +37,21 @@ type Parts = readonly [status: number, body: unknown, headers: HeadersInit | und
  */
 export function keptParts(response: Response): Parts | undefined {
   const parts = hiddenField(response, "cache");
-  return Array.isArray(parts) ? parts as unknown as Parts : undefined;
+  return parts && knowsParts() ? parts as Parts : undefined;
 }
+
+const knowsParts = probe(
+  () => {
+    const body = new ReadableStream();
+    const parts = hiddenField(new Response(body, { status: 201, headers: { a: "b" } }), "cache") as Parts;
+    return parts[0] === 201 && parts[1] === body && new Headers(parts[2]).has("a");
+  },
+  () =>
+    changeNotice(
+      "keeps a response in an unknown way, so answers are slower",
+      "this version of @hono/node-server",
+    ),
+);
 
 /** It throws for a response that the host would refuse. */
 export function bodyKind(response: Response): BodyKind {
@@ -48,7 +61,7 @@ export function bodyKind(response: Response): BodyKind {
   if (parts) return checkedKindOf(parts);
   if (response.bodyUsed) return "used";
   if (inner) return inner.body?.source === null ? "stream" : "buffered";
-  if (bun) return bodyKindOnBun(response);
+  if (bun && knowsBunBodies()) return bodyKindOnBun(response);
   return response.body === null ? "buffered" : IS_DENO ? "stream" : "unknown";
 }
 
@@ -72,9 +85,25 @@ function bodyKindOnBun(response: Response): BodyKind {
   return response.body === null ? "buffered" : "stream";
 }
 
+const HIDES_BODIES = "shows a body in an unknown way, so an answer may lose its type, length or ranges";
+
+const knowsBunBodies = probe(() => {
+  const kinds = [new ReadableStream(), "text", bun!.file("probe")].map((body) =>
+    bodyKindOnBun(new Response(body))
+  );
+  return kinds.join() === "stream,buffered,file";
+}, () => changeNotice(HIDES_BODIES));
+
 /** The length of a body, if workerd knows it. workerd hands even a string over in small chunks. */
-export function lengthOnWorkerd(response: Response): number | undefined {
-  if (!IS_WORKERD) return undefined;
+export const lengthOnWorkerd = (response: Response): number | undefined =>
+  IS_WORKERD && knowsWorkerdBodies() ? inspectedLength(response) : undefined;
+
+const knowsWorkerdBodies = probe(
+  () => inspectedLength(new Response("text")) === 4,
+  () => changeNotice(HIDES_BODIES),
+);
+
+function inspectedLength(response: Response): number | undefined {
   const length = /\[length\]: (\d+)n/.exec(process.getBuiltinModule("node:util").inspect(response.body))?.[1];
   return length === undefined ? undefined : Number(length);
 }

@@ -1,11 +1,14 @@
 // Facts about a request or a response that Deno knows but has no cheap API for. This file reads them from symbol-keyed
-// fields. If a release of Deno moves a field, answers get slower or the tests fail. Other runtimes have no such fields.
+// fields, which `checkDeno` checks as a server starts. Other runtimes have no such fields.
 
-import { IS_DENO } from "../app/internal.ts";
+import { IS_DENO, probe, unsupported } from "../app/internal.ts";
+
+/** What a body was made from. It is null for a stream. A Blob has no length, and Deno sends it as a stream. */
+type Source = { readonly length?: number } | null;
 
 interface InnerResponse {
-  /** Null for a response that has no body yet. `source` is null if the body was made from a stream. */
-  readonly body?: { readonly source?: unknown } | null;
+  /** Null for a response that has no body yet. */
+  readonly body: { readonly source: Source } | null;
   readonly bodyDecoded?: boolean;
 }
 
@@ -24,17 +27,42 @@ function fieldReader<T>(sample: () => object, name: string): (from: object) => T
   return (from) => field ? (from as Record<symbol, T | undefined>)[field] ?? undefined : undefined;
 }
 
+/** This has the runtime's own class, even if a host has replaced the global `Response` with a subclass. */
+const ownResponse = (): Response => Response.error();
+
 export const innerResponse: (response: Response) => InnerResponse | undefined = fieldReader(
-  // This gives the runtime's own class, even if a host has replaced the global `Response` with a subclass.
-  () => Response.error(),
+  ownResponse,
   "response",
 );
 
-const innerRequest = fieldReader<Partial<ServedRequest>>(() => new Request("http://localhost"), "request");
+const plainRequest = (headers?: HeadersInit): Request => new Request("http://localhost", { headers });
+const innerRequest = fieldReader<Partial<ServedRequest>>(plainRequest, "request");
+const PLAIN_CLASS = IS_DENO && innerRequest(plainRequest())?.constructor;
 
-export function servedRequest(request: Request): ServedRequest | undefined {
+/** Deno 2.9 keeps a string here until something asks for the body. */
+const lazyBody = fieldReader<string>(ownResponse, "lazy static body");
+
+const sourceOf = (response: Response): Source | undefined =>
+  lazyBody(response) ?? innerResponse(response)?.body?.source;
+
+const knowsFields = probe(() => {
+  const OwnResponse = ownResponse().constructor as typeof Response;
+  const inner = innerResponse(new OwnResponse())!;
+  return innerRequest(plainRequest()) !== undefined && inner.body === null &&
+    ("bodyDecoded" in inner || process.versions.deno!.startsWith("2.8.")) &&
+    sourceOf(new OwnResponse(new ReadableStream())) === null &&
+    sourceOf(new OwnResponse("text"))?.length === 4;
+});
+
+export function checkDeno(): void {
+  if (!IS_DENO || knowsFields()) return;
+  throw unsupported("serve", "keeps requests and responses in an unknown way, so a body could be damaged");
+}
+
+/** The methods are optional, because they cannot be checked before Deno has served a request. */
+export function servedRequest(request: Request): Partial<ServedRequest> | undefined {
   const inner = innerRequest(request);
-  return inner?.onCancel && inner as ServedRequest;
+  return inner?.constructor === PLAIN_CLASS ? undefined : inner;
 }
 
 /**
@@ -42,19 +70,20 @@ export function servedRequest(request: Request): ServedRequest | undefined {
  * body as sent as soon as it has the body, and a shutdown then truncates it. Deno does wait for a stream.
  */
 export function lengthIfAtRisk(response: Response, request: Request): number | undefined {
-  const source = innerResponse(response)?.body?.source as string | Uint8Array | undefined;
-  const size = source?.length ?? 0; // A Blob has no length here, and Deno sends it as a stream.
-  if (size < 8192 || request.method === "HEAD" || innerRequest(request)?.header?.("host") !== null) {
-    return undefined;
-  }
+  const source = sourceOf(response);
+  const size = source?.length ?? 0;
+  if (size < 8192 || request.method === "HEAD" || !servedRequest(request)) return undefined;
+  if (headerOf(request, "host") !== null) return undefined; // Only HTTP/2 has no such header.
   return typeof source === "string" ? new Blob([source]).size : size;
 }
 
 /** Avoids `request.headers`, because after any use of it Deno copies every header and answers one turn later. */
-export function wantsUpgrade(request: Request): boolean {
+function headerOf(request: Request, name: string): string | null {
   const inner = innerRequest(request);
-  return Boolean(inner?.header ? inner.header("upgrade") : request.headers.get("upgrade"));
+  return inner?.header ? inner.header(name) : request.headers.get(name);
 }
+
+export const wantsUpgrade = (request: Request): boolean => Boolean(headerOf(request, "upgrade"));
 
 /** Deno loads these fields on first use, and can no longer load them after the response or an upgrade. */
 export function keepReadable({ url, method, headers }: Request): unknown {
@@ -62,11 +91,27 @@ export function keepReadable({ url, method, headers }: Request): unknown {
   return [url, method, headers.has("host")];
 }
 
+/** Upgrades a request that has no connection, to see that Deno asks `_wantsUpgrade` for the connection. */
+const knowsUpgrades = probe(() => {
+  const request = plainRequest({ upgrade: "websocket", connection: "upgrade", "sec-websocket-key": "probe" });
+  let wasAsked = false;
+  const _wantsUpgrade = (): Promise<never> => (wasAsked = true, new Promise(() => {}));
+  Object.assign(innerRequest(request)!, { _wantsUpgrade, _throwIfUpgraded() {} });
+  const { response, socket } = Reflect.get(globalThis, "Deno").upgradeWebSocket(request);
+  return wasAsked && socketOf(response) === socket;
+});
+
 /**
  * Makes `Deno.upgradeWebSocket` wait to take the connection until the returned function is told whether the answer is
  * a 101. Without this, Deno shuts the whole server down when an error or a failed commit takes the place of the 101.
  */
 export function postponeUpgrade(request: Request): ((isAccepted: boolean) => void) | undefined {
+  if (IS_DENO && /websocket/i.test(headerOf(request, "upgrade") ?? "") && !knowsUpgrades()) {
+    throw unsupported(
+      "open a WebSocket",
+      "upgrades in an unknown way, so a failed commit would stop the server",
+    );
+  }
   const inner = servedRequest(request);
   if (!inner?._wantsUpgrade) return undefined;
   const upgrade = inner._wantsUpgrade;

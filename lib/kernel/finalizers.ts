@@ -6,7 +6,7 @@ import { type Done, inTurn } from "./async.ts";
 import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
 import { LinkedSet } from "./linked_set.ts";
-import { effectName, unsupported } from "./runtime.ts";
+import { effectName, probe, unsupported } from "./runtime.ts";
 
 class Entry<Step> {
   previous: Entry<Step> | undefined;
@@ -29,16 +29,14 @@ function scopeOver(register: (finalizer: (exit: Outcome) => unknown) => () => vo
   return scope;
 }
 
-let checked = false;
+/** Whether `scopeOver` still works. It relies on Effect's internals, and a change there would lose finalizers. */
+const hearsOfFinalizers = probe(() => {
+  let hasHeard = false;
+  Effect.runSync(Scope.addFinalizer(scopeOver(() => (hasHeard = true, () => {})), Effect.void));
+  return hasHeard;
+});
 
-/** Checks that `scopeOver` still works. It relies on Effect's internals, and a change there would lose finalizers. */
-function checkScopeInternals(): void {
-  const scope = scopeOver(() => (checked = true, () => {}));
-  Effect.runSyncExit(Scope.addFinalizer(scope, Effect.void));
-  if (checked) return;
-  const change = "keeps a scope's finalizers in an unknown way, so none would run";
-  throw unsupported("run an Effect as a hook", change, effectName());
-}
+const UNKNOWN_SCOPE = "keeps a scope's finalizers in an unknown way, so none would run";
 
 /**
  * A stack of finalizers, run last in, first out. A hook that is an Effect sees the stack as its `Scope`.
@@ -62,7 +60,7 @@ export class Finalizers<Step> {
 
   get scope(): Scope.Scope {
     if (this.#scope === undefined) {
-      if (!checked) checkScopeInternals();
+      if (!hearsOfFinalizers()) throw unsupported("run an Effect as a hook", UNKNOWN_SCOPE, effectName());
       this.#scope = scopeOver((finalizer) => {
         const entry = this.add(() => finalizer(this.exit));
         return () => this.#stack.delete(entry);

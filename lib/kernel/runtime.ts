@@ -18,7 +18,9 @@ function runtimeName(): string {
 /** Effect and its version. `effect/Version` is not imported, because that module is unstable and may move. */
 export function effectName(): string {
   try {
-    const load = process.getBuiltinModule("node:module").createRequire(import.meta.url);
+    // The stack names this file, since `import.meta` is a syntax error in a bundle for CommonJS.
+    const [, file] = /([^\s(]+):\d+:\d+/.exec(new Error().stack!)!;
+    const load = process.getBuiltinModule("node:module").createRequire(file);
     return `Effect ${load("effect/package.json").version}`;
   } catch {
     return "this version of Effect"; // A bundle has no manifest to read.
@@ -32,3 +34,18 @@ export const changeNotice = (change: string, subject: string = runtimeName()): s
 /** The error that refuses `action`, because a changed private detail puts data or a server at stake. */
 export const unsupported = (action: string, change: string, subject?: string): Error =>
   new Error(`Cannot ${action}: ${changeNotice(change, subject)}`);
+
+/** Makes the check of a private detail. It runs once, at its first use, and then prints `warning` if it has failed. */
+export function probe(isIntact: () => boolean, warning?: () => string): () => boolean {
+  let result: boolean | undefined;
+  return () => {
+    if (result !== undefined) return result;
+    try {
+      result = isIntact();
+    } catch {
+      result = false;
+    }
+    if (!result && warning) console.warn(`Beanpole: ${warning()}`);
+    return result;
+  };
+}
