@@ -6,6 +6,8 @@ export { startBeans } from "./handle.ts";
 export { ScopeHandle } from "./scope.ts";
 export type { UnitOfWork } from "./unit_of_work.ts";
 export type { Monitor } from "../container/environment.ts";
+export { innermostScope } from "../container/ambient.ts";
+export { beginningTransaction, type ScopeTransaction } from "../features/transaction/transaction.ts";
 export { isThenable } from "../kernel/async.ts";
 export { abortError, type Outcome } from "../kernel/call.ts";
 export { LinkedSet } from "../kernel/linked_set.ts";

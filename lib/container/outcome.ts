@@ -36,6 +36,8 @@ export class ScopeOutcome extends Observable {
   exit: Outcome = Exit.void;
   /** Whether a close, a replacement, a server's deadline or a signal has ended the scope while its work was running. */
   isAborted = false;
+  /** Whether a transaction has rolled itself back, and the program has neither asked for a rollback nor failed. */
+  isRollbackUntold = false;
   /** Why a requested commit failed or was refused. */
   failure: Failure | undefined;
   /** Whether `commit` hooks are running, for the scope or for its late beans. */
@@ -126,6 +128,14 @@ export class ScopeOutcome extends Observable {
       );
     }
     if (this.state === "undecided") this.#enter("rollbackOnly");
+    this.isRollbackUntold = false;
+  }
+
+  /** Like `setRollbackOnly`, for a transaction's own `rollback`, which a driver may call without the program's knowledge. */
+  noteOwnRollback(scopeExit: Outcome | undefined): void {
+    const isUntold = this.isRollbackUntold || this.state === "undecided";
+    this.setRollbackOnly(scopeExit);
+    this.isRollbackUntold = isUntold;
   }
 
   noteExit(exit: Outcome): void {
@@ -135,6 +145,7 @@ export class ScopeOutcome extends Observable {
 
   /** Prevents any commit. The scope then counts as failed only if it has participants. */
   rollBack(): void {
+    this.isRollbackUntold = false;
     if (this.state === "undecided") this.#enter("rolledBack");
   }
 

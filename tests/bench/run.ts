@@ -44,12 +44,19 @@ const SECTIONS: Record<string, () => Promise<Table>> = {
       onDeno.map((args) => [Deno.execPath(), "run", "-A", ...args]),
       options,
     );
+    const [guard] = await sideBySide(
+      [["unguarded"], []].map((
+        args,
+      ) => [Deno.execPath(), "run", "-A", "beanpole.mjs", "transaction", ...args]),
+      options,
+    );
     const [fastify] = await sideBySide([[node, "nest.mjs"], [node, "beanpole.mjs", "fastify"]], options);
     return [
       ["A real route", "Beanpole", "The other", "Ratio"],
       ["`Bean.transaction`, against no container", ...rates(transaction)],
       ["A `commit` hook, against no container", ...rates(hook)],
       ["`Bean.transaction`, against NestJS, both on Node and Fastify", ...rates(fastify)],
+      ["`Bean.transaction` with `guardPg`, against the same without it", ...rates(guard)],
     ];
   },
 

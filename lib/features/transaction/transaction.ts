@@ -5,6 +5,7 @@ import type { Definition, DepValues } from "../../bean/definition.ts";
 import { aNeedsRecord } from "../../bean/needs.ts";
 import { fromSpec } from "../../bean/spec.ts";
 import { Stamp } from "../../bean/stamp.ts";
+import { currentCall } from "../../container/ambient.ts";
 import type { Instance, ScopeContainer } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
 import { ClosedError } from "../../errors/errors.ts";
@@ -26,8 +27,21 @@ const DID_NOT_WAIT =
   "A synchronous driver has already committed, and cannot roll back. " +
   `Write the steps in an async "run": BEGIN, await work(db), COMMIT, and ROLLBACK if that throws`;
 
+const UNTOLD_ROLLBACK = "its own rollback was called, so the scope reported a success and stored nothing. " +
+  "If that was meant, call scope.setRollbackOnly() too";
+
+/** What a driver's guard knows of the `Bean.transaction` that has its connection. */
+export interface ScopeTransaction {
+  /** Whether the scope's work has the transaction, and has not asked to end it. */
+  readonly isWorking: boolean;
+  /** Tells that the database's transaction has ended without a commit. The scope's commit then fails with `cause`. */
+  fail(cause: Error): void;
+  /** Calls `action` when `run` ends, and when `run` is left behind at a deadline. */
+  onEnd(action: () => void): void;
+}
+
 /** One call of `run`. */
-class Transaction implements Guard {
+class Transaction implements Guard, ScopeTransaction {
   /** The sealed value, once `run` has called `work`. */
   readonly value: Promise<unknown>;
   /** It is `lost` when `run` has ended before the scope asked for a commit or a rollback. */
@@ -39,10 +53,15 @@ class Transaction implements Guard {
   /** The error for a `run` that called `work` twice. */
   #retryError: Error | undefined;
   #callbacks: Callbacks | undefined;
+  #calledRollback = false;
   /** Whether the user has ended the transaction with the driver's own `rollback`. */
   #wasRolledBack = false;
+  /** What a driver's guard has given to `fail`. */
+  #failure: Error | undefined;
+  #endActions: (() => void)[] | undefined;
 
   constructor(readonly instance: Instance, run: (work: Work) => unknown) {
+    new Holder(instance.deps, this);
     this.value = new Promise((resolve, reject) => {
       let ended: Promise<unknown> | undefined;
       const work: Work = (value) => {
@@ -52,6 +71,7 @@ class Transaction implements Guard {
         return ended;
       };
       const onEnd = (cause: unknown): void => {
+        this.#callEndActions();
         if (this.#state === "open") this.#lose(cause);
         if (this.#state !== "beginning") return;
         this.#state = "lost";
@@ -62,22 +82,46 @@ class Transaction implements Guard {
         if (ended && result === ended) instance.container.app.env.warn(instance.name, DID_NOT_WAIT);
         settle(result);
       });
-      this.#running.then(() => this.#isEnding || onEnd(this.#endedEarly()), onEnd);
+      this.#running.then(() => onEnd(this.#isEnding ? undefined : this.#endedEarly()), onEnd);
     });
+  }
+
+  get isWorking(): boolean {
+    return this.#state === "open" && !this.#wasRolledBack;
+  }
+
+  fail(cause: Error): void {
+    const message = `Cannot commit ${
+      quote(this.instance.name)
+    }: its transaction has ended, after: ${cause.message}`;
+    this.#failure ??= new Error(message, { cause });
+  }
+
+  onEnd(action: () => void): void {
+    (this.#endActions ??= []).push(action);
+    // No release follows a build that has timed out.
+    const { instance } = this;
+    instance.when(() => instance.state !== "building", () => this.#state === "beginning" && action());
   }
 
   /** If this throws, the transaction is still open, and the release rolls it back. */
   commit(): Promise<unknown> {
-    if (this.#retryError) throw this.#retryError;
+    this.#throwFailure();
     const pending = this.#callbacks?.pendingMethod;
     if (pending !== undefined) throw this.#notAwaited(pending);
     this.#state = "committing";
     this.#endWork(undefined);
-    return this.#running.then(() => this.#retryError && Promise.reject(this.#retryError));
+    return this.#running.then(() => this.#throwFailure());
   }
 
-  rollBack(): Promise<unknown> | undefined {
-    if (this.#state !== "open") return undefined;
+  release(ctx: HookContext): Promise<unknown> | void {
+    const { outcome, app } = this.instance.container as ScopeContainer;
+    if (this.#calledRollback && outcome.isRollbackUntold) {
+      app.env.warn(this.instance.name, UNTOLD_ROLLBACK);
+    }
+    // `run` may still be in a commit that has timed out.
+    if (this.#state !== "open") return this.#callEndActions();
+    if (this.#endActions) ctx.signal.addEventListener("abort", () => this.#callEndActions());
     this.#state = "rolling back";
     const reason = withoutFrames(new Error(`the scope of ${quote(this.instance.name)} did not commit`));
     this.#rejectWork(reason);
@@ -92,7 +136,7 @@ class Transaction implements Guard {
   }
 
   refusal(): Error | undefined {
-    if (this.#state === "open" && !this.#wasRolledBack) return undefined;
+    if (this.isWorking) return undefined;
     const { name } = this.instance;
     const advice = "Await all that uses it before the work ends, and open a new scope for what comes after";
     return new ClosedError(`Cannot use ${quote(name)}: its transaction has ended. ${advice}`, name);
@@ -103,7 +147,10 @@ class Transaction implements Guard {
   }
 
   callRollback(call: () => unknown): unknown {
-    (this.instance.container as ScopeContainer).handle.setRollbackOnly();
+    const { outcome, exit } = this.instance.container as ScopeContainer;
+    // Sequelize calls `rollback` by itself after a deadlock. That scope must fail, and not report a success.
+    if (!this.#failure) outcome.noteOwnRollback(exit);
+    this.#calledRollback = true;
     // Drizzle's `rollback` only throws, and leaves the transaction open. After a `rollback` that returns, a
     // statement would run outside any transaction and be stored, so the seal must refuse it.
     const result = call();
@@ -113,6 +160,15 @@ class Transaction implements Guard {
 
   get #isEnding(): boolean {
     return this.#state === "committing" || this.#state === "rolling back";
+  }
+
+  #throwFailure(): void {
+    const failure = this.#retryError ?? this.#failure;
+    if (failure) throw failure;
+  }
+
+  #callEndActions(): void {
+    this.#endActions?.forEach((action) => action());
   }
 
   #begin(): Promise<unknown> {
@@ -173,9 +229,16 @@ class Holder extends Stamp {
     this.#transaction = transaction;
   }
 
-  static transactionOf(deps: object): Transaction {
-    return (deps as Holder).#transaction;
+  static transactionOf(deps: object): Transaction | undefined {
+    return #transaction in deps ? deps.#transaction : undefined;
   }
+}
+
+/** The transaction whose `run` the running code is part of, until `run` calls `work`. */
+export function beginningTransaction(): ScopeTransaction | undefined {
+  const call = currentCall();
+  const deps = call?.step === "acquire" ? (call.caller as Partial<Instance>).deps : undefined;
+  return deps && Holder.transactionOf(deps);
 }
 
 const RULES = { needs: aNeedsRecord, run: aFunction, startTimeout: aDuration, releaseTimeout: aDuration };
@@ -186,12 +249,9 @@ export function transactionDefinition(key: AnyKey, spec: unknown): Definition {
   return fromSpec(key, {
     lifetime: "scoped",
     ...fields,
-    acquire(deps: DepValues, ctx: HookContext) {
-      const transaction = new Transaction(StepContext.instanceOf(ctx), (work) => run(deps, work, ctx));
-      new Holder(deps, transaction);
-      return transaction.value;
-    },
-    commit: (_self: unknown, deps: DepValues) => Holder.transactionOf(deps).commit(),
-    release: (_self: unknown, deps: DepValues) => Holder.transactionOf(deps).rollBack(),
+    acquire: (deps: DepValues, ctx: HookContext) =>
+      new Transaction(StepContext.instanceOf(ctx), (work) => run(deps, work, ctx)).value,
+    commit: (_self: unknown, deps: DepValues) => Holder.transactionOf(deps)!.commit(),
+    release: (_self: unknown, deps: DepValues, ctx: HookContext) => Holder.transactionOf(deps)!.release(ctx),
   });
 }

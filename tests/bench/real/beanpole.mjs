@@ -1,12 +1,14 @@
 // Three scoped beans, through a provider.
-//   beanpole.mjs <transaction|hook|fastify>
+//   beanpole.mjs <transaction|hook|fastify> [unguarded]
 
 import process from "node:process";
 import { App, Bean } from "@beanpole/core";
+import { guardPg } from "@beanpole/core/sql";
 import { announce, commit, inTransaction, makePool, makeRepo, makeService } from "./work.mjs";
 
 const kind = process.argv[2];
-const pool = Bean.define("pool", { acquire: makePool, release: (pool) => pool.end() });
+const guard = process.argv[3] === "unguarded" ? (pool) => pool : guardPg;
+const pool = Bean.define("pool", { acquire: () => guard(makePool()), release: (pool) => pool.end() });
 
 const tx = kind !== "hook"
   ? Bean.transaction("tx", { needs: { pool }, run: ({ pool }, work) => inTransaction(pool, work) })

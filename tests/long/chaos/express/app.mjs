@@ -13,10 +13,11 @@ import pg from "pg";
 import { Server as SocketIo } from "socket.io";
 import { App, Bean } from "@beanpole/core";
 import { scopeOf, serveNode } from "@beanpole/core/node";
+import { guardPg } from "@beanpole/core/sql";
 
 const poolNamed = (name) =>
   Bean.define(name, {
-    acquire: () => new pg.Pool({ connectionString: process.env.DATABASE_URL }),
+    acquire: () => guardPg(new pg.Pool({ connectionString: process.env.DATABASE_URL })),
     release: (pool) => pool.end(),
   });
 // A session is saved while the request's transaction is still open, so on one pool they could wait for each other.
