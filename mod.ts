@@ -9,8 +9,11 @@
  *   acquire: () => Deno.makeTempDir(),
  *   release: (path) => Deno.remove(path, { recursive: true }),
  * });
- * await using app = await App.start([dir]);
- * await Deno.writeTextFile(`${app.get(dir)}/hello.txt`, "hello");
+ * // The directory is removed when `main` returns or throws, and on Ctrl-C.
+ * await App.run([dir], {
+ *   mustFinish: true,
+ *   main: (app) => Deno.writeTextFile(`${app.get(dir)}/hello.txt`, "hello"),
+ * });
  * ```
  *
  * @module

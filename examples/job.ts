@@ -25,6 +25,7 @@ const pool = Bean.define("pool", {
 });
 
 await App.run([pool], {
+  mustFinish: true,
   async main(app, signal) {
     const counts = await Promise.all(
       app.get(pool).map((worker, index) =>

@@ -1,9 +1,10 @@
-// Beans are layers and keys, so a script can compose them with plain Effect and no App.
+// Beans are layers and keys, so a script can compose them with plain Effect. `App.run` releases them on Ctrl-C too,
+// which `Effect.runPromise` and `await using` would not.
 //   deno run -A examples/script.ts
 
 import * as Effect from "effect/Effect";
 import * as Layer from "effect/Layer";
-import { Bean } from "@beanpole/core";
+import { App, Bean } from "@beanpole/core";
 
 const dir = Bean.define("dir", {
   acquire: () => Deno.makeTempDir(),
@@ -20,4 +21,4 @@ const program = Effect.gen(function* () {
   console.log(`wrote ${file.writeSync(new TextEncoder().encode("hello"))} bytes`);
 });
 
-await Effect.runPromise(Effect.provide(program, Layer.provide(scratch, dir)));
+await App.run([Layer.provide(scratch, dir)], { mustFinish: true, main: () => program });

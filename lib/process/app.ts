@@ -94,7 +94,7 @@ export interface App<in Keys> extends AppHandle<Keys> {
 export interface AppFunctions {
   /**
    * Boots the beans. If the boot fails, the promise rejects after everything has been rolled back. `this` is not
-   * an argument: the compiler uses it to name a missing bean.
+   * an argument: the compiler uses it to name a missing bean. Ctrl-C does not close this app, so a script uses `run`.
    */
   start<const List extends BeanList, const Overrides extends BeanList = BeanList>(
     this: NoneMissing<Unmet<List>>,

@@ -4,7 +4,7 @@ import { fileURLToPath } from "node:url";
 import { project } from "./process.ts";
 
 /** Pages that have checks of their own, which run all of their blocks. */
-const CHECKED_ELSEWHERE = ["effect.md", "frameworks.md"];
+const CHECKED_ELSEWHERE = ["effect.md", "frameworks.md", "scripts.md"];
 
 /** The `ts` blocks of the other pages of docs/recipes. `name` is the file name on a block's first line. */
 export const recipeBlocks = () =>
