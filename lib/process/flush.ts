@@ -1,7 +1,7 @@
 // Output that is still queued when the process exits is lost. Node and Bun write a pipe in the background, and
 // many loggers write their files so.
 
-import { hiddenField } from "../app/internal.ts";
+import { changeNotice, hiddenField, IS_BUN, probe } from "../app/internal.ts";
 
 export const FLUSH_PATIENCE = 30_000;
 const LOGGER_PATIENCE = 1000;
@@ -12,6 +12,14 @@ type Stream = typeof process.stdout | typeof process.stderr;
 function bunSink(stream: Stream): { flush?(): unknown } | undefined {
   return hiddenField(stream, "kWriteStreamFastPath") as { flush?(): unknown } | undefined;
 }
+
+const checkBunSink = probe(
+  () => !IS_BUN || bunSink(process.stdout)?.flush !== undefined,
+  () =>
+    changeNotice(
+      "queues its output in an unknown way, so the exit may cut off what a slow reader has yet to read",
+    ),
+);
 
 function flush(stream: Stream): Promise<boolean> | boolean {
   const sink = bunSink(stream);
@@ -30,6 +38,7 @@ function flush(stream: Stream): Promise<boolean> | boolean {
 
 /** Whether all that was written to standard output and standard error has been delivered. */
 export async function flushOutput(): Promise<boolean> {
+  checkBunSink();
   return (await Promise.all([flush(process.stdout), flush(process.stderr)])).every(Boolean);
 }
 

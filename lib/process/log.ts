@@ -2,7 +2,7 @@ import * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import type * as Logger from "effect/Logger";
 import * as References from "effect/References";
-import { hiddenField, IS_DENO } from "../app/internal.ts";
+import { changeNotice, hiddenField, IS_DENO } from "../app/internal.ts";
 import { has } from "../bean/resources/probe.ts";
 import { describeCause, printable, quote } from "../errors/describe.ts";
 import { framesOf } from "../errors/frames.ts";
@@ -69,9 +69,7 @@ function toEffectLogger(
   Effect.runSync(Effect.provideService(effect, References.CurrentLoggers, new Set([logger])));
 }
 
-const UNKNOWN_PINO =
-  "warning: this version of pino does not show where it writes, so the reason for a failing " +
-  "exit is also printed to standard error. Upgrade Beanpole";
+const UNKNOWN_PINO = "does not show where it writes, so the reason for a failing exit may be printed twice";
 
 const isPino = (logger: object): boolean => has(logger, "setBindings") && has(logger, "isLevelEnabled");
 
@@ -114,6 +112,8 @@ export function logTo(logger: AttachOptions["logger"]): Log {
       instead();
     }
   };
-  if (logger && isPino(logger) && !pinoStream(logger)) at("warn")(UNKNOWN_PINO);
+  if (logger && isPino(logger) && !pinoStream(logger)) {
+    at("warn")(`warning: ${changeNotice(UNKNOWN_PINO, "this version of pino")}`);
+  }
   return { info: at("info"), warn: at("warn"), error: at("error"), fatal: at("error", mayBuffer), mayBuffer };
 }

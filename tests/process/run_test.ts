@@ -143,6 +143,17 @@ Deno.test("a pino that hides its destination is warned of once, and a child logg
   assertEquals((await run("child of pino").done).stderr, "");
 });
 
+Deno.test("a Bun that hides the queue of its output is warned of at the exit", async () => {
+  const { code, stderr } = await deno([
+    "eval",
+    `Object.defineProperty(process, "versions", { value: { bun: "9.9.9" } });
+    const { App } = await import("@beanpole/core");
+    await App.run([], { main() {}, logger: false });`,
+  ]).done;
+  assertEquals(code, 0);
+  assertMatch(stderr, /Bun 9\.9\.9 queues its output in an unknown way/);
+});
+
 Deno.test("App.run in a worker thread closes its app, and ends only that thread", async () => {
   const worker = `
     import { App, Bean } from "${project("mod.ts")}";
