@@ -2,7 +2,7 @@
 
 import { IS_WORKERD } from "../app/internal.ts";
 import { isDecoded, needsFirstChunk } from "./encoding.ts";
-import { keptParts, lengthOnWorkerd } from "./hosts.ts";
+import { type BodyKind, keptParts, lengthOnWorkerd } from "./hosts.ts";
 
 type Bytes = Uint8Array<ArrayBuffer>;
 type Read = ReadableStreamReadResult<Uint8Array>;
@@ -19,19 +19,23 @@ function withBody(response: Response, body: BodyInit | null, firstChunk?: Uint8A
   return new Response(body, { status: response.status, statusText: response.statusText, headers });
 }
 
-/** Tells a keep-alive client to send its next request elsewhere. */
-export function closingConnection(response: Response): Response {
-  const [status, body, headers] = keptParts(response) ?? [];
+/** A copy of the response that tells a keep-alive client to go elsewhere. The handler may use the original again. */
+export function closingConnection(response: Response, kind: BodyKind): Response {
+  const [status, body, headers = {}] = keptParts(response) ?? [];
   // `@hono/node-server` would add a content-type if these headers were turned into a `Headers`.
-  if (headers && !(Symbol.iterator in headers)) {
+  if (status !== undefined && !(Symbol.iterator in headers)) {
     return new Response(body as BodyInit, { status, headers: { ...headers, connection: "close" } });
   }
+  const close = (copy: Response): Response => (copy.headers.set("connection", "close"), copy);
+  if (status !== undefined) {
+    return close(new Response(body as BodyInit, { status, headers: new Headers(headers) }));
+  }
   try {
-    response.headers.set("connection", "close");
-    return response;
+    // The response of a relay is a copy already.
+    return close(kind === "stream" ? response : response.clone());
   } catch {
-    // The headers of a redirect or a fetched response are frozen.
-    return closingConnection(withBody(response, response.body));
+    // The headers of a redirect or a fetched response are frozen, and so are those of its clone.
+    return close(withBody(response, response.body));
   }
 }
 

@@ -55,9 +55,7 @@ export abstract class FetchExchange extends Exchange {
     this.#fields = fields;
     this.isUpgrade = wantsUpgrade(request);
     watchForHangUp(request, this.isUpgrade);
-    if (!this.isUpgrade) return;
-    keepReadable(request);
-    this.#finishUpgrade = postponeUpgrade(request);
+    if (this.isUpgrade) keepReadable(request);
   }
 
   /** A promise that settles when the host has sent a response with this kind of body, if the host can tell. */
@@ -66,7 +64,10 @@ export abstract class FetchExchange extends Exchange {
   protected abstract onErrorFailed(error: unknown, cause: unknown): void;
 
   answer(handler: () => unknown): Answer {
-    return this.work.run(handler, (exit) => this.#respond(exit));
+    const run = this.isUpgrade
+      ? () => (this.#finishUpgrade = postponeUpgrade(this.request), handler())
+      : handler;
+    return this.work.run(run, (exit) => this.#respond(exit));
   }
 
   override abort(): void {
@@ -194,7 +195,7 @@ export abstract class FetchExchange extends Exchange {
     const socket = isSwitching ? socketOf(response) : undefined;
     if (socket) this.#followSocket(socket);
     else this.#endWhenSent(kind);
-    return this.traffic.state === "serving" || isSwitching ? response : closingConnection(response);
+    return this.traffic.state === "serving" || isSwitching ? response : closingConnection(response, kind);
   }
 
   #endWhenSent(kind: BodyKind): void {

@@ -7,6 +7,7 @@ import type * as Fx from "../types/effect.ts";
 import type { Deps, Named, Needs, RequiredBy, ServicesOf } from "../types/needs.ts";
 import type { RequestScope } from "../types/server.ts";
 import { ownResponse } from "./exchange.ts";
+import { checkDeno } from "./internals.ts";
 import { HostedListener } from "./listener.ts";
 import { type CurrentRequest, REQUEST, WHICH_REQUESTS } from "./request.ts";
 
@@ -95,13 +96,13 @@ export function serveFetch<
       // `Deno.serve` passes only as many arguments as a handler declares.
       return { fetch: Object.defineProperty(fetch, "length", { value: 2 }) };
     },
-    open: (host, deps) =>
-      Promise.resolve(
-        new HostedListener(host, probes, {
-          handler: (request, scope, extra) => handler(request, deps, scope, ...extra),
-          succeeded,
-          onError,
-        }),
-      ),
+    open(host, deps) {
+      checkDeno();
+      return new HostedListener(host, probes, {
+        handler: (request, scope, extra) => handler(request, deps, scope, ...extra),
+        succeeded,
+        onError,
+      });
+    },
   });
 }

@@ -96,6 +96,7 @@ export class NodeExchange extends EventExchange {
     const response = this.#response;
     if (this.#isClosed) return;
     this.#isClosed = true;
+    if (IS_DENO && (this.state === "replacing" || this.state === "aborted")) this.#endDenoSpan();
     if (this.#isQueued && this.state !== "unanswered") return this.#endEarly();
     // In these states, whatever is being awaited ends the scope.
     if (this.state === "held" || this.state === "committing" || this.state === "replacing") return;
@@ -281,15 +282,7 @@ export class NodeExchange extends EventExchange {
     const wasEndDue = this.#isEndDue;
     this.#isEndDue = false;
     if (this.state !== "unanswered") this.#checkEnd(args);
-    // Deno's `response.end` does not call the socket's `write`, unless the socket is corked.
-    const socket = IS_DENO && this.request.httpVersionMajor === 1 ? this.#response.socket : null;
-    socket?.cork();
-    let result: unknown;
-    try {
-      result = end.apply(this.#response, args);
-    } finally {
-      socket?.uncork();
-    }
+    const result = end.apply(this.#response, args);
     this.#isEndDue = false;
     this.#noteQueuedBytes();
     if (wasEndDue && this.#isClosed && this.state === "sending") this.end();
@@ -346,6 +339,17 @@ export class NodeExchange extends EventExchange {
     if (this.#isClosed) return this.#endEarly();
     const hasLeft = !this.#isQueued && this.transport.isConnected && this.#response.headersSent;
     if (hasLeft && this.awaitsCommit) this.fail(new Error(NOT_HELD));
+  }
+
+  /** Deno ends a request's span in the response's first `finish` listener, but a failed response may never finish. */
+  #endDenoSpan(): void {
+    const response = this.#response;
+    // That listener takes the socket from the response, and would give the turn to the next pipelined response.
+    if (!response.socket || this.request.httpVersionMajor !== 1 || this.#hasFollower) return;
+    const [onFinish] = response.listeners("finish") as Method[];
+    if (onFinish?.name !== "bound resOnFinish") return;
+    response.off("finish", onFinish);
+    onFinish();
   }
 
   /** The handler does not know of this end, so its later writes must not be uncaught errors. */

@@ -139,6 +139,7 @@ export function serveNode(key: unknown, spec: ServeNodeSpec<Needs>): unknown {
     async open(host, deps, ctx) {
       const address = await fieldValue<NodeAddress>("listen", spec.listen, deps, anAddress);
       const server = await spec.server(deps, ctx);
+      ctx.signal.throwIfAborted();
       check("listen", `the result of "server"`, server, aNewServer);
       const listener = new NodeListener(host, spec.probes ?? false, server as http.Server, spec);
       await listener.listen(address);

@@ -1,9 +1,9 @@
 import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import type { Socket } from "node:net";
-import { hiddenField, IS_BUN, IS_DENO } from "../app/internal.ts";
+import { hiddenField, IS_BUN } from "../app/internal.ts";
 import type { Traffic } from "../server/exchange.ts";
 import { EventExchange, type Hooks } from "./event_exchange.ts";
-import { SocketTransport } from "./transports/socket.ts";
+import { closeSoon, SocketTransport } from "./transports/socket.ts";
 import type { Replacement } from "./transports/transport.ts";
 
 const QUIET_MILLIS = 1000;
@@ -30,8 +30,6 @@ export class UpgradeExchange extends EventExchange {
     this.#socket = socket;
     this.transport = new SocketTransport(this, request, socket);
     this.transport.takeTurn();
-    // On Deno, a `ServerResponse` that a listener puts on the socket calls `write` only if the socket is corked.
-    if (IS_DENO) socket.cork();
     if (IS_BUN) this.avoidNativeHandshake(socket);
     // This listener runs before that of `ws`, which takes its WebSocket off the socket.
     socket.once("close", () => this.#noteNativeHandshake());
@@ -46,7 +44,6 @@ export class UpgradeExchange extends EventExchange {
   }
 
   override beforeHead(status: number | undefined): void {
-    if (IS_DENO) this.#socket.uncork();
     // A client that was refused may keep its half of the connection open, and must not keep the scope open with it.
     if (status !== undefined && status >= 400) this.#socket.once("finish", () => this.end());
     super.beforeHead(status);
@@ -99,11 +96,12 @@ export class UpgradeExchange extends EventExchange {
   /** An owner that ignores the drain would delay the stop until its deadline. Its client will reconnect. */
   #endWhenQuiet(): void {
     const socket = this.#socket;
-    let written = socket.bytesWritten;
+    const connection = this.request.socket;
+    let written = connection.bytesWritten;
     const timer = setInterval(() => {
       const isUnowned = !this.watchesDrain && webSocketOn(socket) === undefined;
-      if (isUnowned && written > 0 && written === socket.bytesWritten) socket.destroySoon();
-      written = socket.bytesWritten;
+      if (isUnowned && written > 0 && written === connection.bytesWritten) closeSoon(socket);
+      written = connection.bytesWritten;
     }, QUIET_MILLIS);
     socket.once("close", () => clearInterval(timer));
     if (socket.destroyed) clearInterval(timer);

@@ -49,7 +49,7 @@ interface Kind {
   readonly input: string;
   /** Makes the bean's value. `running` returns the current listener. The default value has only `addr`. */
   value?(running: () => Listener<unknown> | undefined): object;
-  open(host: ServerHost, deps: DepValues, ctx: HookContext): Promise<Listener<unknown>>;
+  open(host: ServerHost, deps: DepValues, ctx: HookContext): Listener<unknown> | Promise<Listener<unknown>>;
 }
 
 /** A bean in `Phase.server` that opens a listener at each start, and drains it at each stop. */
@@ -78,6 +78,12 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
     async start(self, deps, ctx) {
       const delay = toMillis(await fieldValue("preStopDelay", spec.preStopDelay ?? 0, deps, aDuration));
       const listener = await kind.open(serverHost(ctx), deps, ctx);
+      if (ctx.signal.aborted) {
+        // The app no longer waits for this start, and may have started the server again since.
+        listener.abortDrain();
+        await listener.finished;
+        throw ctx.signal.reason;
+      }
       runs.set(self, { listener, delay });
       ctx.defer(() => {
         runs.delete(self);

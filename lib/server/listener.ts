@@ -64,8 +64,8 @@ export abstract class Listener<Address> extends Observable implements Traffic {
 
   // The port stays open until nothing is in flight, which also lets the liveness probe through.
   drain(delay: number, deadline: AbortSignal): Effect.Effect<void> {
-    if (deadline.aborted) return Effect.sync(() => this.#abortDrain());
-    deadline.addEventListener("abort", () => this.#abortDrain());
+    if (deadline.aborted) return Effect.sync(() => this.abortDrain());
+    deadline.addEventListener("abort", () => this.abortDrain());
     this.#state = "leaving";
     return Effect.gen({ self: this }, function* () {
       if (delay > 0) yield* Effect.sleep(delay);
@@ -95,7 +95,8 @@ export abstract class Listener<Address> extends Observable implements Traffic {
     );
   }
 
-  #abortDrain(): void {
+  /** Closes the port without waiting, and aborts the requests in flight. */
+  abortDrain(): void {
     const wasShuttingDown = this.#state === "shut";
     this.#state = "shut";
     this.#finished = this.abort(wasShuttingDown);

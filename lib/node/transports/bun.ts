@@ -1,7 +1,7 @@
 // HTTP/1 on Bun, which sends a response without calling its socket's `write`. So the response's own methods are held
-// as well. They are patched before any middleware sees them, and Bun's own `writeHead` still freezes the head.
+// as well. They are patched on the prototype, below any middleware, and Bun's own `writeHead` still freezes the head.
 
-import type { ServerResponse } from "node:http";
+import { ServerResponse } from "node:http";
 import { type Method, patch } from "../patch.ts";
 import { isBadEncoding, isChunk, SocketTransport } from "./socket.ts";
 import type { Gate } from "./transport.ts";
@@ -36,27 +36,23 @@ function wouldSend(response: ServerResponse, name: string, method: Method, args:
   return isSendable(args) || Reflect.get(response, "_hasBody") === false;
 }
 
+const TRANSPORT = Symbol("beanpole transport");
+type HeldResponse = ServerResponse & { [TRANSPORT]?: BunTransport };
+
 export class BunTransport extends SocketTransport {
+  static #isPrototypePatched = false;
   readonly #response: ServerResponse;
+  readonly #frozenStatus: () => number | undefined;
   #wasFull = false;
   #isEndHeld = false;
 
   /** `frozenStatus` gives the status that the response had when its head was frozen. */
-  constructor(gate: Gate, response: ServerResponse, frozenStatus: () => number | undefined) {
+  constructor(gate: Gate, response: HeldResponse, frozenStatus: () => number | undefined) {
     super(gate, response.req, response.req.socket);
     this.#response = response;
-    const resultsWhenHeld = {
-      flushHeaders: () => {},
-      write: () => !(this.#wasFull = true),
-      end: () => Object.assign(response, { finished: this.#isEndHeld = true }),
-    };
-    for (const [name, result] of Object.entries(resultsWhenHeld)) {
-      patch(response, name, (method, args) => {
-        const goesNow = !wouldSend(response, name, method, args) ||
-          this.maySend(method, args, frozenStatus());
-        return goesNow ? method(...args) : result();
-      });
-    }
+    this.#frozenStatus = frozenStatus;
+    response[TRANSPORT] = this;
+    if (!BunTransport.#isPrototypePatched) BunTransport.#patchPrototype();
     // Bun 1.4 answers 200 for a response that is destroyed before it is sent, unless the socket is destroyed first.
     const { destroy } = response;
     response.destroy = (error) => {
@@ -64,6 +60,28 @@ export class BunTransport extends SocketTransport {
       return destroy.call(response, error);
     };
     patch(response, "destroy", (own, args) => this.mayClose(own, args) ? own(...args) : response);
+  }
+
+  /** The patches do nothing to a response of a server that is not Beanpole's. */
+  static #patchPrototype(): void {
+    BunTransport.#isPrototypePatched = true;
+    const prototype = ServerResponse.prototype as unknown as Record<string, Method>;
+    for (const name of ["flushHeaders", "write", "end"]) {
+      const own = prototype[name];
+      prototype[name] = function (this: HeldResponse, ...args: unknown[]): unknown {
+        const transport = this[TRANSPORT];
+        return transport ? transport.#send(name, own.bind(this), args) : own.apply(this, args);
+      };
+    }
+  }
+
+  #send(name: string, method: Method, args: unknown[]): unknown {
+    const response = this.#response;
+    if (!wouldSend(response, name, method, args) || this.maySend(method, args, this.#frozenStatus())) {
+      return method(...args);
+    }
+    if (name === "end") return Object.assign(response, { finished: this.#isEndHeld = true });
+    if (name === "write") return !(this.#wasFull = true);
   }
 
   override pass(): void {

@@ -4,6 +4,8 @@
 import { Buffer } from "node:buffer";
 import { type IncomingMessage, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
+import process from "node:process";
+import { IS_DENO } from "../../app/internal.ts";
 import { type Method, patch } from "../patch.ts";
 import { type Gate, type Replacement, Transport } from "./transport.ts";
 
@@ -26,6 +28,8 @@ export const isChunk = (chunk: unknown): chunk is string | Uint8Array =>
 export const isBadEncoding = (encoding: unknown): boolean =>
   typeof encoding === "string" && encoding !== "" && encoding !== "buffer" && !Buffer.isEncoding(encoding);
 
+const uncork = (socket: Socket): void => socket.uncork();
+
 function bytesOf({ status, headers, body }: Replacement, method: string | undefined): Buffer {
   const fields = Object.entries({ ...headers, "content-length": body.length, connection: "close" })
     .flatMap(([name, values]) => [values].flat().map((value) => `${name}: ${value}\r\n`));
@@ -35,6 +39,9 @@ function bytesOf({ status, headers, body }: Replacement, method: string | undefi
   );
   return method === "HEAD" ? head : Buffer.concat([head, body]);
 }
+
+/** Node 26 gives an upgrade whose body is still arriving a plain stream, which has no `destroySoon`. */
+export const closeSoon = (socket: Socket): unknown => socket.end(() => socket.destroy());
 
 /** A socket is patched once. Its patches ask the transport of the answer whose turn it is. */
 const TAP = Symbol("beanpole socket");
@@ -62,6 +69,8 @@ export class SocketTransport extends Transport {
   /** Takes over the socket, once the answers before this one have been sent. */
   takeTurn(): void {
     const { socket } = this;
+    // Deno's `response.end` calls the socket's `write` only if the socket is corked, so it is corked until the head.
+    if (IS_DENO) socket.cork();
     if (socket[TAP]) return void (socket[TAP].current = this);
     const tap = socket[TAP] = {
       current: this as SocketTransport,
@@ -97,7 +106,8 @@ export class SocketTransport extends Transport {
     // The cork makes the held writes leave in one packet.
     socket.cork();
     super.pass();
-    socket.uncork();
+    if (IS_DENO) this.flush();
+    else socket.uncork();
     if (wasFull && !socket.writableNeedDrain) socket.emit("drain");
   }
 
@@ -111,8 +121,8 @@ export class SocketTransport extends Transport {
     socket[TAP]!.write(bytesOf(replacement, request.method), () => done());
     this.flush();
     // Closing with an unread upload would reset the connection, and the client might not see the answer.
-    if (request.complete || Reflect.get(request, "upgrade")) socket.destroySoon();
-    else request.once("end", () => socket.destroySoon()).resume();
+    if (request.complete || Reflect.get(request, "upgrade")) closeSoon(socket);
+    else request.once("end", () => closeSoon(socket)).resume();
   }
 
   protected destroy(): void {
@@ -120,13 +130,26 @@ export class SocketTransport extends Transport {
     this.socket.destroy();
   }
 
+  #sendAndCorkAgain(): void {
+    this.socket.uncork();
+    this.socket.cork();
+  }
+
   #write(write: Method, args: unknown[]): unknown {
     const chunk = args[0];
     // A wrong argument must throw now, in the caller's stack.
     if (!isChunk(chunk) || isBadEncoding(args[1])) return write(...args);
-    const status = this.hasHead ? undefined : statusIn(chunk);
-    if (!this.hasHead && this.isPassing && (isInterim(status) || chunk.length === 0)) return write(...args);
-    if (this.maySend(write, args, status)) return write(...args);
+    const isFirst = !this.hasHead && this.isPassing;
+    const status = isFirst ? statusIn(chunk) : undefined;
+    if (isFirst && (isInterim(status) || chunk.length === 0)) {
+      const result = write(...args);
+      if (IS_DENO) this.#sendAndCorkAgain();
+      return result;
+    }
+    if (this.maySend(write, args, status)) {
+      if (IS_DENO && isFirst) process.nextTick(uncork, this.socket);
+      return write(...args);
+    }
     return (this.#heldLength += chunk.length) < this.socket.writableHighWaterMark;
   }
 }

@@ -67,6 +67,29 @@ async function pipelined(options) {
 }
 
 const CASES = {
+  async "an answer through the prototype's end commits first"() {
+    const { app, of, port } = await start(({ tx }) =>
+      http.createServer((_, res) => tx().then(() => http.ServerResponse.prototype.end.call(res, "saved")))
+    );
+    assert.deepEqual([(await ask(port, false, { path: "/a" })).body, of("commit")], ["saved", ["/a"]]);
+    await app.close();
+  },
+
+  async "an upgrade that fails while its body is arriving gets a 500, and reports only its own error"() {
+    const errors = [];
+    const { app, port } = await start(
+      () => http.createServer().on("upgrade", () => assert.fail("no")),
+      { onEvent: (event) => event.type === "error" && errors.push(event.cause.message) },
+    );
+    const client = raw(
+      port,
+      "POST / HTTP/1.1\r\nhost: x\r\nconnection: upgrade\r\nupgrade: x\r\ncontent-length: 9\r\n\r\na",
+    );
+    await client.closed;
+    await app.close();
+    assert.deepEqual([client.text.slice(0, 12), errors], ["HTTP/1.1 500", ["no"]]);
+  },
+
   async "pipelined requests commit in turn"() {
     const { app, of, open, statuses } = await pipelined();
     assert.deepEqual(of("commit"), []);
