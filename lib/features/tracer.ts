@@ -67,21 +67,15 @@ function quietly(action: () => unknown): void {
 
 const contextManager = (): ContextManager | undefined => Reflect.get(globalThis, API)?.context;
 
-const isOtherApi = (key: symbol): boolean =>
-  key !== API && /^opentelemetry\.js\.api/.test(key.description ?? "");
+const UNKNOWN_SYMBOLS = "keeps its active span in an unknown way, so spans may get the wrong parent";
 
 /** Call this inside an active span. If no SDK is registered, there is nothing to check. */
-const checkSymbols = probe(
-  () =>
-    contextManager()
-      ? contextManager()!.active().getValue(ACTIVE_SPAN) !== undefined
-      : !Object.getOwnPropertySymbols(globalThis).some(isOtherApi),
-  () =>
-    changeNotice(
-      "keeps its active span in an unknown way, so spans may get the wrong parent",
-      "this version of OpenTelemetry",
-    ),
-);
+const checkSymbols = probe(() => {
+  const manager = contextManager();
+  if (manager) return manager.active().getValue(ACTIVE_SPAN) !== undefined;
+  const others = Object.getOwnPropertySymbols(globalThis).filter((key) => key !== API);
+  return !others.some(({ description }) => description?.startsWith("opentelemetry.js.api"));
+}, () => changeNotice(UNKNOWN_SYMBOLS, "this version of OpenTelemetry"));
 
 /** Calls `run` in a changed copy of the active context. If no SDK is registered, there is no context to change. */
 function withContext(change: (active: OtelContext) => OtelContext, run: () => unknown): void {

@@ -9,6 +9,8 @@ import { changeNotice } from "../app/internal.ts";
 import { hasLostSocket } from "./hosts.ts";
 import { keepReadable, type ServedRequest, servedRequest } from "./internals.ts";
 
+const UNKNOWN_CLOSE = "closes a request in an unknown way, so a client that leaves always causes a rollback";
+
 /** Whether `Deno.serve` has its default behaviour. Unknown until Deno has sent a response. */
 let isLegacy: boolean | undefined;
 const closed = new WeakSet<ServedRequest>();
@@ -24,11 +26,7 @@ export function watchForHangUp(request: Request, isUpgrade: boolean): void {
   else if (isLegacy === undefined) {
     // A signal that aborts before the response means a hang-up with or without the flag, so it is safe to trust.
     isLegacy = false;
-    console.warn(
-      `Beanpole: ${
-        changeNotice("closes a request in an unknown way, so a client that leaves always causes a rollback")
-      }`,
-    );
+    console.warn(`Beanpole: ${changeNotice(UNKNOWN_CLOSE)}`);
   }
   void request.signal;
 }

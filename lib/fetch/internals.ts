@@ -54,6 +54,7 @@ const knowsFields = probe(() => {
     sourceOf(new OwnResponse("text"))?.length === 4;
 });
 
+/** Call this as a server starts. On another runtime it does nothing. */
 export function checkDeno(): void {
   if (!IS_DENO || knowsFields()) return;
   throw unsupported("serve", "keeps requests and responses in an unknown way, so a body could be damaged");
@@ -107,10 +108,8 @@ const knowsUpgrades = probe(() => {
  */
 export function postponeUpgrade(request: Request): ((isAccepted: boolean) => void) | undefined {
   if (IS_DENO && /websocket/i.test(headerOf(request, "upgrade") ?? "") && !knowsUpgrades()) {
-    throw unsupported(
-      "open a WebSocket",
-      "upgrades in an unknown way, so a failed commit would stop the server",
-    );
+    const change = "upgrades in an unknown way, so a failed commit would stop the server";
+    throw unsupported("open a WebSocket", change);
   }
   const inner = servedRequest(request);
   if (!inner?._wantsUpgrade) return undefined;
