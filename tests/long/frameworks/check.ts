@@ -5,3 +5,4 @@
 import "./sveltekit.ts";
 import "./next.ts";
 import "./apis.ts";
+import "./cautions.ts";

@@ -18,7 +18,7 @@ import {
   twentyAtOnce,
 } from "./project.ts";
 
-const dir = createApp("Next.js", "next", "lib");
+const dir = createApp(["Next.js"], "next", "lib");
 const NEXT = `${MODULES}/next/dist/bin/next`;
 const START = [NEXT, "start", "--hostname", "127.0.0.1", "--port", PORT];
 const ENV = { NEXT_MANUAL_SIG_HANDLE: "true" };
@@ -60,6 +60,7 @@ Deno.test("Next.js: the built server", async (t) => {
     outcomes(route, {
       ok: [/^200 done/, "stored"],
       redirect: [/^307 \//, "stored"],
+      sorry: [/^307 \/sorry/, "not stored"],
       permanent: [/^308 \//, "stored"],
       refuse: [/^400 done/, "not stored"],
       unauthorized: [/^401/, "not stored"],

@@ -60,6 +60,9 @@ export const takeStored = () =>
 export const connections = () =>
   Number(sql("SELECT count(*) - 1 FROM pg_stat_activity WHERE backend_type = 'client backend'"));
 
+export const openTransactions = () =>
+  Number(sql("SELECT count(*) FROM pg_stat_activity WHERE state = 'idle in transaction'"));
+
 /** PostgreSQL counts the connections that ended with no goodbye, as those of a pool that is not released do. */
 const abandoned = () => sql("SELECT sum(sessions_abandoned) FROM pg_stat_database");
 
@@ -79,15 +82,22 @@ export async function inTime<T>(promise: Promise<T>) {
   return promise;
 }
 
-function blocksOf(markdown: string) {
+export function blocksOf(markdown: string) {
   const blocks = [...markdown.matchAll(/^```ts\n(\/\/ (\S+)\n[^]*?)^```/gm)];
   return new Map(blocks.map(([, code, path]) => [path, code]));
 }
 
-const read = (page: string) => Deno.readTextFileSync(`${ROOT}docs/recipes/${page}.md`);
+export const read = (page: string) => Deno.readTextFileSync(`${ROOT}docs/recipes/${page}.md`);
 
-/** Makes an app from a section of the page, with the cases of `apps/<name>`, and db.ts in its folder `lib`. */
-export function createApp(heading: string, name: string, lib: string) {
+/** Replaces text in a file, which must contain that text. */
+export function edit(path: string, text: string, replacement: string) {
+  const code = Deno.readTextFileSync(path);
+  assert(code.includes(text), `${path} must contain ${text}`);
+  Deno.writeTextFileSync(path, code.replace(text, replacement));
+}
+
+/** Makes an app from sections of the page, with the cases of `apps/<name>`, and db.ts in its folder `lib`. */
+export function createApp(headings: string[], name: string, lib: string) {
   const dir = `${project.dir}/${name}`;
   const write = (path: string, code: string) => {
     mkdirSync(dirname(`${dir}/${path}`), { recursive: true });
@@ -97,8 +107,8 @@ export function createApp(heading: string, name: string, lib: string) {
   cpSync(new URL("apps/shared.ts", import.meta.url), `${dir}/${lib}/shared.ts`);
   write("package.json", `{ "type": "module" }`);
 
-  const section = read("frameworks").split(/^## /m).find((text) => text.startsWith(`${heading}\n`))!;
-  for (const [path, code] of blocksOf(section)) {
+  const sections = read("frameworks").split(/^## /m).filter((text) => headings.includes(text.split("\n")[0]));
+  for (const [path, code] of blocksOf(sections.join(""))) {
     write(path, code.replace("port: 8000", `port: ${PORT}, host: "127.0.0.1"`));
   }
 

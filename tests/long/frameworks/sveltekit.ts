@@ -20,7 +20,7 @@ import {
   until,
 } from "./project.ts";
 
-const dir = createApp("SvelteKit", "sveltekit", "src/lib/server");
+const dir = createApp(["SvelteKit"], "sveltekit", "src/lib/server");
 const VITE = `${MODULES}/vite/bin/vite.js`;
 const ENV = { HOST: "127.0.0.1", PORT, ORIGIN };
 
@@ -85,6 +85,7 @@ Deno.test("SvelteKit: the built server", async (t) => {
     outcomes(form("text/html"), {
       ok: [/^200 [^]*<p>done/, "stored"],
       redirect: [/^303 \//, "stored"],
+      sorry: [/^303 \/sorry/, "not stored"],
       refuse: [/^400 [^]*<p>refused/, "not stored"],
       error: [/^409 [^]*Custom error page/, "not stored"],
       throw: [/^500 [^]*Custom error page/, "not stored"],

@@ -85,16 +85,30 @@ async function launch(...command: string[]) {
   };
 }
 
-/** From now on, the insert of an item whose name begins with "held" waits until `release` is called. */
-function holdInserts() {
+/** From now on, an item whose name begins with "held" waits at its insert or its commit until `release` is called. */
+function holdAt(step: "insert" | "commit") {
   sql(`DROP TABLE IF EXISTS holding; CREATE TABLE holding AS SELECT 1;
     CREATE OR REPLACE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS
       'BEGIN WHILE EXISTS (SELECT FROM holding) LOOP PERFORM pg_sleep(0.05); END LOOP; RETURN NEW; END';
-    CREATE TRIGGER hold BEFORE INSERT ON orders FOR EACH ROW WHEN (NEW.item LIKE 'held%') EXECUTE FUNCTION hold()`);
+    CREATE CONSTRAINT TRIGGER hold AFTER INSERT ON orders ${step === "commit" ? "INITIALLY DEFERRED" : ""}
+      FOR EACH ROW WHEN (NEW.item LIKE 'held%') EXECUTE FUNCTION hold()`);
   return {
     waiting: () => sql("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'").length,
     release: () => sql("DELETE FROM holding"),
   };
+}
+
+/** Orders an item, and hangs up while the database is at that step. */
+async function leaveDuring(step: "insert" | "commit", service: { isReady(): Promise<boolean> }) {
+  const hold = holdAt(step);
+  const client = await Deno.connect({ port });
+  await client.write(
+    new TextEncoder().encode("POST /orders/held HTTP/1.1\r\nhost: shop\r\nx-customer: ada\r\n\r\n"),
+  );
+  await until(hold.waiting);
+  client.close();
+  assert(await service.isReady()); // by this answer, the service has seen the hang-up
+  hold.release();
 }
 
 Deno.test("every block is run here, and type-checks", async () => {
@@ -116,25 +130,22 @@ Deno.test("an order that fails, cannot commit or is abandoned leaves no row and 
   const answers = [await service.order("twine"), await service.order("gold"), await service.order("twine")];
   assertEquals(answers, [204, 409, 500]);
 
-  const hold = holdInserts();
-  const client = await Deno.connect({ port });
-  await client.write(
-    new TextEncoder().encode("POST /orders/held HTTP/1.1\r\nhost: shop\r\nx-customer: ada\r\n\r\n"),
-  );
-  await until(hold.waiting);
-  client.close();
-  assert(await service.isReady());
-  hold.release();
-  assertEquals([receiptsIn(await service.terminate()), sql("SELECT item FROM orders")], [["twine"], [
-    "twine",
-  ]]);
+  await leaveDuring("insert", service);
+  assertEquals(receiptsIn(await service.terminate()), ["twine"]);
+  assertEquals(sql("SELECT item FROM orders"), ["twine"]);
+});
+
+Deno.test("a client that leaves during COMMIT has its order stored, and gets its receipt", async () => {
+  await using service = await launch(NODE);
+  await leaveDuring("commit", service);
+  assertEquals([receiptsIn(await service.terminate()), sql("SELECT item FROM orders")], [["held"], ["held"]]);
 });
 
 for (const [runtime, command] of Object.entries({ Node: [NODE], Deno: [DENO, "run", "-A"] })) {
   Deno.test(`on ${runtime}, SIGTERM under load fails no request, and just the acknowledged orders are stored`, async () => {
     await using service = await launch(...command);
     sql("INSERT INTO sold_out SELECT 'gold' || n FROM generate_series(0, 200000, 10) n");
-    const hold = holdInserts();
+    const hold = holdAt("insert");
     const answers = new Map<string, number | string>();
     const order = async (item: string) => answers.set(item, await service.order(item));
 

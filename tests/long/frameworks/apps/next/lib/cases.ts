@@ -9,6 +9,10 @@ export async function act<T>(item: string, answer: (scope: { setRollbackOnly(): 
     await order(scope, item);
     if (item.endsWith("nested")) await transactional((inner) => store(inner, `${item}2`));
     if (item === "redirect") redirect("/");
+    if (item === "sorry") {
+      scope.setRollbackOnly();
+      redirect("/sorry");
+    }
     if (item === "permanent") permanentRedirect("/");
     if (item === "missing") notFound();
     if (item === "forbidden") forbidden();

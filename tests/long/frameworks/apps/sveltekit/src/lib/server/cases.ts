@@ -5,5 +5,9 @@ import { order } from "./shared.ts";
 export async function act({ locals }: RequestEvent, item: string) {
   await order(locals.scope, item);
   if (item === "error") error(409, "Taken");
+  if (item === "sorry") {
+    locals.scope.setRollbackOnly();
+    redirect(303, "/sorry");
+  }
   if (item === "redirect") redirect(303, "/");
 }
