@@ -78,3 +78,21 @@ Deno.test("a bean that is a class can be constructed and extended through an int
   assertEquals([new Seen(2), Seen.find()], [new Model(2), new Model(1)]);
   assert(new Seen(2) instanceof Seen && new (Sub as Loose)(3) instanceof Sub);
 });
+
+Deno.test("each interceptor applies once to a value that has a second key, or is given to a child", async () => {
+  const t = new Trace();
+  const noting = (mark: string) =>
+    Processor.intercept({ around: ({ bean, proceed }) => (t.log.push(`${mark} ${bean}`), proceed()) });
+  const processors = [noting("inner"), noting("outer")];
+  await using app = await App.start([
+    t.bean("Mail", { acquire: () => ({ send() {} }) }),
+    t.bean("Alias", { needs: ["Mail"], acquire: ({ Mail }) => Mail }),
+  ], { processors });
+  const given = Bean.value(key("Given"), app.get(key("Mail")));
+  const child = await app.child([given]);
+  const withOwn = await app.child([given], { processors: [...processors, noting("own")] });
+  const callsOf = (mail: Loose) => (t.take(), mail.send(), t.take());
+  assertEquals(callsOf(app.get(key("Alias"))), ["outer Mail", "inner Mail"]);
+  assertEquals(callsOf(child.get(key("Given"))), ["outer Mail", "inner Mail"]);
+  assertEquals(callsOf(withOwn.get(key("Given"))), ["own Given", "outer Mail", "inner Mail"]);
+});

@@ -4,6 +4,9 @@ import type { MethodCall, ProcessorHooks } from "../../types/processor.ts";
 
 type Method = (...args: readonly unknown[]) => unknown;
 
+/** For each proxy, the interceptors that its calls pass through. */
+const interceptorsOf = new WeakMap<object, readonly Processor[]>();
+
 function shellFor(target: object): object {
   // A bound function can be called with `new`, and has no `prototype` property that would constrain the proxy.
   if (typeof target === "function") return function () {}.bind(undefined);
@@ -104,10 +107,18 @@ export const Processor: {
 } = {
   intercept(options) {
     checkFields("define an interceptor", options, { matches: aFunction, around: aFunction }, ["around"]);
-    return {
+    const interceptor: Processor = {
       matches: options.matches,
-      afterInit: (value, { name }) =>
-        isObjectKeyword(value) ? intercepted(value, name, options.around) : undefined,
+      afterInit(value, { name }) {
+        if (!isObjectKeyword(value)) return undefined;
+        // A bean may pass on the value of another bean, whose calls are intercepted already.
+        const applied = interceptorsOf.get(value) ?? [];
+        if (applied.includes(interceptor)) return undefined;
+        const proxy = intercepted(value, name, options.around);
+        interceptorsOf.set(proxy, [...applied, interceptor]);
+        return proxy;
+      },
     };
+    return interceptor;
   },
 };
