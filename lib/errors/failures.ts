@@ -15,8 +15,15 @@ export class Failures {
     const [first, ...suppressed] = this.list;
     const users = firstFew(this.neededBy, 8, quote);
     const needed = users === "" ? "" : `\n${quote(first.bean)} is needed by ${users}`;
-    return new StartError(`Cannot ${action}: ${describeFailure(first)}${needed}`, first, suppressed);
+    const error = new StartError(`Cannot ${action}: ${describeFailure(first)}${needed}`, first, suppressed);
+    if (first.cause instanceof QuotaExceededError) error.name = first.cause.name;
+    return error;
   }
+}
+
+/** A refusal at a tenant's `max`. A `StartError` takes this name too, so a provider and `resolve` give the same name. */
+export class QuotaExceededError extends Error {
+  override readonly name = "QuotaExceededError";
 }
 
 /** Why something was not even tried. */

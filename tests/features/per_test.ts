@@ -514,3 +514,49 @@ Deno.test("a sick bean that is nested in a tenant's layer only degrades the app,
     "down",
   ]);
 });
+
+for (const step of ["init", "start", "init with retry"]) {
+  Deno.test(`a startTimeout in ${step} frees the caller and the place while the rollback hangs`, async () => {
+    const [releasing, boom] = [gate(), new Error("boom")];
+    const { app, use, clock, told, errors } = await tenants({
+      [step.split(" ")[0]]: ({ tenant }: Loose) => tenant === "sick" ? hang() : undefined,
+      release: ({ tenant }) => tenant === "sick" ? releasing.wait() : undefined,
+      startTimeout: 1000,
+      retry: step === "init with retry" ? { times: 3, delay: 10 } : undefined,
+    }, { max: 1 });
+    const failing = Promise.all(
+      [1, 2].map(() => assertRejects(() => use("sick"), StartError, "startTimeout")),
+    );
+    await clock.through(failing);
+    assertEquals([(await use("well")).tenant, clock.now], ["well", 1500]);
+    errors.length = 0;
+    const closing = app.close();
+    assert(await isPending(closing));
+    releasing.fail(boom);
+    await closing;
+    assertEquals([told(), errors[0].cause, clock.timers.size], [["release Db"], boom, 0]);
+  });
+}
+
+Deno.test("a tenant whose try times out and is rolled back quickly is still retried", async () => {
+  const inits = [hang, () => {}];
+  const { app, use, clock } = await tenants({
+    init: () => inits.shift()!(),
+    startTimeout: 1000,
+    retry: { times: 1, delay: 2000 },
+  });
+  assertEquals([(await clock.through(use("a"))).tenant, inits], ["a", []]);
+  await app.close();
+});
+
+Deno.test("a refusal at max is named QuotaExceededError", async () => {
+  const working = gate();
+  const { app, use } = await tenants({}, { max: 1 });
+  const busy = use("a", working.wait);
+  await working.reached;
+  const error = await assertRejects(() => use("b"), StartError);
+  assertEquals([error.name, (error.cause as Error).name], ["QuotaExceededError", "QuotaExceededError"]);
+  working.open();
+  await busy;
+  await app.close();
+});

@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect";
 import type { ScopeContainer, Slot } from "../../container/model.ts";
 import { quote } from "../../errors/describe.ts";
 import { ClosedError } from "../../errors/errors.ts";
+import { QuotaExceededError } from "../../errors/failures.ts";
 import { LinkedSet } from "../../kernel/linked_set.ts";
 import type { HookContext } from "../../types/bean.ts";
 import { hasLookalike } from "./keys.ts";
@@ -76,7 +77,7 @@ export class Pool {
     const { definition: { name }, home: { env } } = this.slot;
     const leaving = [...this.#retired].filter(isLeaving).length;
     if (this.#places.size + this.#queue.size - this.#idle.size - leaving >= max) {
-      throw new Error(
+      throw new QuotaExceededError(
         `Cannot build ${quote(name)} for another ${quote(keyName)}: all of its instances are in use, ` +
           `and "max" is ${max}. Raise that, or try again later`,
       );
@@ -132,11 +133,11 @@ export class Pool {
   #onChange = (tenant: Tenant): void => {
     const { state, key, retiredBy, isInUse } = tenant;
     this.#idle.delete(tenant);
-    if ((retiredBy || state === "gone") && this.#current.get(key) === tenant) this.#current.delete(key);
-    if (state === "gone") {
-      tenant.slot.history.remove();
-      this.#vacate(tenant);
-    } else if (retiredBy && this.#places.has(tenant)) {
+    const hasLeft = state === "gone" || state === "abandoned";
+    if ((retiredBy || hasLeft) && this.#current.get(key) === tenant) this.#current.delete(key);
+    if (state === "gone") tenant.slot.history.remove();
+    if (hasLeft) this.#vacate(tenant);
+    else if (retiredBy && this.#places.has(tenant)) {
       this.#retired.add(tenant);
       if (state === "preparing" && !isInUse) this.#limitWaitFor(tenant);
     } else if (state === "open" && !isInUse) this.#idle.add(tenant);

@@ -36,7 +36,8 @@ export class TenantSlot extends SlotRecord {
       definition(keyName, { kind: "value", lifetime: "transient", value: tenant.key }),
     );
     this.redefine(bean, phase);
-    this.extensions = [tenant, ...this.extensions];
+    // The tenant comes last, so that it sees each try of a build.
+    this.extensions = [...this.extensions, tenant];
   }
 
   override get lock(): Lock | undefined {

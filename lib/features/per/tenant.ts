@@ -18,16 +18,23 @@ import { stop } from "../../steps/destroy.ts";
 import { failTask } from "../../steps/tasks.ts";
 import { TenantSlot } from "./slot.ts";
 
-type TenantState = "queued" | "preparing" | "open" | "closing" | "gone";
+type TenantState = "queued" | "preparing" | "open" | "closing" | "abandoned" | "gone";
 
-/** A tenant is "preparing" while it is being built, or while it is being started again after a stop. */
+/**
+ * A tenant is "preparing" while it is being built, or while it is being started again after a stop. It is "abandoned"
+ * while the slow rollback of a build that timed out goes on, with no scope waiting for it.
+ */
 const TENANT_STATES: Transitions<TenantState> = {
   queued: ["preparing", "gone"],
-  preparing: ["open", "closing", "gone"],
+  preparing: ["open", "closing", "abandoned", "gone"],
   open: ["preparing", "closing", "gone"],
   closing: ["gone"],
+  abandoned: ["gone"],
   gone: [],
 };
+
+/** How long scopes wait for the rollback of a build that has passed its `startTimeout`. */
+const ROLLBACK_WAIT_MILLIS = 500;
 
 const RETIRED = "Cannot go on starting: the tenant has been retired";
 
@@ -88,6 +95,10 @@ export class Tenant extends Observable implements Extension {
     return this.#own.some(({ onStop }) => onStop || this.isInUse);
   }
 
+  get #isEnding(): boolean {
+    return this.state === "closing" || this.state === "abandoned" || this.state === "gone";
+  }
+
   addReference(scope: ScopeContainer): Reference {
     const reference = new Reference(scope);
     this.#references.add(reference);
@@ -112,7 +123,8 @@ export class Tenant extends Observable implements Extension {
   /** Builds and starts the instance, or starts an instance that was stopped. Some scope must be waiting for it. */
   prepare(): void {
     const { slot, slot: { home, lock }, instance } = this;
-    const attempt = this.#attempt = beginAttempt(home, "demand");
+    const onCancel = (): void => instance ? undefined : this.#limitRollback(attempt, attempt.failures);
+    const attempt: Attempt = this.#attempt = beginAttempt(home, "demand", undefined, onCancel);
     const done = (): void => this.#prepared(attempt);
     const run = (): void => {
       if (instance === undefined) return buildFor(this.#references.first!.scope, [slot], attempt, done);
@@ -135,7 +147,7 @@ export class Tenant extends Observable implements Extension {
   }
 
   retire(reason: NonNullable<Tenant["retiredBy"]>): void {
-    if (this.state === "closing" || this.state === "gone") return;
+    if (this.#isEnding) return;
     if (reason === "failure" || this.retiredBy === undefined) this.retiredBy = reason;
     if (this.isInUse) this.onChange(this);
     else if (this.state === "queued") this.#enter("gone");
@@ -148,17 +160,23 @@ export class Tenant extends Observable implements Extension {
 
   // The tenant is an extension of its own slot, so it is told of its instance's build and of its tasks' failures.
 
-  build(instance: Instance, _: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void {
-    this.instance = instance;
-    this.#findStartables(instance);
-    instance.when(() => instance.state === "released", () => this.state === "preparing" || this.#leave());
-    proceed(done);
+  build(instance: Instance, attempt: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void {
+    if (this.instance === undefined) {
+      this.instance = instance;
+      this.#findStartables(instance);
+      instance.when(() => instance.state === "released", () => this.state === "preparing" || this.#leave());
+    }
+    proceed((failures) => {
+      // A try that `retry` follows with another does not cancel the attempt.
+      if (failures) this.#limitRollback(attempt, failures);
+      done(failures);
+    });
   }
 
   /** Retires a tenant whose task has failed. The scopes that still use it are aborted after `releaseTimeout`. */
   contain(failures: readonly Failure[]): boolean {
     const { env } = this.slot.home;
-    if (this.#taskFailure || this.state === "closing" || this.state === "gone") return true;
+    if (this.#taskFailure || this.#isEnding) return true;
     this.#taskFailure = failures[0];
     this.slot.history.noteState("failed");
     this.#clearGrace = env.timers.after(env.settings.releaseTimeout, () => {
@@ -168,6 +186,23 @@ export class Tenant extends Observable implements Extension {
     });
     this.retire("failure");
     return true;
+  }
+
+  /** After a timeout, abandons the build if its rollback is slow. A pool's `end()` may wait for the connect that hung. */
+  #limitRollback(attempt: Attempt, [failure]: readonly Failure[]): void {
+    const { definition, home: { env } } = this.slot;
+    if (definition.startTimeout === undefined || (failure?.cause as Error)?.name !== "TimeoutError") return;
+    const rollback = this.instance?.onRelease;
+    const clearTimer = env.timers.after(ROLLBACK_WAIT_MILLIS, () => {
+      if (this.state !== "preparing" || rollback?.state === "ended") return;
+      this.error = new Failures([failure]);
+      // If the attempt has not been cancelled, `retry` has reported the failure.
+      if (attempt.failures[0] === failure) this.#unreported = [failure];
+      if (!this.isInUse) this.#flushUnreported();
+      attempt.abort(abortError("the rollback of the last try is too slow"));
+      this.#enter("abandoned");
+    });
+    attempt.when(() => attempt.isOver, clearTimer);
   }
 
   #findStartables(instance: Instance): void {
@@ -192,7 +227,10 @@ export class Tenant extends Observable implements Extension {
   #prepared(attempt: Attempt): void {
     attempt.end();
     this.#attempt = undefined;
-    if (attempt.cancelled) {
+    // The first failure of an abandoned build has been dealt with, and after a refusal the close reports the failures.
+    if (this.state === "abandoned") {
+      this.slot.home.env.report(attempt.refusal ? [] : attempt.failures.slice(1));
+    } else if (attempt.cancelled) {
       const error = this.error = attempt.error;
       // The abort of an abandoned build is not a failure, but the failures of its rollback are.
       if (error instanceof Failures) {
