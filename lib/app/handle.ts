@@ -42,7 +42,7 @@ import { sharedInstanceOf } from "../features/shared/reference.ts";
 import { bridgeTo } from "../features/tracer.ts";
 import { draft } from "../graph/blueprint.ts";
 import { spawn } from "../kernel/async.ts";
-import { boot, installAll } from "../lifecycle/boot.ts";
+import { boot, failAsClosed, installAll } from "../lifecycle/boot.ts";
 import { closeApp, shutdown } from "../lifecycle/close.ts";
 import { jobError, runJob } from "../lifecycle/jobs.ts";
 import { get, resolve, slotFor } from "../lifecycle/resolve.ts";
@@ -112,6 +112,8 @@ export async function startBeans(
   }
   const { app, launch } = prepare(beans, options, surroundings);
   await outcomeOf(launch(), START);
+  // No `await` may follow this test, or the caller could be too late to add a "closing" listener.
+  if (parent && app.teardown) await outcomeOf(inApp(app, failAsClosed(app)), START);
   return app.handle;
 }
 

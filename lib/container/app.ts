@@ -47,6 +47,8 @@ export class AppMachine extends InstanceOwner {
   readonly transitions = new SerialQueue();
   /** Used only on the root app: the resources that a bean of the family has to free. */
   readonly resources = new WeakSet<object>();
+  /** Used only on the root app: the instances whose start has been held back. See `awaitedNeed`. */
+  readonly held = new Set<Instance>();
   state: AppState = "starting";
   boot: Attempt | undefined;
   teardown: Fiber.Fiber<void> | undefined;

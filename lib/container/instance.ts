@@ -5,6 +5,7 @@ import { deadlineOf, ownDeadlineOf } from "../bean/deadlines.ts";
 import { type Definition, type DepValues, isStartable } from "../bean/definition.ts";
 import type { Step } from "../errors/errors.ts";
 import type { Failures } from "../errors/failures.ts";
+import { dependenciesFirst } from "../graph/order.ts";
 import type { Timekeeper } from "../kernel/call.ts";
 import type { Deadline } from "../kernel/deadline.ts";
 import { Finalizers } from "../kernel/finalizers.ts";
@@ -276,12 +277,17 @@ export class InstanceMachine extends Observable implements Runner {
     this.failures = failures;
   }
 
+  holdBack(): void {
+    this.container.app.root.held.add(this);
+  }
+
   beginStart(): StepFinalizers {
     this.#enter("starting");
     return this.onStop = new Finalizers<Step>(this, "stop");
   }
 
   endStart(succeeded: boolean): void {
+    this.container.app.root.held.delete(this);
     if (succeeded) this.#enter("running", "running");
     else this.#enter("startFailed");
   }
@@ -296,6 +302,7 @@ export class InstanceMachine extends Observable implements Runner {
   }
 
   beginRelease(): void {
+    if (this.container.kind === "app") this.container.root.held.delete(this);
     this.#enter("releasing");
   }
 
@@ -347,3 +354,24 @@ export const dependenciesOf = ({ needs, lookups }: Instance): readonly Instance[
  */
 export const localNeedsOf = ({ needs, container }: Instance): readonly Instance[] =>
   needs.filter((need) => need.container === container);
+
+/** Whether the instance is not running, or is about to stop. While servers drain, their requests still have every bean. */
+function isDown({ state, shouldRun, container: { app } }: Instance): boolean {
+  return state !== "running" || !shouldRun || (app.state === "stopping" && app.servers().length === 0);
+}
+
+/** Whether the instance should be running, and its start has been held back. */
+export const isHeld = (instance: Instance): boolean =>
+  instance.container.app.root.held.has(instance) && instance.shouldRun;
+
+/**
+ * For a child app's bean: a direct or indirect need that holds back its start, because the need is a parent's bean
+ * that is down, or is held back itself. Nothing holds back what a scope is using.
+ */
+export function awaitedNeed(instance: Instance): Instance | undefined {
+  const { container } = instance;
+  if (container.kind === "scope" || container.parent === undefined || instance.isPinned) return undefined;
+  return dependenciesFirst(instance.needs, needsOf).find((need) =>
+    isCovered(need, "auto") && (need.container === container ? isHeld(need) : isDown(need))
+  );
+}

@@ -10,6 +10,7 @@ import { ClosedError, type Failure } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { awaited } from "../kernel/async.ts";
 import { AGAIN, loop, spawnFromHere } from "../kernel/loop.ts";
+import { resumeChildren } from "../lifecycle/running.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
 import { escalate } from "../steps/tasks.ts";
@@ -70,6 +71,7 @@ class Supervisor {
       env.report(this.#failures.splice(0));
       if (!this.#isWanted) this.#delays = undefined;
       this.cause = undefined;
+      resumeChildren(this.instance.container.app);
     }));
   }
 

@@ -5,8 +5,8 @@ import { isEager } from "../bean/definition.ts";
 import { beginAttempt } from "../container/attempt.ts";
 import type { AppContainer, Attempt, StepCall } from "../container/model.ts";
 import { exposeServices, install, isKnownInput } from "../container/slot.ts";
-import { CloseError } from "../errors/errors.ts";
-import { Failures } from "../errors/failures.ts";
+import { CloseError, type Failure } from "../errors/errors.ts";
+import { closedFor, Failures } from "../errors/failures.ts";
 import type { Blueprint } from "../graph/blueprint.ts";
 import { sharedNames, wrongNamesake } from "../graph/namesakes.ts";
 import { timeoutError } from "../kernel/call.ts";
@@ -76,6 +76,16 @@ export const boot = Effect.fnUntraced(function* (app: AppContainer, options: Boo
   if (app.failures.length > 0) error.cause = new CloseError("roll back", app.failures);
   return yield* Effect.fail(error);
 });
+
+/** For an app that has begun to close just after its boot: waits for the close, and fails with its cause. */
+export function failAsClosed(app: AppContainer): Effect.Effect<never, Failures> {
+  return Effect.flatMap(Fiber.join(closeApp(app)), () => {
+    const { failures, request: { cause = closedFor("finish booting") } } = app;
+    const first: Failure = failures.find((each) => each.cause === cause) ??
+      { bean: "app", step: "boot", cause };
+    return Effect.fail(new Failures([first, ...failures.filter((each) => each !== first)]));
+  });
+}
 
 const bringUp = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt, options: BootOptions) {
   const disarm = arm(app, attempt, options);

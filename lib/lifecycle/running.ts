@@ -2,12 +2,22 @@
 
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
+import * as Fiber from "effect/Fiber";
 import { deadlineOf } from "../bean/deadlines.ts";
 import { isStartable } from "../bean/definition.ts";
 import { Phase } from "../bean/phase.ts";
 import type { Settings } from "../bean/settings.ts";
+import { asApp } from "../container/ambient.ts";
 import { beginAttempt } from "../container/attempt.ts";
-import { dependenciesOf, isCovered, localNeedsOf, needsOf } from "../container/instance.ts";
+import { encloses } from "../container/container.ts";
+import {
+  awaitedNeed,
+  dependenciesOf,
+  isCovered,
+  isHeld,
+  localNeedsOf,
+  needsOf,
+} from "../container/instance.ts";
 import type {
   AppContainer,
   Attempt,
@@ -18,11 +28,12 @@ import type {
   StartLevel,
 } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
-import type { Failure } from "../errors/errors.ts";
+import { quote } from "../errors/describe.ts";
+import { type Failure, WiringError } from "../errors/errors.ts";
 import { type BuildError, closedFor, Failures } from "../errors/failures.ts";
 import { dependenciesFirst, reaching } from "../graph/order.ts";
 import { byPhase } from "../graph/phases.ts";
-import { awaited, type Done, inOrder } from "../kernel/async.ts";
+import { awaited, type Done, inOrder, spawn } from "../kernel/async.ts";
 import type { Outcome } from "../kernel/call.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
@@ -33,7 +44,7 @@ import { announce, announceStarted, inTransition } from "./transitions.ts";
 
 const phaseOfInstance = (instance: Instance): number => instance.phase;
 
-/** Starts, by phase, every instance that should be running and is not. */
+/** Starts, by phase, every instance that should be running and is not, and the children's beans that wait for those. */
 export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<void> {
   const active = new Set(
     app.instances.list((each) => each.shouldRun && each.isReady && each.state !== "running"),
@@ -45,9 +56,65 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
       : start(instance, attempt, done);
   return inOrder(
     byPhase(active, localNeedsOf, phaseOfInstance, "up"),
-    ([, members]) => awaited((done) => walkInstances(members, "up", visit, done, active)),
+    ([, members]) =>
+      Effect.flatMap(
+        awaited((done) => walkInstances(members, "up", visit, done, active)),
+        () => resumeChildren(app, attempt),
+      ),
   );
 }
+
+/** A descendant of `app` that has a held bean which may start now. */
+function resumableChild(app: AppContainer): AppContainer | undefined {
+  return [...app.root.held].find((each) =>
+    each.container !== app && encloses(app, each.container) && !each.container.app.isClosing &&
+    each.state === "idle" && each.isReady && each.shouldRun && !awaitedNeed(each)
+  )?.container.app;
+}
+
+/**
+ * Begins to start the held beans of the app's descendants, and returns the wait of `attempt` for that. Such a start is
+ * the rest of a child's boot, so a failure closes the child. It also fails `attempt`.
+ */
+export function resumeChildren(app: AppContainer, attempt?: Attempt): Effect.Effect<unknown> {
+  if (attempt?.cancelled || resumableChild(app) === undefined) return Effect.void;
+  const { lock } = app;
+  const resuming = Effect.gen(function* () {
+    if (lock) yield* lock.until(() => app.lock !== lock);
+    for (let child = resumableChild(app); child; child = resumableChild(app)) {
+      const error = yield* errorOf(runStart(child, startHeld));
+      if (!(error instanceof Failures)) continue;
+      child.handle.shutdown({ cause: error.list[0].cause });
+      if (attempt?.isOver === false && !lock) attempt.fail(error.list);
+      else child.env.report(error.list);
+    }
+  });
+  const fiber = asApp(app, () => spawn(resuming));
+  // The replacement that holds the lock may be waiting for `attempt`, so `attempt` must not wait for the lock.
+  return attempt && !lock ? runStep(app, "app", "boot", attempt, () => Fiber.await(fiber)) : Effect.void;
+}
+
+const startHeld = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt) {
+  if (app.instances.list(isHeld).length === 0) return;
+  yield* startWanted(app, attempt);
+  if (!attempt.cancelled && app.state === "running") yield* announceStarted(app, attempt);
+});
+
+/** For a start that has failed: stops the children's beans that need what it is about to stop, and holds them back. */
+function holdChildren(app: AppContainer, ending: Ending): Effect.Effect<void> {
+  const children = app.family().slice(1);
+  const isUndone: Filter = (each) => each.container === app && isCovered(each, "auto") && !each.shouldRun;
+  const users = reaching(children.flatMap(({ instances }) => instances.list()), needsOf, isUndone);
+  const isUser: Filter = (each) => users.has(each);
+  return inOrder(children.reverse(), (child) => {
+    const begun = child.instances.list((each) => isUser(each) && each.onStop && !each.isPinned);
+    const hold = (): void => begun.forEach((each) => each.isReady && each.holdBack());
+    return Effect.map(stopWhere(child, isUser, ending) ?? Effect.void, hold);
+  });
+}
+
+const errorOf = (start: Effect.Effect<void, BuildError>): Effect.Effect<BuildError | undefined> =>
+  Effect.match(start, { onFailure: (error) => error, onSuccess: () => undefined });
 
 /** Starts a tenant's instance in a separate attempt, so that its failure does not fail the app's start. */
 function startApart(instance: Instance, done: Done): void {
@@ -157,6 +224,35 @@ function untilUnlocked(app: AppContainer): Effect.Effect<void> {
 
 /** Starts the whole app and then its children, or one bean and what it needs. */
 export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, BuildError> {
+  return runStart(app, (_, attempt, woken) =>
+    Effect.gen(function* () {
+      const needed = slot && dependenciesFirst(yield* build([slot], attempt), needsOf);
+      if (app.parent) refuseIfHeld(app, needed ?? coveredBy(app, "all"), attempt);
+      if (attempt.cancelled) return;
+      if (needed === undefined) return yield* startWhole(app, attempt, woken);
+      makeExceptions(app, needed, "all");
+      yield* startWanted(app, attempt);
+    }));
+}
+
+/** Refuses the attempt if one of `instances` would have to wait for a parent's bean. */
+function refuseIfHeld(app: AppContainer, instances: readonly Instance[], attempt: Attempt): void {
+  for (const instance of instances) {
+    if (instance.container !== app || instance.state === "running" || !isCovered(instance, "all")) continue;
+    const need = awaitedNeed(instance);
+    if (need === undefined || need.container === app) continue;
+    const problem = `it needs ${
+      quote(need.name)
+    } of a parent app, which is not running. Start that bean first`;
+    return attempt.refuse(new WiringError(`start ${quote(instance.name)}`, [problem]));
+  }
+}
+
+/** Runs `start` as a transition. If it fails, the app and the children in `woken` go back to how they were. */
+function runStart(
+  app: AppContainer,
+  start: (app: AppContainer, attempt: Attempt, woken: AppContainer[]) => Effect.Effect<void>,
+): Effect.Effect<void, BuildError> {
   const starting = Effect.gen(function* () {
     if (app.isClosing) return yield* Effect.fail(closedFor("start", app.root.closeReason));
     const attempt = beginAttempt(app, "transition");
@@ -165,17 +261,14 @@ export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, Bu
     }
     const { state, target } = app;
     const woken: AppContainer[] = [];
-    if (slot) {
-      const needed = dependenciesFirst(yield* build([slot], attempt), needsOf);
-      if (!attempt.cancelled) makeExceptions(app, needed, "all");
-      yield* startWanted(app, attempt);
-    } else if (!attempt.cancelled) yield* startWhole(app, attempt, woken);
+    if (!attempt.cancelled) yield* start(app, attempt, woken);
 
     // If the app is closing, the close stops these beans instead, so that all beans stop in the order of their
     // phases.
     if (attempt.cancelled && !app.isClosing) {
       for (const child of woken.toReversed()) attempt.failures.push(...yield* stopApp(child));
       app.aimAt(target);
+      yield* holdChildren(app, { exit: Exit.die(attempt.reason), failures: attempt.failures });
       yield* stopUnwanted(app, Exit.die(attempt.reason), attempt.failures);
       app.moveTo(state === "running" ? "running" : "stopped");
     }
@@ -189,25 +282,24 @@ export function startApp(app: AppContainer, slot?: Slot): Effect.Effect<void, Bu
  * Starts the app and then its children. Adds each child that was stopped to `woken`, so that a failure can stop it
  * again.
  */
-const startWhole = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt, woken: AppContainer[]) {
-  const wasRunning = isRunning(app, "all");
-  if (app.state === "stopped") app.moveTo("starting");
-  app.aimAt({ level: "all", covered: "all" });
-  yield* startWanted(app, attempt);
-  for (const child of [...app.children]) {
+const startWhole = Effect.fnUntraced(
+  function* (app: AppContainer, attempt: Attempt, woken: AppContainer[]): Effect.fn.Return<void> {
+    const wasRunning = isRunning(app, "all");
+    if (app.state === "stopped") app.moveTo("starting");
+    app.aimAt({ level: "all", covered: "all" });
+    yield* startWanted(app, attempt);
+    for (const child of [...app.children]) {
+      if (attempt.cancelled) return;
+      const wasStopped = child.state === "stopped";
+      const error = yield* errorOf(runStart(child, startWhole));
+      if (error instanceof Failures) attempt.fail(error.list);
+      else if (wasStopped) woken.push(child);
+    }
     if (attempt.cancelled) return;
-    const wasStopped = child.state === "stopped";
-    const error = yield* Effect.match(startApp(child), {
-      onFailure: (error) => error,
-      onSuccess: () => undefined,
-    });
-    if (error instanceof Failures) attempt.fail(error.list);
-    else if (wasStopped) woken.push(child);
-  }
-  if (attempt.cancelled) return;
-  app.moveTo("running");
-  if (!wasRunning) yield* announceStarted(app, attempt);
-});
+    app.moveTo("running");
+    if (!wasRunning) yield* announceStarted(app, attempt);
+  },
+);
 
 /** Stops the servers, the children and then the rest, or one bean and what needs it, in children too. */
 export function stopApp(app: AppContainer, slot?: Slot): Effect.Effect<readonly Failure[]> {

@@ -2,11 +2,13 @@
 
 import * as Effect from "effect/Effect";
 import { deadlineOf } from "../bean/deadlines.ts";
+import { isHeld } from "../container/instance.ts";
 import type { AppContainer, Attempt, StepHook } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
 import type { Failure } from "../errors/errors.ts";
-import { failuresOf } from "../errors/failures.ts";
+import { failuresOf, isAbort } from "../errors/failures.ts";
 import { inOrder } from "../kernel/async.ts";
+import { abortError } from "../kernel/call.ts";
 
 /** Runs `operation` under a span, after the transitions that were asked for earlier. */
 export function inTransition<A, E>(
@@ -35,19 +37,36 @@ function runReported(
 export function announce(app: AppContainer, name: string, failures: Failure[]): Effect.Effect<void> {
   return inOrder([...app.listeners], (listener) => {
     if (listener.name !== name || !app.listeners.has(listener)) return;
-    const hook: StepHook = ({ signal }) =>
+    const run = (signal: AbortSignal): unknown =>
       listener.run({ ...app.request, errors: [...app.failures], signal });
-    return runReported(
-      app,
-      { bean: name, step: "listener" },
-      failures,
-      hook,
-    );
+    if (name === "started" || name === "stopped") return runUntilClose(app, name, failures, run);
+    return runReported(app, { bean: name, step: "listener" }, failures, ({ signal }) => run(signal));
   });
 }
 
-/** If a "started" listener fails, the start fails. */
+/** Runs a listener that a close has to wait for. The close aborts the listener, and it is no failure to end for that. */
+function runUntilClose(
+  app: AppContainer,
+  name: string,
+  failures: Failure[],
+  run: (signal: AbortSignal) => unknown,
+): Effect.Effect<void> {
+  const [closing, own]: [AbortController, Failure[]] = [new AbortController(), []];
+  const stopWatching = app.when(() => app.isClosing, () => closing.abort(abortError("the app is closing")));
+  const hook: StepHook = ({ signal }) => {
+    const result = run(AbortSignal.any([signal, closing.signal]));
+    return Effect.isEffect(result) ? Effect.raceFirst(result, app.until(() => app.isClosing)) : result;
+  };
+  return Effect.map(runReported(app, { bean: name, step: "listener" }, own, hook), () => {
+    stopWatching();
+    const { aborted, reason } = closing.signal;
+    failures.push(...own.filter(({ cause }) => !(aborted && isAbort(cause, reason))));
+  });
+}
+
+/** If a "started" listener fails, the start fails. An app with held beans calls the listeners when those have started. */
 export function announceStarted(app: AppContainer, attempt: Attempt): Effect.Effect<void> {
+  if (app.instances.list(isHeld).length > 0) return Effect.void;
   const failures: Failure[] = [];
   return Effect.map(announce(app, "started", failures), () => {
     if (failures.length > 0) attempt.fail(failures);

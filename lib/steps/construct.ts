@@ -2,6 +2,7 @@
 
 import * as Exit from "effect/Exit";
 import { isObjectKeyword } from "effect/Predicate";
+import { awaitedNeed } from "../container/instance.ts";
 import type { Attempt, BuildDone, InitHook, Instance, StepCall } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
 import type { Step } from "../errors/errors.ts";
@@ -156,6 +157,7 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
     return after(wait, () => start(instance, attempt, done));
   }
   if (instance.state !== "idle" || !instance.shouldRun) return done();
+  if (awaitedNeed(instance)) return done(instance.holdBack());
 
   const { definition } = instance;
   const finalizers = instance.beginStart();

@@ -1,6 +1,8 @@
 import { assertEquals, assertRejects, assertThrows } from "@std/assert";
 import { App, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
+import { timed } from "../support/app.ts";
 import { aborted, gate, key, summary, throws, Trace } from "../support/beans.ts";
+import { idle } from "../support/clock.ts";
 
 const boom = new Error("boom");
 
@@ -125,4 +127,157 @@ Deno.test("a manager makes a live listener for each user, and destroys it at log
   bus.dispatchEvent(new Event("news"));
   assertEquals(t.log, ["heard ada", "heard bob", "release ada", "heard bob", "release bob", "release Bus"]);
   assertEquals(bob.state, "closed");
+});
+
+for (const scope of ["one bean", "the whole parent"]) {
+  Deno.test(`a child's bean waits for its needs after a stop of ${scope}, and starts with them`, async () => {
+    const t = new Trace();
+    const which = scope === "one bean" ? key("Bus") : undefined;
+    await using app = await App.start([t.service("Bus"), t.bean("Facade", { needs: ["Bus"] })]);
+    await app.stop(which);
+    t.take();
+    const child = await app.child([
+      t.service("Free"),
+      t.service("Plugin", {
+        needs: ["Facade"],
+        init: (_, __, { app }) => void app.on("started", t.note("started")),
+      }),
+      t.service("User", { needs: ["Plugin"] }),
+    ]);
+    const grandchild = await child.child([t.service("Deep", { needs: ["User"] })]);
+    assertEquals([t.of("init").length, t.of("start"), t.log.includes("started")], [4, ["Free"], false]);
+    assertEquals([child.isRunning(), (await child.health()).status], [false, "down"]);
+    await assertRejects(() => child.start(), WiringError, `it needs "Bus"`);
+    await assertRejects(() => child.start(key("User")), WiringError, `it needs "Bus"`);
+    await assertRejects(() => grandchild.start(), WiringError, `it needs "Bus"`);
+    assertEquals(t.take().filter((line) => line.startsWith("stop")), []);
+    await app.start(which);
+    assertEquals(t.take(), ["start Bus", "start Plugin", "start User", "start Deep", "started"]);
+    assertEquals([grandchild.isRunning(), (await child.health()).status], [true, "up"]);
+  });
+}
+
+Deno.test("a stopped child cannot start on its stopped parent, and stays stopped when only the need starts", async () => {
+  const t = new Trace();
+  await using app = await App.start([t.service("Bus")]);
+  const child = await app.child([t.service("Free"), t.service("Plugin", { needs: ["Bus"] })]);
+  await app.stop();
+  t.take();
+  await assertRejects(() => child.start(), WiringError, `it needs "Bus"`);
+  await app.start(key("Bus"));
+  assertEquals([t.take(), child.state], [["start Bus"], "stopped"]);
+  await child.start();
+  assertEquals(t.take(), ["start Free", "start Plugin"]);
+});
+
+Deno.test("a child that a hook makes during the boot starts after its need, and before the next phase", async () => {
+  const t = new Trace();
+  await using _ = await App.start([
+    t.service("Bus"),
+    t.service("Server", { phase: 5 }),
+    t.bean("Host", { init: (_, __, { app }) => app.child([t.service("Plugin", { needs: ["Bus"] })]) }),
+  ]);
+  assertEquals(t.of("start"), ["Bus", "Plugin", "Server"]);
+});
+
+Deno.test("a held bean that fails to start fails its parent's boot", async () => {
+  const t = new Trace();
+  const plugin = t.service("Plugin", { needs: ["Bus"], start: throws(boom) });
+  const host = t.bean("Host", { init: (_, __, { app }) => app.child([plugin]) });
+  const error = await assertRejects(() => App.start([t.service("Bus"), host]), StartError);
+  assertEquals([error.bean, error.cause, error.suppressed], ["Plugin", boom, []]);
+  t.assertOrder("start Bus", "start Plugin", "release Plugin", "stop Bus");
+});
+
+Deno.test("a need with autoStart: false holds nothing back", async () => {
+  const t = new Trace();
+  await using app = await App.start([t.service("Bus", { autoStart: false })]);
+  const child = await app.child([t.service("Plugin", { needs: ["Bus"] })]);
+  await child.start();
+  assertEquals(t.of("start"), ["Plugin"]);
+});
+
+Deno.test("a parent's start that fails stops the held beans that it started, and they wait again", async () => {
+  const t = new Trace();
+  let start = () => {};
+  await using app = await App.start([
+    t.service("Bus"),
+    t.service("Late", { phase: 1, start: () => start() }),
+  ]);
+  await app.stop();
+  await app.child([t.service("Plugin", { needs: ["Bus"] })]);
+  t.take();
+  start = throws(boom);
+  await assertRejects(() => app.start(), StartError);
+  assertEquals(t.take(), ["start Bus", "start Plugin", "start Late", "stop Plugin", "stop Bus"]);
+  await app.start(key("Bus"));
+  assertEquals(t.take(), ["start Bus", "start Plugin"]);
+});
+
+for (const scope of ["one bean", "the whole parent"]) {
+  Deno.test(`a child that is made during a stop of ${scope} does not start on a need that is about to stop`, async () => {
+    const [t, stopping] = [new Trace(), gate()];
+    await using app = await App.start([t.service("Bus")]);
+    await app.child([t.service("Slow", { needs: ["Bus"], stop: stopping.wait })]);
+    const stopped = app.stop(scope === "one bean" ? key("Bus") : undefined);
+    await stopping.reached;
+    await app.child([t.service("Plugin", { needs: ["Bus"] })]);
+    stopping.open();
+    await stopped;
+    assertEquals(t.of("start"), ["Bus", "Slow"]);
+  });
+}
+
+Deno.test("a child's bean waits for the restart of its need, and only its child closes if it then fails", async () => {
+  const { t, clock, start, told } = timed();
+  const tasks = [gate(), gate()];
+  const [first] = tasks;
+  await using app = await start([t.service("Bus", {
+    start: (_, __, { fork }) => fork((signal) => Promise.race([tasks.shift()!.wait(), aborted(signal)])),
+    restart: { times: 1, delay: 100 },
+  })]);
+  first.fail(boom);
+  await idle();
+  const good = await app.child([t.service("Good", { needs: ["Bus"] })]);
+  const bad = await app.child([t.service("Bad", { needs: ["Bus"], start: throws(boom) })]);
+  assertEquals(t.of("start"), ["Bus"]);
+  await clock.through(new Promise((resolve) => bad.on("closed", resolve)));
+  assertEquals(t.of("start"), ["Bus", "Bus", "Good", "Bad"]);
+  assertEquals([good.isRunning(), app.state, told()], [true, "running", ["fork Bus", "start Bad"]]);
+});
+
+Deno.test("whenever a child's task fails, either app.child rejects or a closing listener hears of it", async () => {
+  const ways = new Set<string>();
+  await using app = await App.start([]);
+  for (let ticks = 0; ticks < 30; ticks++) {
+    const t = new Trace();
+    async function task() {
+      for (let tick = 0; tick < ticks; tick++) await undefined;
+      throw boom;
+    }
+    let heard: unknown;
+    try {
+      const child = await app.child([t.service("Worker", { start: (_, __, { fork }) => fork(task) })]);
+      child.on("closing", ({ cause }) => heard = cause);
+      await idle();
+      ways.add("listener");
+    } catch (error) {
+      if (!(error instanceof StartError)) throw error;
+      assertEquals([error.bean, error.step, error.suppressed], ["Worker", "fork", []]);
+      heard = error.cause;
+      ways.add("rejection");
+    }
+    assertEquals([heard, t.of("release")], [boom, ["Worker"]], `after ${ticks} microtasks`);
+  }
+  assertEquals(ways.size, 2);
+});
+
+Deno.test("app.child rejects if the child's started listener shuts it down", async () => {
+  await using app = await App.start([]);
+  for (const cause of [boom, undefined]) {
+    const quitter = Bean.define("quitter", {
+      init: (_, __, { app }) => void app.on("started", () => app.shutdown({ cause })),
+    });
+    await assertRejects(() => app.child([quitter]), StartError, cause?.message ?? "asked to close");
+  }
 });

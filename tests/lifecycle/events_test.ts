@@ -1,7 +1,7 @@
 import { assert, assertEquals, assertRejects, assertStrictEquals } from "@std/assert";
 import * as Effect from "effect/Effect";
-import { App, CloseError, StartError } from "@beanpole/core";
-import { hang, STEPS, summary, throws, Trace } from "../support/beans.ts";
+import { App, ClosedError, CloseError, StartError } from "@beanpole/core";
+import { aborted, gate, hang, STEPS, summary, throws, Trace } from "../support/beans.ts";
 import { idle, ManualClock } from "../support/clock.ts";
 
 const EVENTS = ["started", "stopped", "closing", "closed"] as const;
@@ -99,4 +99,30 @@ Deno.test("onEvent sees each step begin and end, and cannot break the lifecycle"
     "begin release",
     "end release: no",
   ]);
+});
+
+for (const [name, call] of [["started", "start"], ["stopped", "stop"]] as const) {
+  for (const [style, sleep] of Object.entries({ promise: aborted, Effect: () => Effect.never })) {
+    Deno.test(`a close aborts a "${name}" listener that sleeps as a ${style}, which is no failure`, async () => {
+      const [clock, listening] = [new ManualClock(), gate()];
+      const app = await App.start([new Trace().service("A")], { context: clock.context });
+      if (call === "start") await app.stop();
+      app.on(name, ({ signal }) => (listening.wait(), sleep(signal)));
+      const calling = call === "start" ? assertRejects(() => app.start(), ClosedError) : app.stop();
+      await listening.reached;
+      await clock.through(Promise.all([calling, app.close()]));
+      assertEquals(clock.now, 0);
+    });
+  }
+}
+
+Deno.test("closeTimeout still ends the wait for a started listener that ignores its signal", async () => {
+  const [clock, listening] = [new ManualClock(), gate()];
+  const app = await App.start([], { context: clock.context, closeTimeout: 50 });
+  await app.stop();
+  app.on("started", listening.wait);
+  const starting = assertRejects(() => app.start(), ClosedError);
+  await listening.reached;
+  await clock.through(Promise.all([starting, assertRejects(() => app.close(), CloseError, "closeTimeout")]));
+  assertEquals(clock.now, 50);
 });
