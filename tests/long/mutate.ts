@@ -120,6 +120,14 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
     "? unlessInUse() :",
     "? ({ isPinned }) => !isPinned :",
   ],
+  "a child starts on a need that is down": ["steps/construct.ts", "if (awaitedNeed(instance))", "if (false)"],
+  "a held bean is never started": [
+    "lifecycle/running.ts",
+    "() => resumeChildren(app, attempt)",
+    "() => Effect.void",
+  ],
+  "a scope's signal waits for the work": ["app/scope.ts", "resolve(undefined);", ""],
+  "a run's timeout spares its signal": ["features/every/every.ts", "run.abort(scope.signal.reason);", ""],
   "a rollback is not awaited": [
     "features/transaction/transaction.ts",
     "Holder.transactionOf(deps).rollBack()",

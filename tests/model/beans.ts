@@ -3,7 +3,7 @@
 import * as Effect from "effect/Effect";
 import * as Schedule from "effect/Schedule";
 import { Bean, type HookContext } from "@beanpole/core";
-import type { Loose, LooseApp } from "../support/beans.ts";
+import { aborted, type Loose, type LooseApp } from "../support/beans.ts";
 import { type HookCall, Life, type Model } from "./model.ts";
 import { MAX, type Step, TIMEOUT } from "./scenario.ts";
 import { keyOf, type Node } from "./wiring.ts";
@@ -47,21 +47,15 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     use(connection);
   }
 
-  function register(what: string, life: Life, { defer, fork, every, use }: HookContext) {
+  function register(what: string, life: Life, ctx: HookContext) {
+    const { defer, fork, use } = ctx;
     useConnection(use);
     const id = `#${world.log.length} ${what} of ${name}`;
     model.cleanups.add(id);
     life.cleanups++;
     defer(() => (life.cleanups--, model.expect(model.cleanups.delete(id), `${id} was cleaned up twice`)));
     if (what === "start" && extras && extras.repeats !== "no" && plan.kind !== "shared") {
-      // Time passes only until nothing can happen any more, so the turns must come to an end.
-      every(
-        Schedule.upTo(Schedule.windowed(plan.pace * 2), { times: 5 }),
-        () =>
-          sideWork(life, "run", extras.repeats === "slowly" ? plan.pace * 5 : 1).then(() => {
-            if (extras.repeats === "and fails") throw fault("a run");
-          }),
-      );
+      repeat(life, ctx);
     }
     if (what !== "start" || plan.forks === "no") return;
     model.cleanups.add(`the task ${id}`);
@@ -77,6 +71,42 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
         });
       })
     );
+  }
+
+  function repeat(life: Life, { app, every, fork }: HookContext) {
+    const { repeats, limitsRuns } = extras!;
+    const [period, timeout] = [plan.pace * 2, limitsRuns ? plan.pace * 3 : undefined];
+    let runs = 0;
+    let isStopping = false;
+    fork((signal) => aborted(signal).catch(() => isStopping = true));
+    async function run(signal: AbortSignal) {
+      const isFirst = ++runs === 1;
+      if (repeats !== "slowly" || timeout === undefined) {
+        await sideWork(life, "run", repeats === "slowly" ? plan.pace * 5 : 1);
+        if (repeats === "and fails") throw fault("a run");
+        return;
+      }
+      const [began, scope] = [world.now(), app.currentScope()];
+      signal.addEventListener("abort", () => {
+        if (signal.reason.name !== "TimeoutError") return;
+        model.expect(world.now() === began + timeout, `a run of ${name} timed out at the wrong time`);
+        model.unnamed.push({ life, step: "every" });
+        world.after(period + 1, () => {
+          const goesOn = isFirst && !isStopping && model.closingSince === Infinity;
+          model.expect(!goesOn || runs > 1, `no run of ${name} followed the one that timed out`);
+        });
+      });
+      await sideWork(life, "run", timeout - 1);
+      // The run has been left behind, so the order no longer protects it.
+      await new Promise<void>((resolve) => world.after(plan.pace * 4, resolve));
+      model.expect(signal.aborted, `a run of ${name} outlasted its timeout, and its signal did not abort`);
+      model.expect(
+        app.currentScope() !== scope,
+        `a run of ${name} outlasted its timeout, and kept its scope`,
+      );
+    }
+    // Time passes only until nothing can happen any more, so the turns must come to an end.
+    every(Schedule.upTo(Schedule.windowed(period), { times: 5 }), run, { timeout });
   }
 
   function sideWork(life: Life, what: "run" | "check", millis: number) {

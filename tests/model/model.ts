@@ -26,6 +26,8 @@ export class Life {
   releases = 0;
   started = false;
   initialised = false;
+  /** The steps whose hooks have been called. */
+  readonly begun = new Set<Step>();
   /** Its place among the commits that succeeded. */
   committed: number | undefined;
   /** What it has registered, and is yet to be cleaned up. */
@@ -71,7 +73,7 @@ export class Model {
   readonly faults = new Set<unknown>();
   readonly unreported = new Set<unknown>();
   /** Cleanups that hang or were not waited for, and so must be named in an error. */
-  readonly unnamed: HookCall[] = [];
+  readonly unnamed: { life: Life; step: Step | "every" }[] = [];
   readonly named = new Set<string>();
   /** Whether any hook has been made to wait for ever, or for its signal. */
   hung = false;
@@ -115,6 +117,7 @@ export class Model {
     const { life, step } = call;
     if (step === "acquire") this.#checkEarlierTries(life);
     if (step === "acquire") life.id = this.lives.push(life) - 1;
+    life.begun.add(step);
     if (step === "init") life.initialised = true;
     if (step === "commit") this.expect(life.committed === undefined, `${life} committed twice`);
     if (step === "release") {
@@ -135,6 +138,7 @@ export class Model {
         );
       }
       if (step === "start") this.#checkStart(life);
+      if (step === "start") this.#checkParentsRun(life);
       if (step === "stop") this.#checkStop(life);
       if (step === "release") this.#checkRelease(life);
     }
@@ -241,6 +245,42 @@ export class Model {
         earlier.cleanups === 0;
       this.expect(gone, `${earlier} was acquired again before it had been rolled back`);
     }
+  }
+
+  /** The direct and indirect needs that start by themselves, and are not running. */
+  #needsDown(life: Life) {
+    return this.lives.filter((need) => need.definition.autoStarts && !need.started && life.reaches(need));
+  }
+
+  /** A child's singleton starts only while its needs in the parents are running. */
+  #checkParentsRun(life: Life) {
+    if (!life.definition.single || life.definition.shared) return;
+    for (const need of this.#needsDown(life)) {
+      this.expect(
+        need.app === life.app || this.#excused(need),
+        `${life} started while its parent's ${need} was down`,
+      );
+    }
+  }
+
+  /** For a child that nobody has stopped, while nothing else goes on: no bean still waits for needs that are running. */
+  checkNothingWaits(child: object) {
+    for (const life of this.lives) {
+      const { eager, autoStarts } = life.definition;
+      if (life.app !== child || !eager || !autoStarts || !life.acquired || life.releases > 0) continue;
+      // A shared need may be running for another app alone.
+      if (this.lives.some((need) => life.reaches(need) && (need.definition.shared || need.abandoned))) {
+        continue;
+      }
+      this.expect(
+        life.begun.has("start") || this.#needsDown(life).length > 0,
+        `${life} did not start with its needs`,
+      );
+    }
+  }
+
+  hasBegunCommit(scope: object | undefined) {
+    return this.lives.some((life) => scope !== undefined && life.scope === scope && life.begun.has("commit"));
   }
 
   #checkStart(life: Life) {

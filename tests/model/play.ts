@@ -3,7 +3,7 @@
 import { types } from "node:util";
 import * as Exit from "effect/Exit";
 import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
-import type { Loose, LooseApp } from "../support/beans.ts";
+import { hang, type Loose, type LooseApp } from "../support/beans.ts";
 import { ManualClock, turn } from "../support/clock.ts";
 import { beanOf, type World } from "./beans.ts";
 import { Life, Model } from "./model.ts";
@@ -17,6 +17,8 @@ interface Member {
   readonly app: LooseApp;
   readonly own: readonly Node[];
   readonly visible: readonly Node[];
+  /** For a child: how many stops had ended when it was asked for. */
+  readonly stops?: number;
 }
 
 class Play implements World {
@@ -30,6 +32,9 @@ class Play implements World {
   readonly #members: Member[] = [];
   readonly #scopes: AppScope<Loose>[] = [];
   readonly #abort = new AbortController();
+  /** The children whose "closing" listener, added as soon as `app.child` resolved, has not been called. */
+  readonly #unheard = new Set<LooseApp>();
+  #stopsEnded = 0;
   #names = 0;
   #tenants = 0;
   #nextTenant = (): unknown => this.#tenants++ % (MAX + 1);
@@ -139,13 +144,13 @@ class Play implements World {
     );
   }
 
-  async #useInScope(app: LooseApp, { name, plan }: Node, { work, ending }: Pick<Action, "work" | "ending">) {
+  async #useInScope(app: LooseApp, { name, plan }: Node, { work, ending, abortsAfter }: Action) {
     const { model } = this;
     const wait = () => new Promise<undefined>((resolve) => this.after(work, () => resolve(undefined)));
     const failure = new Error("the work failed");
     model.faults.add(failure);
     const seen: { scope?: object; life?: Life; rollbackOnly?: true; problems: string[] } = { problems: [] };
-    const running = app.withScope(async (scope) => {
+    const doWork = async (scope: AppScope<Loose>) => {
       seen.scope = scope;
       const resolving = scope.resolve(keyOf(name));
       if (ending === "leaves") {
@@ -160,8 +165,34 @@ class Play implements World {
       if (life.releases > 0) seen.problems.push(`${name} was released under work that then succeeded`);
       if (ending === "throws") throw failure;
       if (ending === "closes badly") await scope.close(Exit.fail(failure));
-    });
+    };
+    const controller = new AbortController();
+    const reason = new Error("the scope's signal aborted");
+    model.faults.add(reason);
+    const atAbort = { working: false, committing: false };
+    let working = false;
+    if (abortsAfter !== undefined) {
+      this.after(abortsAfter, () => {
+        Object.assign(atAbort, { working, committing: model.hasBegunCommit(seen.scope) });
+        controller.abort(reason);
+      });
+    }
+    const running = app.withScope((scope) => {
+      working = true;
+      const done = doWork(scope);
+      done.catch((error) => atAbort.working && model.report(error));
+      // Work that has been aborted never ends, so `withScope` must not wait for it.
+      return done.finally(() => atAbort.working ? hang() : working = false);
+    }, abortsAfter === undefined ? undefined : { signal: controller.signal });
     const error = await running.then(() => undefined, (error: Error) => error);
+    if (atAbort.committing) model.expect(error !== reason, "a signal overruled a commit that had begun");
+    if (atAbort.working) {
+      model.expect(error === reason, `an aborted scope gave ${error}, and not its signal's reason`);
+      model.expect(!model.hasBegunCommit(seen.scope), "a scope committed after its signal had aborted");
+      for (const life of model.lives.filter(({ scope, acquired }) => scope === seen.scope && acquired)) {
+        model.expect(life.releases > 0 || life.abandoned, `${life} outlived its aborted scope`);
+      }
+    }
     const told = error === undefined;
     // Nobody can know whether a commit that timed out has succeeded.
     const isUnknown = error?.message.includes("failed in commit: TimeoutError");
@@ -197,16 +228,33 @@ class Play implements World {
     this.model.expect(!isLockedOut, `no scope was open, and a new tenant was locked out: ${outcome}`);
   }
 
+  #stop(app: LooseApp, name?: string) {
+    return app.stop(name === undefined ? undefined : keyOf(name)).finally(() => this.#stopsEnded++);
+  }
+
+  /** Call this when a start has resolved. After a restart or a replacement, held beans start in the background. */
+  #checkChildrenStarted() {
+    const { beans, actions } = this.scenario;
+    const all = [...beans, ...actions.flatMap(({ beans }) => beans)];
+    if (all.some(({ forks }) => forks === "and fails") || actions.some(({ what }) => what === "replace")) {
+      return;
+    }
+    if (this.#pending.size > 1 || [...this.apps].some(({ state }) => state === "closing")) return;
+    for (const { app, stops } of this.#members) {
+      if (stops === this.#stopsEnded && app.state === "running") this.model.checkNothingWaits(app);
+    }
+  }
+
   #act(action: Action) {
     const { what, app: index, target, beans } = action;
     const { app, own, visible } = this.#members[index % this.#members.length];
     const [mine, any] = [own[target % own.length], visible[target % visible.length]];
     const per = visible.findLast(({ plan }) => plan.kind === "per");
     const acts: Record<Action["what"], () => Loose> = {
-      start: () => app.start(),
-      stop: () => app.stop(),
-      "start one": () => app.start(keyOf(mine.name)),
-      "stop one": () => app.stop(keyOf(mine.name)),
+      start: () => app.start().then(() => this.#checkChildrenStarted()),
+      stop: () => this.#stop(app),
+      "start one": () => app.start(keyOf(mine.name)).then(() => this.#checkChildrenStarted()),
+      "stop one": () => this.#stop(app, mine.name),
       resolve: () => app.resolve(keyOf(any.name)),
       withScope: () => this.#useInScope(app, any, action),
       "withScope, for each tenant": async () => {
@@ -233,8 +281,16 @@ class Play implements World {
             if (this.scenario.hooksResolve) this.visible.set(app, nodes.visible);
           },
         });
+        const stops = this.#stopsEnded;
         const child = await app.child([probe, ...nodes.own.map((node) => beanOf(node, this))]);
-        this.#members.push({ app: child, ...nodes });
+        this.#unheard.add(child);
+        child.on("closing", () => this.#unheard.delete(child));
+        this.#members.push({ app: child, ...nodes, stops });
+      },
+      "child, between a stop and a start": async () => {
+        await acts[target % 2 ? "stop" : "stop one"]();
+        await acts.child();
+        await acts[target % 3 ? "start one" : "start"]();
       },
       replace: () => {
         const { kind, needs, extras } = mine.plan;
@@ -298,6 +354,7 @@ class Play implements World {
     await turn();
     for (const { name } of this.#pending) model.expect(false, `${name} never settled`);
     for (const app of this.apps) model.expect(app.state === "closed", `an app is still ${app.state}`);
+    model.expect(this.#unheard.size === 0, "app.child resolved with a child that had closed");
     model.finish();
   }
 }

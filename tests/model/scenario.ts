@@ -34,6 +34,8 @@ const extras = fc.record({
   retries: weighted([2, undefined], [1, 1], [1, 3]),
   restarts: weighted([1, undefined], [1, 1], [1, 3]),
   repeats: weighted([3, "no"], [1, "briefly"], [1, "slowly"], [1, "and fails"]),
+  /** Whether a repeated run has a timeout, which a slow run outlasts. */
+  limitsRuns: fc.boolean(),
   check: weighted([1, "none"], [2, "slow"], [1, "fails"], [1, "late"]),
   commits: fc.boolean(),
   startTimeout: weighted([4, undefined], [1, 2 * TIMEOUT]),
@@ -95,6 +97,7 @@ const action = (calm: number, rich: boolean, tenants: boolean) =>
       [2, "scope"],
       [2, "close scope"],
       [4, "child"],
+      [tenants ? 1 : 3, "child, between a stop and a start"],
       [4, "replace"],
       [rich ? 6 : 1, "health"],
       [1, "close"],
@@ -106,6 +109,8 @@ const action = (calm: number, rich: boolean, tenants: boolean) =>
     app: fc.nat(3),
     target: fc.nat(20),
     work: weighted([4, 5], [2, 40], [1, 3 * TIMEOUT]),
+    /** After how many milliseconds the signal of the scope aborts. */
+    abortsAfter: fc.option(fc.integer({ min: 1, max: 50 }), { nil: undefined, freq: 2 }),
     /** How the work in a scope ends. One that "leaves" fails without waiting for its bean. */
     ending: weighted([8, "returns"], [1, "throws"], [2, "rollback only"], [1, "closes badly"], [
       tenants ? 8 : 1,
