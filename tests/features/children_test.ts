@@ -251,10 +251,10 @@ Deno.test("whenever a child's task fails, either app.child rejects or a closing 
   await using app = await App.start([]);
   for (let ticks = 0; ticks < 30; ticks++) {
     const t = new Trace();
-    async function task() {
+    const task = async () => {
       for (let tick = 0; tick < ticks; tick++) await undefined;
       throw boom;
-    }
+    };
     let heard: unknown;
     try {
       const child = await app.child([t.service("Worker", { start: (_, __, { fork }) => fork(task) })]);
