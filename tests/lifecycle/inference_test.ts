@@ -2,9 +2,11 @@
 // runtimes' own types in tests/long/resources.
 
 import { spawn } from "node:child_process";
+import { createHash } from "node:crypto";
 import { once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
+import net from "node:net";
 import { PassThrough } from "node:stream";
 import { assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as Context from "effect/Context";
@@ -263,16 +265,26 @@ Deno.test("a child that has ended, or never began, is released without a word", 
   }
 });
 
-Deno.test("a WebSocket whose peer never answers holds the close for only a while", async () => {
-  const socket = {
-    addEventListener() {},
-    [Symbol.toStringTag]: "WebSocket",
-    CLOSED: 3,
-    readyState: 1,
-    bufferedAmount: 0,
-    close: () => socket.readyState = 2,
-  };
-  assertEquals([await warningsOf(bean("Socket", { acquire: () => socket })), socket.readyState], ["", 2]);
+Deno.test("a WebSocket's buffer is sent to a slow peer, whose answer is awaited for only a while", async () => {
+  const server = net.createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const socket = new WebSocket(`ws://127.0.0.1:${(server.address() as net.AddressInfo).port}`);
+  const [peer] = await once(server, "connection");
+  const [, nonce] = /key: (.*)\r/i.exec(String(await once(peer, "data")))!;
+  const accept = createHash("sha1").update(`${nonce}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`).digest("base64");
+  peer.pause().write(
+    `HTTP/1.1 101 OK\r\nupgrade: websocket\r\nconnection: upgrade\r\nsec-websocket-accept: ${accept}\r\n\r\n`,
+  );
+  await once(socket, "open");
+  for (let count = 0; count < 200; count++) socket.send("x".repeat(100_000));
+  // The peer begins to read only after the 2 s that it would have for its answer.
+  const reading = setTimeout(() => peer.resume(), 2500);
+  const warnings = await warningsOf(bean("Socket", { acquire: () => socket }));
+  const seen = [warnings, peer.isPaused(), socket.readyState];
+  clearTimeout(reading);
+  peer.destroy();
+  await Promise.all([new Promise((resolve) => socket.onclose = resolve), once(server.close(), "close")]);
+  assertEquals(seen, ["", false, WebSocket.CLOSING]);
 });
 
 Deno.test("a stream that may be a part of a need is left alone, and so is its reader", async () => {

@@ -47,10 +47,10 @@ export function cancelReadable(stream: ReadableStream, release: Releasing, milli
 export async function closeWebSocket(socket: WebSocket, { signal }: Releasing): Promise<void> {
   if (socket.readyState === socket.CLOSED) return;
   const closed = new Promise((resolve) => socket.addEventListener("close", resolve));
-  socket.close();
-  // No event says that the buffer is empty.
+  // No event says that the buffer is empty. On Deno, `bufferedAmount` is 0 after `close()`, so this wait comes first.
   while (socket.bufferedAmount > 0 && !signal.aborted) {
     if (await within(POLL, closed, signal)) return;
   }
+  socket.close();
   await within(PATIENCE, closed, signal);
 }
