@@ -294,3 +294,16 @@ Deno.test("a timeout must be a duration above zero", async () => {
   const job = t.bean("Job", { start: (_self, _deps, { every }) => every(1000, () => {}, { timeout: 0 }) });
   await assertRejects(() => start([job]), StartError, `"timeout" must be a duration above zero`);
 });
+
+Deno.test("the timeout of a run that the close has left behind leaves no timer", async () => {
+  const { t, clock, start } = timed();
+  const options = { immediately: true, timeout: 60_000 };
+  const app = await start(
+    [t.bean("Job", { start: (_self, _deps, { every }) => every(1000, hang, options) })],
+    {
+      closeTimeout: 50,
+    },
+  );
+  await assertRejects(() => clock.through(app.close()), CloseError, "closeTimeout");
+  assertEquals([clock.now, clock.timers.size], [50, 0]);
+});

@@ -76,6 +76,7 @@ function runOnce(
       scope.abort(timeoutError(`the run outlasted its timeout (${timeout} ms) and was left behind`));
       run.abort(scope.signal.reason);
     });
+    const stopWatchingEnd = app.when(() => app.state === "closed", clearTimer);
     // A close waits for scopes before it releases beans. So a task that would be aborted only by the release is
     // aborted when the close begins, or the close would wait for it.
     const stopWatching = app.when(() => app.isClosing && finalizers.step !== "stop", abort);
@@ -88,6 +89,7 @@ function runOnce(
       })
       .then(() => {
         clearTimer();
+        stopWatchingEnd();
         stopWatching();
         resume(Effect.void);
       });
