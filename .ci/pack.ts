@@ -1,9 +1,11 @@
-// `deno task pack [file]` makes the npm tarball. It is `deno pack`, which has no way to state `engines`, and which
-// warns of every private module for lacking declarations. Here that is an error if a declaration imports the module,
-// and is not said otherwise.
+// `deno task pack [file]` makes the npm tarball. `deno pack` gives the declarations, the manual and the manifest, and
+// esbuild gives the JavaScript, because a script starts much sooner from a few files than from one for each module.
 
 import { existsSync, globSync } from "node:fs";
-import { dirname, join, resolve } from "node:path";
+import { basename, dirname, join, relative, resolve } from "node:path";
+// deno-lint-ignore no-import-prefix
+import * as esbuild from "npm:esbuild@0.28.2";
+import config from "../deno.json" with { type: "json" };
 
 const ENGINES = { node: "^20.16.0 || >=22.3.0", bun: ">=1.4.4", deno: ">=2.8.0" };
 
@@ -14,6 +16,7 @@ async function run(command: string, ...args: string[]): Promise<string> {
   return text;
 }
 
+/** `deno pack` warns of every private module for lacking declarations. That matters only if a declaration imports one. */
 function checkDeclarations(root: string): void {
   for (const file of globSync(`${root}/**/*.d.ts`)) {
     for (const [, module] of Deno.readTextFileSync(file).matchAll(/ from "(\..*?)(?:\.d)?\.[jt]s"/g)) {
@@ -21,6 +24,42 @@ function checkDeclarations(root: string): void {
       throw new Error(`Cannot pack: ${file} imports ${module}, which has no declarations`);
     }
   }
+}
+
+const bundleOf = (entry: string): string => entry === "." ? "core" : basename(entry);
+
+/** Replaces the JavaScript in `root`. What several entry points use goes into shared files, so it is loaded once. */
+async function bundle(root: string): Promise<void> {
+  for (const file of globSync(`${root}/**/*.js`)) await Deno.remove(file);
+  // The files are built as if for the checkout's own `lib`, so that the maps' paths are relative to that folder.
+  const { outputFiles, warnings } = await esbuild.build({
+    entryPoints: Object.entries(config.exports).map(([entry, file]) => ({ in: file, out: bundleOf(entry) })),
+    outdir: "lib",
+    // lib/errors/frames.ts knows the library's own stack frames by this name.
+    chunkNames: "beanpole-[hash]",
+    bundle: true,
+    splitting: true,
+    format: "esm",
+    platform: "node",
+    target: "node20.16",
+    packages: "external",
+    sourcemap: "linked",
+    write: false,
+  }).finally(esbuild.stop);
+  if (warnings.length > 0) throw new Error(`Cannot pack: ${warnings[0].text}`);
+  for (const { path, contents } of outputFiles) {
+    await Deno.writeFile(join(root, relative(".", path)), contents);
+  }
+}
+
+async function completeManifest(path: string): Promise<void> {
+  const manifest = JSON.parse(await Deno.readTextFile(path));
+  for (const entry of Object.keys(config.exports)) {
+    const file = `./lib/${bundleOf(entry)}.js`;
+    Object.assign(manifest.exports[entry], { import: file, default: file });
+  }
+  const complete = { ...manifest, main: manifest.exports["."].default, engines: ENGINES };
+  await Deno.writeTextFile(path, JSON.stringify(complete, null, 2));
 }
 
 await using cleanup = new AsyncDisposableStack();
@@ -31,8 +70,7 @@ const log = await run(Deno.execPath(), "pack", "--allow-dirty", "--output", `${w
 if (/^(error|warning)|Failed to|\.d\.ts for/im.test(log)) throw new Error(`Cannot pack:\n${log}`);
 await run("tar", "-xzf", `${work}/plain.tgz`, "-C", work);
 checkDeclarations(`${work}/package`);
-const manifest = `${work}/package/package.json`;
-const fields = JSON.parse(await Deno.readTextFile(manifest));
-await Deno.writeTextFile(manifest, JSON.stringify({ ...fields, engines: ENGINES }, null, 2));
+await bundle(`${work}/package`);
+await completeManifest(`${work}/package/package.json`);
 await run("tar", "-czf", output, "-C", work, "package");
 console.log(output);

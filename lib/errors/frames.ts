@@ -4,9 +4,11 @@ import { isError } from "./describe.ts";
 
 let folder: string | undefined;
 
-/** The folder of the library, or "" if it has been bundled. A bundle for CommonJS has no `import.meta` to ask. */
-const libraryFolder = (): string =>
-  folder ??= new Error().stack?.match(/([^\s(]+)errors[\\/]frames\.[jt]s/)?.[1] ?? "";
+/** This code's file: the source, or the tarball's bundle. */
+const THIS_FILE = /([^\s(]+[\\/]lib[\\/])(errors[\\/]frames\.[jt]s|beanpole-\w+\.js)/;
+
+/** The library's folder, or "" if it is in a user's bundle. A bundle for CommonJS has no `import.meta` to ask. */
+const libraryFolder = (): string => folder ??= new Error().stack?.match(THIS_FILE)?.[1] ?? "";
 
 const isEngine = (frame: string): boolean =>
   (libraryFolder() !== "" && frame.includes(libraryFolder())) ||

@@ -2,6 +2,7 @@
 // registry, so it is not part of the suite.
 //   deno task test tests/long/install/check.ts
 
+import { globSync } from "node:fs";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
@@ -117,6 +118,34 @@ Deno.test("from the tarball", async (t) => {
   });
   await t.step("its types check, and can be named in a user's own declarations", async () => {
     await run(dir, [...TSC, "--strict", "--declaration", "consumer.ts", "five.ts"]);
+  });
+  await t.step("it has one copy of the engine, documented declarations, and no path of the checkout", () => {
+    const read = (pattern: string) =>
+      globSync(`${dir}/node_modules/${config.name}/${pattern}`).map((file) => Deno.readTextFileSync(file));
+    assertEquals(read("**/*.js").filter((code) => code.includes("AppMachine = class")).length, 1);
+    assertEquals(read("**/*.js").filter((code) => code.includes("sourceMappingURL=data:")), []);
+    assert(read("**/*.{js,map,ts,json}").every((text) => !text.includes(ROOT)));
+    assertStringIncludes(read("lib/process/app.d.ts")[0], "Boots the beans. If the boot fails");
+  });
+  const stacks = [
+    [[bin("node-oldest")], "beanpole-\\w+\\.js"],
+    [[bin("node-newest"), "--enable-source-maps"], "steps/construct\\.ts"],
+    [[DENO, "run"], "(beanpole-\\w+\\.js|steps/construct\\.ts)"],
+  ] as const;
+  for (const [runtime, file] of stacks) {
+    await t.step(`a stack has right paths under ${runtime.join(" ").replace(/\S*\//, "")}`, async () => {
+      const { stdout, stderr } = await run(dir, [...runtime, "stack.mjs"]);
+      assertMatch(
+        stdout,
+        new RegExp(`at callAcquire \\((file://)?${dir}/node_modules/${config.name}/lib/${file}:`),
+      );
+      assertMatch(stderr, /"db" failed in release: .* \[at .*stack\.mjs:\d+:\d+\)?\]/);
+    });
+  }
+  await t.step("CommonJS can require it where Node has require(esm)", async () => {
+    const program = ["--input-type=commonjs", "-p", `typeof require("${config.name}").App.run`];
+    assertEquals((await run(dir, [bin("node-newest"), ...program])).stdout, "function\n");
+    assertStringIncludes((await attempt(dir, [bin("node-oldest"), ...program])).stderr, "ERR_REQUIRE_ESM");
   });
 
   for (const [name, runtime] of supported) {
