@@ -134,10 +134,13 @@ class ClientGuard {
     const given = args.findLast((each) => typeof each === "function") as Callback | undefined;
     let { callback = given } = query;
     const answer: Callback = (error, result) => {
-      const storedNothing = statement.kind === "commit" && result?.command === "ROLLBACK";
-      const failure = storedNothing ? new Error(NOT_COMMITTED) : error;
-      if (storedNothing) session.lose(failure!);
-      session.settle(statement, error);
+      // A cursor that fails twice makes pg end the next query early, with no error and no command.
+      const isUnconfirmed = statement.kind === "commit" && !error &&
+        !/^(COMMIT|PREPARE)$/.test(result?.command ?? "");
+      const failure = isUnconfirmed ? new Error(NOT_COMMITTED) : error;
+      if (isUnconfirmed) session.lose(failure!);
+      // After the answer ROLLBACK, the connection is clean and may stay.
+      session.settle(statement, result?.command === "ROLLBACK" ? null : failure);
       callback!(failure, failure ? undefined : result);
     };
     if (runsItself) {

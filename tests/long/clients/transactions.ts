@@ -1,12 +1,13 @@
 // Every misbehaviour, against the manual's own recipe for each driver, on a real database. The rule is the same for
 // all: a scope is told of a commit exactly when its row is stored, no other row appears, and the connection comes back.
-//   deno task clients                  To run some of the drivers, set DRIVERS=knex,TypeORM
+//   deno task clients                  To run some of the drivers, set DRIVERS="knex,knex on MariaDB"
 // deno-lint-ignore-file no-explicit-any
 
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { DatabaseSync } from "node:sqlite";
 import { setTimeout as sleep } from "node:timers/promises";
+import mysql from "mysql2/promise";
 import postgres from "postgres";
 import { Sequelize } from "sequelize";
 import { App, Bean, ClosedError } from "@beanpole/core";
@@ -15,9 +16,10 @@ import { deno, tempDir } from "../../support/process.ts";
 import { psql } from "../../support/psql.ts";
 import { recipeBlocks } from "../../support/recipes.ts";
 import { relay } from "../../support/relay.ts";
-import { type Driver, DRIVERS } from "./support/drivers.ts";
-import { MISBEHAVIOURS, type Stage } from "./support/misbehaviours.ts";
+import { type Misbehaviour, MISBEHAVIOURS, type Stage } from "./support/misbehaviours.ts";
+import { type Pair, PAIRS } from "./support/pairs.ts";
 import { prismaClient } from "./support/prisma.ts";
+import { mariaDb, pgBouncer } from "./support/servers.ts";
 
 const cleanup = new AsyncDisposableStack();
 Deno.test.afterAll(() => cleanup.disposeAsync());
@@ -25,16 +27,39 @@ const { dir } = cleanup.use(await tempDir());
 const server = cleanup.use(await servers.postgres());
 await server.start();
 // The drivers run side by side, so that their timeouts pass together.
-psql(server.url, "ALTER SYSTEM SET max_connections = 200");
+psql(server.url, "ALTER SYSTEM SET max_connections = 400");
+psql(server.url, "ALTER SYSTEM SET fsync = off");
 await server.kill();
 await server.start();
 
-for (const { name, code } of recipeBlocks()) if (name) await Deno.writeTextFile(`${dir}/${name}`, code);
+const bouncer = cleanup.use(await pgBouncer(server.url));
+const maria = cleanup.use(await mariaDb());
 await prismaClient(dir, server.url);
 
-const chosen = Deno.env.get("DRIVERS")?.split(",") ?? Object.keys(DRIVERS);
-const modules = new Map<Driver, any>();
-for (const name of chosen) modules.set(DRIVERS[name], await import(`${dir}/${DRIVERS[name].file}`));
+const chosen = Deno.env.get("DRIVERS")?.split(",") ?? Object.keys(PAIRS);
+/** The name of the pair's folder and of its database. */
+const idOf = (pair: Pair) => `pair${Object.values(PAIRS).indexOf(pair)}`;
+
+/** Writes the recipe and the files that it may import, with the pair's edits, and gives the recipe's path. */
+function writeRecipe(pair: Pair): string {
+  const names = [pair.file, "pg_pool.ts", "with_mysql.ts"];
+  const files = recipeBlocks().filter(({ name }) => names.includes(name!));
+  for (const [from, to] of pair.edits) {
+    const fits = ({ code }: { code: string }) => code.replace(from, to) !== code;
+    const file = names.map((name) => files.find((file) => file.name === name)!).find(fits);
+    assert(file, `${pair.file} has no ${from}`);
+    file.code = file.code.replace(from, to);
+  }
+  const folder = `${dir}/${idOf(pair)}`;
+  Deno.mkdirSync(folder, { recursive: true });
+  for (const { name, code } of files) {
+    Deno.writeTextFileSync(`${folder}/${name}`, code.replace("./client/", "../client/"));
+  }
+  return `${folder}/${pair.file}`;
+}
+
+const modules = new Map<Pair, any>();
+for (const name of chosen) modules.set(PAIRS[name], await import(writeRecipe(PAIRS[name])));
 
 // With this, Sequelize finds the transaction by itself, but only inside its own callback.
 const context = new AsyncLocalStorage<Map<string, unknown>>();
@@ -55,8 +80,9 @@ const POSTGRES_SCHEMA =
   `SET client_min_messages = error; DROP TABLE IF EXISTS orders, products; ${SQLITE_SCHEMA}`;
 
 /** A database of the driver's own with empty tables, as seen from another connection. */
-async function emptyDatabase(driver: Driver) {
-  const name = driver.file.replace(".ts", "");
+async function emptyDatabase(driver: Pair) {
+  const name = idOf(driver);
+  if (driver.server === "MariaDB") return await emptyMariaDb(name);
   if (driver.isSqlite) {
     const file = await Deno.makeTempFile({ dir });
     const db = new DatabaseSync(file);
@@ -74,17 +100,37 @@ async function emptyDatabase(driver: Driver) {
   const others = () =>
     sql`FROM pg_stat_activity WHERE datname = ${name} AND pid <> pg_backend_pid()
     AND backend_type = 'client backend'`;
-  await sql`SELECT pg_terminate_backend(pid) ${others()}`;
+  // PgBouncer keeps its connections from one play to the next.
+  await sql`SELECT pg_terminate_backend(pid) ${others()} AND state <> 'idle'`;
   await sql.unsafe(POSTGRES_SCHEMA);
   return {
     file: "",
-    url,
+    url: driver.server === "PgBouncer" ? bouncer.url.replace(/postgres$/, name) : url,
     items: async () => (await sql`SELECT item FROM orders`).map(({ item }) => item),
     isIdle: async () => (await sql`SELECT ${others()} AND state <> 'idle'`).length === 0,
     [Symbol.asyncDispose]: () => sql.end(),
   };
 }
-for (const { file } of modules.keys()) psql(server.url, `CREATE DATABASE ${file.replace(".ts", "")}`);
+for (const pair of modules.keys()) {
+  if (/^P/.test(pair.server)) psql(server.url, `CREATE DATABASE ${idOf(pair)}`);
+}
+
+async function emptyMariaDb(name: string) {
+  const other = await mysql.createConnection({ uri: maria.url, multipleStatements: true });
+  await other.query(`CREATE DATABASE IF NOT EXISTS ${name}; USE ${name};
+    CREATE TABLE IF NOT EXISTS orders (item varchar(100) NOT NULL UNIQUE); DELETE FROM orders;
+    CREATE TABLE IF NOT EXISTS locks (id int PRIMARY KEY, n int) SELECT seq AS id, 0 AS n FROM seq_1_to_100`);
+  const rows = async (text: string) => (await other.query(text))[0] as any[];
+  return {
+    file: "",
+    url: maria.url.replace(/test$/, name),
+    other,
+    items: async () => (await rows("SELECT item FROM orders")).map(({ item }) => item),
+    // A transaction that has used a table holds a lock on it.
+    isIdle: () => rows("LOCK TABLES orders WRITE NOWAIT; UNLOCK TABLES").then(() => true, () => false),
+    [Symbol.asyncDispose]: () => other.end(),
+  };
+}
 
 /** The recipes read the environment, so they start one at a time. */
 let starting: Promise<unknown> = Promise.resolve();
@@ -92,11 +138,12 @@ function start(beans: any[], url: string, file: string): Promise<any> {
   return starting = starting.catch(() => {}).then(() => {
     Deno.env.set("DATABASE_URL", url);
     Deno.env.set("DATABASE_FILE", file);
-    return App.start(beans);
+    // mysql2 has no query timeout, so on MariaDB this deadline is what ends a silent COMMIT.
+    return App.start(beans, { releaseTimeout: url.startsWith("mysql") ? "10 seconds" : undefined });
   });
 }
 
-async function play(driver: Driver, misbehave: (stage: Stage) => Promise<unknown>) {
+async function play(driver: Pair, { run: misbehave, warning }: Misbehaviour) {
   const { db, tx, ...exported } = modules.get(driver);
   await using database = await emptyDatabase(driver);
   await using network = await relay(database.url);
@@ -115,6 +162,21 @@ async function play(driver: Driver, misbehave: (stage: Stage) => Promise<unknown
     recipe,
     network,
     insert: async (tx, item) => await driver.prepare(tx, item, recipe)(),
+    raw: async (tx, text) => await driver.raw(tx, text, recipe),
+    async deadlock(tx, meanwhile) {
+      const { other } = database as Awaited<ReturnType<typeof emptyMariaDb>>;
+      await stage.raw(tx, "UPDATE locks SET n = n + 1 WHERE id = 1");
+      // The server ends the transaction that has changed fewer rows.
+      await other.query("BEGIN; UPDATE locks SET n = n + 1 WHERE id > 1");
+      let survivor!: Promise<unknown>;
+      network.trap(/id = 2/, async () => {
+        meanwhile?.();
+        await sleep(0); // lets the driver queue what `meanwhile` has asked for
+        survivor = other.query("UPDATE locks SET n = n + 1 WHERE id = 1; ROLLBACK");
+        return "forward" as const;
+      });
+      await stage.raw(tx, "UPDATE locks SET n = n + 1 WHERE id = 2").finally(() => survivor);
+    },
     savepoint: (tx, work) => Promise.resolve(driver.savepoint!(tx, work, recipe)),
     defer: async (scope, cleanup) => void (await scope.resolve(afterwards)).push(cleanup),
     async scope(item, work) {
@@ -150,7 +212,8 @@ async function play(driver: Driver, misbehave: (stage: Stage) => Promise<unknown
   for (let tries = 0; !await database.isIdle(); tries++, await sleep(20)) {
     assert(tries < 500, "a transaction is still open");
   }
-  assert.deepEqual(app.report().warnings.filter(({ message }) => !/own rollback/.test(message)), []);
+  const warnings = app.report().warnings.map(({ message }: any) => message.split(",")[0]);
+  assert.deepEqual(warnings, warning ? [warning] : []);
 }
 
 /** Fails a play that hangs, so that the others are still reported. */
@@ -160,28 +223,13 @@ async function within(millis: number, work: Promise<unknown>) {
   await Promise.race([work, promise]).finally(() => clearTimeout(timer));
 }
 
-for (const [title, { appliesTo = () => true, run }] of Object.entries(MISBEHAVIOURS)) {
+for (const [title, misbehaviour] of Object.entries(MISBEHAVIOURS)) {
   Deno.test(title, async (t) => {
-    const names = chosen.filter((name) => appliesTo(DRIVERS[name]));
-    const plays = names.map((name) => within(90_000, play(DRIVERS[name], run)));
+    const names = chosen.filter((name) => misbehaviour.appliesTo?.(PAIRS[name]) ?? !misbehaviour.appliesTo);
+    const plays = names.map((name) => within(90_000, play(PAIRS[name], misbehaviour)));
     await Promise.allSettled(plays);
     for (const [index, name] of names.entries()) await t.step(name, () => plays[index]);
   });
-}
-
-for (const name of ["knex", "Sequelize"].filter((name) => chosen.includes(name))) {
-  Deno.test(`the manual's limit: ${name}'s own commit stores the row of a scope that then fails`, () =>
-    assert.rejects(
-      play(
-        DRIVERS[name],
-        async ({ scope }) =>
-          assert.equal(
-            await scope("a", async (tx) => (await tx.commit(), Promise.reject("failed"))),
-            "failed",
-          ),
-      ),
-      ({ actual, expected }) => Array.isArray(actual) && actual.includes("a") && !expected.includes("a"),
-    ));
 }
 
 Deno.test("postgres.js inside a record is sealed, with its own methods", async () => {
@@ -200,8 +248,11 @@ Deno.test("postgres.js inside a record is sealed, with its own methods", async (
 });
 
 Deno.test("the recipes type-check, and each gives tx the driver's own type", async () => {
-  const lines = Object.values(DRIVERS).flatMap(({ file }, n) => [
-    `import { tx as tx${n} } from "./${file}";`,
+  const lines = Object.entries(PAIRS).filter(([name]) => !/ with | behind /.test(name)).flatMap((
+    [, pair],
+    n,
+  ) => [
+    `import { tx as tx${n} } from "${writeRecipe(pair)}";`,
     `// @ts-expect-error: this would pass if the type were any\nvalueOf(tx${n}).noSuchMethod;`,
     `valueOf(tx${n}) satisfies object;`,
   ]);

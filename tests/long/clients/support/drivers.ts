@@ -1,6 +1,7 @@
 // How a handler uses each driver. The `db` and `tx` beans come from the manual.
 // deno-lint-ignore-file no-explicit-any
 
+import { sql } from "kysely";
 import Cursor from "pg-cursor";
 
 export interface Driver {
@@ -10,6 +11,8 @@ export interface Driver {
   poolSize: number;
   /** Builds an insert, and returns the function that runs it. `recipe` has the block's exports and the value of `db`. */
   prepare(tx: any, item: string, recipe: any): () => unknown;
+  /** Sends a text of SQL in the transaction. */
+  raw(tx: any, text: string, recipe: any): PromiseLike<unknown>;
   savepoint?(tx: any, work: (savepoint: any) => Promise<unknown>, recipe: any): PromiseLike<unknown>;
   /** Opens a cursor, reads from it, and leaves it open. */
   openCursor?(tx: any): Promise<unknown>;
@@ -28,6 +31,7 @@ const firstRow = (stream: any) => stream.on("error", () => {})[Symbol.asyncItera
 export const DRIVERS: Record<string, Driver> = {
   pg: {
     file: "with_pg.ts",
+    raw: (tx, text) => tx.query(text),
     poolSize: 10,
     prepare: (tx, item) => tx.query.bind(tx, INSERT, [item]),
     openCursor: (tx) => tx.query(new Cursor(MANY_ROWS)).on("error", () => {}).read(1),
@@ -35,6 +39,7 @@ export const DRIVERS: Record<string, Driver> = {
   },
   Drizzle: {
     file: "db.ts",
+    raw: (tx, text) => tx.execute(text),
     poolSize: 10,
     prepare: (tx, item, { orders }) => later(tx.insert(orders).values({ item })),
     savepoint: (tx, work) => tx.transaction(work),
@@ -42,6 +47,7 @@ export const DRIVERS: Record<string, Driver> = {
   },
   Kysely: {
     file: "with_kysely.ts",
+    raw: (tx, text) => sql.raw(text).execute(tx),
     poolSize: 10,
     prepare(tx, item) {
       const builder = tx.insertInto("orders").values({ item });
@@ -50,6 +56,7 @@ export const DRIVERS: Record<string, Driver> = {
   },
   knex: {
     file: "with_knex.ts",
+    raw: (tx, text) => tx.raw(text),
     poolSize: 10,
     prepare: (tx, item) => later(tx("orders").insert({ item })),
     savepoint: (tx, work) => tx.transaction(work),
@@ -59,6 +66,7 @@ export const DRIVERS: Record<string, Driver> = {
   },
   "postgres.js": {
     file: "with_postgres.ts",
+    raw: (sql, text) => sql.unsafe(text),
     poolSize: 10,
     prepare: (sql, item) => later(sql`INSERT INTO orders VALUES (${item})`),
     savepoint: (sql, work) => sql.savepoint(work),
@@ -67,12 +75,14 @@ export const DRIVERS: Record<string, Driver> = {
   },
   "pg-promise": {
     file: "with_pg_promise.ts",
+    raw: (tx, text) => tx.any(text),
     poolSize: 10,
     prepare: (tx, item) => tx.none.bind(tx, INSERT, [item]),
     savepoint: (tx, work) => tx.tx(work),
   },
   TypeORM: {
     file: "with_typeorm.ts",
+    raw: (tx, text) => tx.query(text),
     poolSize: 10,
     prepare(tx, item, { Order }) {
       const repository = tx.getRepository(Order);
@@ -83,6 +93,7 @@ export const DRIVERS: Record<string, Driver> = {
   },
   Sequelize: {
     file: "with_sequelize.ts",
+    raw: (transaction, text, { db }) => db.query(text, { transaction }),
     poolSize: 5,
     prepare: (transaction, item, { db }) => () => db.query(INSERT, { bind: [item], transaction }),
     savepoint: (transaction, work, { db }) => db.transaction({ transaction }, work),
@@ -91,12 +102,14 @@ export const DRIVERS: Record<string, Driver> = {
   },
   Prisma: {
     file: "with_prisma.ts",
+    raw: (tx, text) => tx.$executeRawUnsafe(text),
     poolSize: 10,
     prepare: (tx, item) => later(tx.orders.create({ data: { item } })),
     savepoint: (tx, work) => tx.$transaction(work),
   },
   "node:sqlite": {
     file: "with_sqlite.ts",
+    raw: (tx, text) => tx.exec(text),
     poolSize: 1,
     prepare(tx, item) {
       const statement = tx.prepare("INSERT INTO orders VALUES (?)");

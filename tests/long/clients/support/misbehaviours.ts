@@ -3,19 +3,22 @@
 
 import assert from "node:assert/strict";
 import type { Relay } from "../../../support/relay.ts";
-import type { Driver } from "./drivers.ts";
+import type { Pair } from "./pairs.ts";
 
 /** What a scope is told. One that asked for its rollback resolves, and only its beans see a failure. */
 export type Told = "committed" | "rolled back" | "failed";
 
 /** One driver's app, on an empty table. */
 export interface Stage {
-  driver: Driver;
+  driver: Pair;
   recipe: any;
   network: Relay;
   /** Runs a scope that inserts `item` and then does `work`. */
   scope(item: string, work?: (tx: any, scope: any) => unknown): Promise<Told>;
   insert(tx: any, item: string): Promise<unknown>;
+  raw(tx: any, text: string): Promise<unknown>;
+  /** Makes the transaction the victim of a deadlock, and so rejects. `meanwhile` runs once the last statement is sent. */
+  deadlock(tx: any, meanwhile?: () => void): Promise<unknown>;
   savepoint(tx: any, work: (savepoint: any) => Promise<unknown>): Promise<unknown>;
   /** Runs `cleanup` when the scope releases a bean that needs the transaction. */
   defer(scope: any, cleanup: () => unknown): Promise<void>;
@@ -23,8 +26,10 @@ export interface Stage {
   fillPool(work: () => unknown): Promise<void>;
 }
 
-interface Misbehaviour {
-  appliesTo?(driver: Driver): unknown;
+export interface Misbehaviour {
+  /** How the one warning that it causes begins. */
+  warning?: string;
+  appliesTo?(driver: Pair): unknown;
   run(stage: Stage): Promise<unknown>;
 }
 
@@ -34,8 +39,10 @@ const timeOut = () => Promise.reject(new Error("timed out"));
 const refused = (late: () => unknown) => assert.rejects(async () => await late());
 const expects = (expected: Told) => async (told: Promise<Told>) => assert.equal(await told, expected);
 const [commits, rollsBack, fails] = [expects("committed"), expects("rolled back"), expects("failed")];
-const hasSavepoints = ({ savepoint }: Driver) => savepoint;
-const hasNetwork = ({ isSqlite }: Driver) => !isSqlite;
+const hasSavepoints = ({ savepoint }: Pair) => savepoint;
+const hasNetwork = ({ isSqlite }: Pair) => !isSqlite;
+const isGuarded = ({ isGuarded }: Pair) => isGuarded;
+const isOnMariaDb = ({ server }: Pair) => server === "MariaDB";
 
 /** Request A times out `depth` savepoints deep. Its callback goes on with `resume` while request B is open. */
 const timesOutInSavepoint = (
@@ -84,10 +91,11 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
   },
 
   "a deferred constraint fails the COMMIT": {
+    appliesTo: (pair) => !isOnMariaDb(pair),
     run: ({ scope, insert }) => fails(scope("a", (tx) => insert(tx, "no such product"))),
   },
 
-  // SQLite undoes only the failed statement, and so may commit.
+  // SQLite and MariaDB undo only the failed statement, and so may commit.
   "the handler catches a duplicate key": {
     run: ({ scope, insert }) => scope("a", (tx) => refused(() => insert(tx, "a"))),
   },
@@ -148,6 +156,7 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
   },
 
   "the handler calls the driver's rollback, and returns": {
+    warning: "its own rollback was called",
     appliesTo: ({ hasRollback }) => hasRollback,
     run: ({ scope, insert }) =>
       rollsBack(scope("a", async (tx) => {
@@ -157,6 +166,7 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
   },
 
   "the handler gives the driver's rollback an error, and does not wait": {
+    warning: "its own rollback was called",
     appliesTo: ({ hasRollback }) => hasRollback,
     run: ({ scope }) =>
       rollsBack(scope("a", (tx) => void (async () => await tx.rollback(new Error("mine")))().catch(ignore))),
@@ -243,8 +253,87 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
       fails(scope("a", () => (network.trap(/rollback/i, () => "silence"), timeOut()))),
   },
 
+  "the connection is lost at ROLLBACK TO": {
+    appliesTo: (pair) => isGuarded(pair) && hasSavepoints(pair),
+    run: ({ scope, insert, savepoint, network }) =>
+      fails(scope("a", (tx) =>
+        savepoint(tx, async (savepoint) => {
+          await insert(savepoint, "undone");
+          network.trap(/rollback to/i, () => "disconnect");
+          await timeOut();
+        }).catch(ignore))),
+  },
+
+  // The statement outlasts its own query_timeout, and then that of the ROLLBACK TO behind it.
+  "a statement times out in a savepoint, and the server goes on with it": {
+    appliesTo: (pair) => pair.server === "PgBouncer" && isGuarded(pair) && hasSavepoints(pair),
+    run: ({ scope, insert, raw, savepoint }) =>
+      scope("a", (tx) =>
+        refused(() =>
+          savepoint(tx, async (savepoint) => {
+            await insert(savepoint, "undone");
+            await raw(savepoint, "SELECT pg_sleep(21)");
+          })
+        )),
+  },
+
+  "the handler catches a deadlock, and goes on": {
+    appliesTo: isOnMariaDb,
+    run: ({ scope, insert, deadlock }) =>
+      fails(scope("a", async (tx) => {
+        await refused(() => deadlock(tx));
+        await refused(() => insert(tx, "after the deadlock"));
+      })),
+  },
+
+  "the handler catches a deadlock around a savepoint": {
+    appliesTo: (pair) => isOnMariaDb(pair) && hasSavepoints(pair),
+    run: ({ scope, insert, savepoint, deadlock }) =>
+      fails(scope("a", async (tx) => {
+        await refused(() => savepoint(tx, (savepoint) => deadlock(savepoint)));
+        await refused(() => insert(tx, "after the deadlock"));
+      })),
+  },
+
+  "a statement is waiting behind a deadlock": {
+    appliesTo: isOnMariaDb,
+    run: ({ scope, insert, deadlock }) =>
+      fails(scope("a", async (tx) => {
+        let waiting!: Promise<unknown>;
+        await refused(() => deadlock(tx, () => waiting = refused(() => insert(tx, "waiting"))));
+        await waiting;
+      })),
+  },
+
+  "the handler sends statements that would commit implicitly, and then fails": {
+    appliesTo: isOnMariaDb,
+    run: ({ scope, raw }) =>
+      fails(scope("a", async (tx) => {
+        for (const text of ["TRUNCATE locks", "/* again */ begin", "CREATE TABLE more (n int)"]) {
+          await refused(() => raw(tx, text));
+        }
+        await timeOut();
+      })),
+  },
+
+  "the handler sends a COMMIT, and then fails": {
+    appliesTo: isGuarded,
+    run: ({ scope, raw }) => fails(scope("a", (tx) => refused(() => raw(tx, "COMMIT")).then(timeOut))),
+  },
+
+  "the handler sends a ROLLBACK, and goes on": {
+    appliesTo: isGuarded,
+    run: ({ scope, raw, insert }) =>
+      fails(scope("a", (tx) => raw(tx, "ROLLBACK").then(() => refused(() => insert(tx, "after"))))),
+  },
+
+  "the handler calls the driver's commit, and then fails": {
+    appliesTo: ({ file }) => /knex|sequelize|mysql/.test(file),
+    run: ({ scope }) => fails(scope("a", (tx) => tx.commit().then(timeOut))),
+  },
+
   "the handler releases the client itself": {
-    appliesTo: ({ file }) => file === "with_pg.ts",
+    appliesTo: ({ file }) => file === "with_pg.ts" || file === "with_mysql.ts",
     run: async (
       { scope },
     ) => (await fails(scope("a", (client) => client.release())), await commits(scope("b"))),
