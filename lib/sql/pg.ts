@@ -134,7 +134,6 @@ class ClientGuard {
     const given = args.findLast((each) => typeof each === "function") as Callback | undefined;
     let { callback = given } = query;
     const answer: Callback = (error, result) => {
-      // A cursor that fails twice makes pg end the next query early, with no error and no command.
       const isUnconfirmed = statement.kind === "commit" && !error &&
         !/^(COMMIT|PREPARE)$/.test(result?.command ?? "");
       const failure = isUnconfirmed ? new Error(NOT_COMMITTED) : error;
@@ -174,7 +173,12 @@ class ClientGuard {
       if (leavesTimer) query.callback!(null);
       settle(error);
     };
-    query.handleError = (error, connection) => (end(error), handleError.call(query, error, connection));
+    query.handleError = (error, connection) => {
+      // A cursor asks the server for an answer after each error. A second answer would be taken for the next query's.
+      query.handleError = ignore;
+      end(error);
+      handleError.call(query, error, connection);
+    };
     query.handleReadyForQuery = (connection) => (end(), handleReadyForQuery.call(query, connection));
     return this.#send(query);
   }

@@ -52,7 +52,7 @@ export async function pgBouncer(url: string) {
 
 export async function mariaDb(...options: string[]) {
   const [dir, port] = [await Deno.makeTempDir(), freePort()];
-  const common = ["--no-defaults", `--datadir=${dir}`, "--innodb-log-file-size=8M"];
+  const common = ["--no-defaults", `--datadir=${dir}/data`, `--tmpdir=${dir}`, "--innodb-log-file-size=8M"];
   if (Deno.uid() === 0) common.push("--user=root");
   const { success, stderr } = await new Deno.Command(program("mariadb-install-db", "mariadb-server"), {
     args: [...common, "--auth-root-authentication-method=normal"],
