@@ -82,14 +82,15 @@ class ClientGuard {
   constructor(client: Client) {
     const { end } = this.#client = client;
     this.#send = client.query.bind(client);
+    let wasLost = false;
     const session = this.#session = new Session((cause) => {
       client.end = end; // pg-promise disables `end` while it has the client
+      // Drizzle never releases a client whose BEGIN failed.
+      if (this.#giveBack) return this.#release(cause);
       client.end(ignore);
-      // Drizzle never releases a client whose BEGIN failed. The pools of knex and Sequelize listen for errors.
-      if (this.#giveBack) this.#release(true);
-      else if (!wasLost) client.emit("error", cause);
+      // This is how the pools of knex and Sequelize learn that a client is unusable.
+      if (!wasLost) client.emit("error", cause);
     });
-    let wasLost = false;
     client.on("error", (error) => {
       wasLost = true;
       session.drop(error);

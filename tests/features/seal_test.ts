@@ -4,6 +4,7 @@ import { EventEmitter } from "node:events";
 import { PassThrough } from "node:stream";
 import { assert, assertEquals, assertMatch, assertRejects, assertThrows } from "@std/assert";
 import { App, Bean, ClosedError } from "@beanpole/core";
+import { serve } from "@beanpole/core/http";
 import { gate, hang, isPending, type Loose } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
 
@@ -150,6 +151,35 @@ Deno.test("the value's own rollback makes the scope rollback-only, and a savepoi
   assertEquals([result, t.log.splice(0)], [7, ["rollback()", "ROLLBACK"]]);
   await t.use((tx) => tx.savepoint((savepoint: Client) => savepoint.rollback()));
   assertEquals(t.log, ["rollback()", "RELEASE", "COMMIT"]);
+});
+
+Deno.test("the value's own rollback is warned of only if the scope reports a success that it did not ask for", async () => {
+  const warningsOf = async (work: (tx: Loose, scope: Loose) => unknown) => {
+    await using t = await start(client);
+    await t.use((tx) => work(tx, t.app.currentScope())).catch(() => {});
+    return t.app.report().warnings.map(({ bean, message }) => `${bean}: ${message}`).join();
+  };
+  assertMatch(await warningsOf((tx) => tx.rollback()), /^tx: its own rollback.*setRollbackOnly\(\)/);
+  assertEquals(await warningsOf((tx, scope) => (scope.setRollbackOnly(), tx.rollback())), "");
+  assertEquals(await warningsOf((tx, scope) => (tx.rollback(), scope.setRollbackOnly())), "");
+  assertEquals(await warningsOf((tx) => (tx.rollback(), Promise.reject(new Error("mine")))), "");
+  assertEquals(await warningsOf((tx) => tx.savepoint((savepoint: Client) => savepoint.rollback())), "");
+});
+
+Deno.test("a request that calls the value's own rollback is warned of only if it answers with success", async () => {
+  for (const [status, warnings] of [[201, 1], [409, 0], [500, 0]]) {
+    const tx = Bean.transaction("tx", { run: async (_, work) => await work(new Client([])) });
+    const web = serve("web", {
+      needs: { tx: Bean.provider(tx) },
+      hostname: "127.0.0.1",
+      port: 0,
+      handler: async (_, { tx }) => ((await tx()).rollback(), new Response(null, { status })),
+    });
+    const app = await App.start([tx, web], { onEvent() {} });
+    await (await fetch(`http://127.0.0.1:${app.get(web).addr!.port}`)).text();
+    await app.close();
+    assertEquals(app.report().warnings.length, warnings, String(status));
+  }
 });
 
 Deno.test("a listener can be removed before or after the end, and cannot be added after it", async () => {
