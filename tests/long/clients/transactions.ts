@@ -224,8 +224,9 @@ async function within(millis: number, work: Promise<unknown>) {
 }
 
 for (const [title, misbehaviour] of Object.entries(MISBEHAVIOURS)) {
+  const { appliesTo = () => true } = misbehaviour;
   Deno.test(title, async (t) => {
-    const names = chosen.filter((name) => misbehaviour.appliesTo?.(PAIRS[name]) ?? !misbehaviour.appliesTo);
+    const names = chosen.filter((name) => appliesTo(PAIRS[name]));
     const plays = names.map((name) => within(90_000, play(PAIRS[name], misbehaviour)));
     await Promise.allSettled(plays);
     for (const [index, name] of names.entries()) await t.step(name, () => plays[index]);

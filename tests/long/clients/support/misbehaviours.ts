@@ -41,6 +41,8 @@ const expects = (expected: Told) => async (told: Promise<Told>) => assert.equal(
 const [commits, rollsBack, fails] = [expects("committed"), expects("rolled back"), expects("failed")];
 const hasSavepoints = ({ savepoint }: Pair) => savepoint;
 const hasNetwork = ({ isSqlite }: Pair) => !isSqlite;
+/** At its timeout, postgres.js sends a cancel request, and that can crash PgBouncer 1.18. */
+const mayTimeOut = ({ server, isGuarded }: Pair) => server !== "PgBouncer" || isGuarded;
 const isGuarded = ({ isGuarded }: Pair) => isGuarded;
 const isOnMariaDb = ({ server }: Pair) => server === "MariaDB";
 
@@ -183,7 +185,7 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
   },
 
   "the handler leaves a cursor open": {
-    appliesTo: ({ openCursor }) => openCursor,
+    appliesTo: (pair) => pair.openCursor && mayTimeOut(pair),
     run: ({ scope, driver }) => scope("a", (tx) => driver.openCursor!(tx)),
   },
 
@@ -243,12 +245,12 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
   },
 
   "the connection goes silent at COMMIT": {
-    appliesTo: hasNetwork,
+    appliesTo: (pair) => hasNetwork(pair) && mayTimeOut(pair),
     run: ({ scope, network }) => fails(scope("a", () => network.trap(/commit/i, () => "silence"))),
   },
 
   "the ROLLBACK gets no answer": {
-    appliesTo: hasNetwork,
+    appliesTo: (pair) => hasNetwork(pair) && mayTimeOut(pair),
     run: ({ scope, network }) =>
       fails(scope("a", () => (network.trap(/rollback/i, () => "silence"), timeOut()))),
   },

@@ -27,7 +27,7 @@ async function serve(command: string, args: string[], dir: string, port: number)
     await sleep(25);
   }
   return async () => {
-    child.kill("SIGKILL");
+    if (!hasEnded) child.kill("SIGKILL");
     await child.status;
     await Deno.remove(dir, { recursive: true });
   };
