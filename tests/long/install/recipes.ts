@@ -5,7 +5,7 @@
 import { globSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { assert, assertEquals, assertMatch } from "@std/assert";
-import { freePort, installed, postgres, redis } from "../../../examples/shop/dev/servers.ts";
+import { freePort, installed, postgres } from "../../../examples/shop/dev/servers.ts";
 import { spawn } from "../../support/process.ts";
 import { psql } from "../../support/psql.ts";
 import { recipeBlocks } from "../../support/recipes.ts";
@@ -19,13 +19,11 @@ const PACKAGES = {
   "@types/node": "24",
   "@types/pg": "8",
   "@types/supertest": "6",
-  bullmq: "6",
   "drizzle-orm": "0.45.4",
   esbuild: "0.28.2",
   express: "5.3.0",
   fastify: "5.12.10",
   hono: "4.13.27",
-  ioredis: "6",
   miniflare: "4.20260426.0",
   pg: "8.23.1",
   pino: "10.4.0",
@@ -39,11 +37,11 @@ const PACKAGES = {
 const cleanup = new AsyncDisposableStack();
 Deno.test.afterAll(() => cleanup.disposeAsync());
 const { dir, bin } = cleanup.use(await npmProject(PACKAGES));
-const [database, cache] = [cleanup.use(await postgres()), cleanup.use(await redis())];
-await Promise.all([database.start(), cache.start()]);
+const database = cleanup.use(await postgres());
+await database.start();
 
 const port = freePort();
-const env = { NO_COLOR: "1", DATABASE_URL: database.url, REDIS_URL: cache.url, PORT: String(port) };
+const env = { NO_COLOR: "1", DATABASE_URL: database.url, PORT: String(port) };
 const NODE = bin("node-newest");
 const ON_DENO = [DENO, "run", "-A", "--unstable-kv"];
 
@@ -187,12 +185,6 @@ const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
       await inWorkerd("${file}", { GREETING: "hello" }, async (get) => console.log(await (await get("/")).text()));`),
       /hello/,
     ),
-  "consumer.ts": (file) =>
-    drains([NODE, file], (item) =>
-      script(`import { Queue } from "bullmq";
-        const queue = new Queue("orders", { connection: { url: process.env.REDIS_URL } });
-        await queue.add("order", { item: "${item}" });
-        await queue.close();`)),
   "kv_consumer.ts": (file) =>
     drains(
       [...ON_DENO, file],
@@ -204,8 +196,6 @@ const RECIPES: Record<string, (file: string) => Promise<unknown>> = {
           `using kv = await Deno.openKv("queue.db"); await kv.enqueue({ item: "${item}" })`,
         ),
     ),
-  "migrate.ts": (file) =>
-    output(NODE, file).then(() => assertEquals(sql("SELECT to_regclass('by_item')"), "by_item")),
   async "leader.ts"(file) {
     await using first = await launch([...ON_DENO, file]);
     await first.printed(/sweeping/);
