@@ -54,8 +54,8 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   ],
   "repeated runs overlap": [
     "features/every/every.ts",
-    "const running = inScope(",
-    "resume(Effect.void);\nconst running = inScope(",
+    "const running = withScope(",
+    "resume(Effect.void);\nconst running = withScope(",
   ],
   "a run in flight is not awaited": [
     "features/every/every.ts",
@@ -130,8 +130,8 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   "a run's timeout spares its signal": ["features/every/every.ts", "run.abort(scope.signal.reason);", ""],
   "a rollback is not awaited": [
     "features/transaction/transaction.ts",
-    "Holder.transactionOf(deps).rollBack()",
-    "void Holder.transactionOf(deps).rollBack()",
+    "Holder.transactionOf(deps)!.release(ctx)",
+    "void Holder.transactionOf(deps)!.release(ctx)",
   ],
 };
 

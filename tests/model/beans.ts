@@ -1,9 +1,10 @@
 // Turns a drawn plan into a real bean, whose hooks tell the model what happens to them.
 
+import { once } from "node:events";
 import * as Effect from "effect/Effect";
 import * as Schedule from "effect/Schedule";
 import { Bean, type HookContext } from "@beanpole/core";
-import { aborted, type Loose, type LooseApp } from "../support/beans.ts";
+import type { Loose, LooseApp } from "../support/beans.ts";
 import { type HookCall, Life, type Model } from "./model.ts";
 import { MAX, type Step, TIMEOUT } from "./scenario.ts";
 import { keyOf, type Node } from "./wiring.ts";
@@ -78,7 +79,9 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
     const [period, timeout] = [plan.pace * 2, limitsRuns ? plan.pace * 3 : undefined];
     let runs = 0;
     let isStopping = false;
-    fork((signal) => aborted(signal).catch(() => isStopping = true));
+    fork((signal) =>
+      (signal.aborted ? Promise.resolve() : once(signal, "abort")).then(() => isStopping = true)
+    );
     async function run(signal: AbortSignal) {
       const isFirst = ++runs === 1;
       if (repeats !== "slowly" || timeout === undefined) {

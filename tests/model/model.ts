@@ -255,7 +255,8 @@ export class Model {
   /** A child's singleton starts only while its needs in the parents are running. */
   #checkParentsRun(life: Life) {
     if (!life.definition.single || life.definition.shared) return;
-    for (const need of this.#needsDown(life)) {
+    // A shared bean belongs to no app, and its restart holds nothing back.
+    for (const need of this.#needsDown(life).filter(({ definition }) => !definition.shared)) {
       this.expect(
         need.app === life.app || this.#excused(need),
         `${life} started while its parent's ${need} was down`,

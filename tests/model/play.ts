@@ -3,7 +3,7 @@
 import { types } from "node:util";
 import * as Exit from "effect/Exit";
 import { App, type AppScope, Bean, ClosedError, CloseError, StartError, WiringError } from "@beanpole/core";
-import { hang, type Loose, type LooseApp } from "../support/beans.ts";
+import type { Loose, LooseApp } from "../support/beans.ts";
 import { ManualClock, turn } from "../support/clock.ts";
 import { beanOf, type World } from "./beans.ts";
 import { Life, Model } from "./model.ts";
@@ -182,7 +182,7 @@ class Play implements World {
       const done = doWork(scope);
       done.catch((error) => atAbort.working && model.report(error));
       // Work that has been aborted never ends, so `withScope` must not wait for it.
-      return done.finally(() => atAbort.working ? hang() : working = false);
+      return done.finally(() => atAbort.working ? new Promise(() => {}) : working = false);
     }, abortsAfter === undefined ? undefined : { signal: controller.signal });
     const error = await running.then(() => undefined, (error: Error) => error);
     if (atAbort.committing) model.expect(error !== reason, "a signal overruled a commit that had begun");
