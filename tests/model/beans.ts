@@ -17,6 +17,8 @@ export interface World {
   readonly visible: Map<object, readonly Node[]>;
   /** Once it is set, every hook succeeds at once. */
   readonly isCalm: boolean;
+  /** Whether a replacement has been asked for. */
+  readonly hasReplaced: boolean;
   now(): number;
   after(millis: number, wake: () => void): void;
 }
@@ -95,7 +97,8 @@ export function beanOf(node: Node, world: World): Bean<Loose> {
         model.expect(world.now() === began + timeout, `a run of ${name} timed out at the wrong time`);
         model.unnamed.push({ life, step: "every" });
         world.after(period + 1, () => {
-          const goesOn = isFirst && !isStopping && model.closingSince === Infinity;
+          // Turns are skipped while a bean is being replaced.
+          const goesOn = isFirst && !isStopping && !world.hasReplaced && model.closingSince === Infinity;
           model.expect(!goesOn || runs > 1, `no run of ${name} followed the one that timed out`);
         });
       });

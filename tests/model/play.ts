@@ -39,6 +39,7 @@ class Play implements World {
   #tenants = 0;
   #nextTenant = (): unknown => this.#tenants++ % (MAX + 1);
   isCalm = false;
+  hasReplaced = false;
 
   constructor(readonly scenario: Scenario) {
     this.model = new Model(this.now, scenario.closeTimeout);
@@ -293,6 +294,7 @@ class Play implements World {
         await acts[target % 3 ? "start one" : "start"]();
       },
       replace: () => {
+        this.hasReplaced = true;
         const { kind, needs, extras } = mine.plan;
         const plan = {
           ...beans[0],
