@@ -20,7 +20,7 @@ export {
   probe,
   unsupported,
 } from "../kernel/runtime.ts";
-export { Observable } from "../kernel/state.ts";
+export { Observable, transition, type Transitions } from "../kernel/state.ts";
 import * as Context from "effect/Context";
 import { deadlineOf } from "../bean/deadlines.ts";
 import type { Definition } from "../bean/definition.ts";
@@ -58,6 +58,8 @@ export interface ServerHost {
   afterGrace(action: () => void): () => void;
   /** Reports a request that failed. */
   report(cause: unknown, label?: string): void;
+  /** Gives each distinct warning once. */
+  warn(message: string): void;
 }
 
 export function serverHost(ctx: HookContext): ServerHost {
@@ -73,6 +75,7 @@ export function serverHost(ctx: HookContext): ServerHost {
     },
     afterGrace: (action) => app.env.timers.after(app.env.settings.releaseTimeout, action),
     report: (cause, label) => app.env.report([{ bean: name, step: "request", cause }], undefined, label),
+    warn: (message) => app.env.warn(name, message),
   };
 }
 

@@ -40,13 +40,12 @@ export function ownResponse(status: OwnAnswer | Promise<OwnAnswer>): Answer {
 export abstract class FetchExchange extends Exchange {
   /** The body that the host gets in the place of the handler's, if the handler's body is a stream. */
   #relay: Relay | undefined;
-  /** Resolves once the answer that waits for the commit has been handed to the host. */
-  protected heldAnswer: Promise<Response> | undefined;
   protected readonly isUpgrade: boolean;
   readonly #fields: AnswerFields;
   #finishUpgrade: ((isAccepted: boolean) => void) | undefined;
   #stopWaitingForSocket: (() => void) | undefined;
-  #isSuccess = false;
+  /** The awaited result of the field `succeeded`. */
+  #verdict: unknown;
   /** Whether the scope ends with the relay, because the host does not say when it has sent the response. */
   #endsWithRelay = false;
 
@@ -60,8 +59,6 @@ export abstract class FetchExchange extends Exchange {
 
   /** A promise that settles when the host has sent a response with this kind of body, if the host can tell. */
   protected abstract delivery(kind: BodyKind): Promise<unknown> | undefined;
-  /** Called when `onError` has thrown `error` for `cause`. If this method throws, the host gets that error. */
-  protected abstract onErrorFailed(error: unknown, cause: unknown): void;
 
   answer(handler: () => unknown): Answer {
     const run = this.isUpgrade
@@ -109,7 +106,7 @@ export abstract class FetchExchange extends Exchange {
 
   /** This step comes after `succeeded`, because that function may have cloned or read the body. */
   #takeBody(response: Response, verdict: unknown): Answer {
-    this.#isSuccess = Boolean(verdict === undefined ? response.status < 400 : verdict);
+    this.#verdict = verdict;
     let kind: BodyKind;
     let reader: BodyReader | undefined;
     try {
@@ -138,14 +135,16 @@ export abstract class FetchExchange extends Exchange {
   }
 
   #commit(response: Response, kind: BodyKind): Answer {
-    // Only a stream is still running code that may be using a new bean.
+    // A stream's code is still running and may be using a new bean, so that bean commits when the stream ends.
     if (kind !== "stream") this.work.outcome.admitNewBeans();
-    if (!this.judge(response.status, this.#isSuccess)) return this.#send(response, kind);
-    if (hasHungUp(this.request)) return this.#abandon(response);
-    return this.heldAnswer = new Promise((resolve) =>
-      this.work.commit((mayAnswer) =>
-        resolve(mayAnswer ? this.#send(response, kind) : this.#replace(this.commitError, response))
-      )
+    if (!this.judge(response.status, this.#verdict)) return this.#send(response, kind);
+    return new Promise((resolve) =>
+      this.commitHeld<Answer>({
+        isDeliverable: !hasHungUp(this.request),
+        send: () => this.#send(response, kind),
+        replace: (cause) => this.#replace(cause, response),
+        drop: () => this.#abandon(response),
+      }, resolve)
     );
   }
 
@@ -166,16 +165,8 @@ export abstract class FetchExchange extends Exchange {
   #replace(cause: unknown, uncommitted?: Response): Answer {
     const bare = serverError(this.request.method, uncommitted);
     if (uncommitted) this.#discardBody(uncommitted);
-    const { onError } = this.#fields;
-    if (!onError) return this.#send(bare, "buffered");
-    return this.askOnError(onError, cause).then(
-      (answer) => this.#send(answer ?? bare, "unknown"),
-      (error) => {
-        const sent = this.#send(bare, "buffered");
-        this.onErrorFailed(error, cause);
-        return sent;
-      },
-    );
+    const send = (answer?: Response): Response => this.#send(answer ?? bare, answer ? "unknown" : "buffered");
+    return this.replace(this.#fields.onError, cause, send);
   }
 
   /** Cancels a body that will not be sent, so that its source can let go of a file or a connection. */
@@ -207,27 +198,22 @@ export abstract class FetchExchange extends Exchange {
       this.#endsWithRelay = true;
       this.watchForDrop(relay);
     } else {
-      this.#noteUnreadBody();
+      this.#noteDelivery(true);
       relay?.finishEarly();
       this.end();
     }
   }
 
   #endAfterDelivery(wasSent: boolean): void {
-    if (!wasSent) this.#noteUnsentBody();
-    this.#noteUnreadBody();
+    this.#noteDelivery(wasSent);
     this.#relay?.discard();
     this.end();
   }
 
-  /** The body that answers a HEAD request is cancelled wherever it has got to, so its own beans must not commit. */
-  #noteUnreadBody(): void {
-    if (this.#relay && this.request.method === "HEAD" && this.work.outcome.needsCommit) this.interrupt();
-  }
-
-  #noteUnsentBody(): void {
-    // A host never sends the body that answers a HEAD request, and cancels that body if it is a stream.
-    if (!this.#relay || this.request.method !== "HEAD") this.interrupt();
+  #noteDelivery(wasSent: boolean): void {
+    // A host always cancels a stream that answers a HEAD request. That fails the scope only if the stream has built work.
+    const isHeadStream = this.#relay && this.request.method === "HEAD";
+    if (isHeadStream ? this.work.outcome.needsCommit : !wasSent) this.interrupt();
   }
 
   #followSocket(socket: WebSocket): void {
@@ -255,18 +241,16 @@ export abstract class FetchExchange extends Exchange {
     return relay;
   }
 
-  /** Commits the beans that were built while the body streamed. The end of the body is what confirms their work. */
+  /** Commits the beans that were built while the body streamed, before the client can see the end of the body. */
   #commitLateBeans(): Promise<void> | undefined {
-    if (!this.#isSuccess || this.request.method === "HEAD" || this.work.outcome.allowsSuccess) {
-      return undefined;
-    }
+    if (!this.awaitsCommit || this.request.method === "HEAD") return undefined;
     return new Promise((resolve, reject) =>
-      this.work.commit((mayAnswer) => mayAnswer ? resolve() : reject(this.commitError))
+      this.work.commit((mayAnswer) => mayAnswer ? resolve() : reject(this.work.outcome.failure?.cause))
     );
   }
 
   #onRelayEnd(end: RelayEnd): void {
-    if (end === "cancelled") this.#noteUnsentBody();
+    if (end === "cancelled") this.#noteDelivery(false);
     // A failed commit has been recorded and reported already.
     else if (end !== "complete" && !this.work.outcome.failure) this.fail(end.cause);
     if (this.#endsWithRelay) this.end();

@@ -21,7 +21,7 @@ interface BunServer {
   requestIP(request: Request): unknown;
 }
 
-/** `extra` is what the host passed beside the request. Some hosts tell through it when a response has been sent. */
+/** `extra` is what the host passed beside the request. On some hosts it tells when a response has been sent. */
 class HostedExchange extends FetchExchange {
   readonly #extra: readonly unknown[];
   #onEnd: (() => void) | undefined;
@@ -50,7 +50,7 @@ class HostedExchange extends FetchExchange {
     return completed instanceof Promise ? completed : undefined;
   }
 
-  /** Bun has no event for this. The first wait also lets Bun open the file before a `release` can delete it. */
+  /** Polls until Bun has sent a file. The first wait also lets Bun open the file before a `release` can delete it. */
   async #fileDelivery(): Promise<void> {
     const server = this.#extra.find((each) => has(each, "requestIP")) as BunServer | undefined;
     let millis = 0;
@@ -59,7 +59,8 @@ class HostedExchange extends FetchExchange {
     );
   }
 
-  protected onErrorFailed(error: unknown): never {
+  /** The host gets the error. */
+  protected override onErrorFailed(error: unknown): never {
     throw error;
   }
 

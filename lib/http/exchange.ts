@@ -20,7 +20,7 @@ export interface Routes extends AnswerFields {
   handler(request: Request, scope: RequestScope): unknown;
 }
 
-/** Deno passes a body's error to the listener. This stands in for an error that the exchange has dealt with. */
+/** Deno passes a body's error to the listener. This error takes the place of one that has been reported. */
 export const ALREADY_REPORTED: Error = new Error("the response's body has failed");
 
 class Handle extends ExchangeHandle<DenoExchange> implements RequestScope {
@@ -49,11 +49,6 @@ export class DenoExchange extends FetchExchange {
     };
   }
 
-  /** The answer, if it is waiting for `commit` hooks that are running now. */
-  get committingAnswer(): Promise<Response> | undefined {
-    return this.work.outcome.state === "committing" ? this.heldAnswer : undefined;
-  }
-
   protected override makeHandle(work: UnitOfWork): RequestScope {
     return new Handle(work, this);
   }
@@ -67,10 +62,6 @@ export class DenoExchange extends FetchExchange {
 
   protected override bodyError(): unknown {
     return ALREADY_REPORTED;
-  }
-
-  protected onErrorFailed(error: unknown, cause: unknown): void {
-    if (error !== cause) this.traffic.host.report(error, this.label);
   }
 
   #keepRequest(): void {

@@ -39,9 +39,7 @@ export class DenoListener extends Listener<Deno.Addr> {
   protected abort(wasShuttingDown: boolean): Promise<void> | undefined {
     // Aborting a server after its `shutdown` throws an error that nobody can catch.
     if (wasShuttingDown) return void this.#server.unref();
-    const answers = this.exchanges.list().flatMap((each) => (each as DenoExchange).committingAnswer ?? []);
-    // A commit that has begun may still store its work, so its client gets the answer before the connections go.
-    this.afterLastAnswers(answers, () => this.#controller.abort());
+    this.afterLastAnswers(() => this.#controller.abort());
     return this.#server.finished;
   }
 }

@@ -1,12 +1,12 @@
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
-import type { Socket } from "node:net";
 import process from "node:process";
 import * as Exit from "effect/Exit";
-import { isThenable } from "../app/internal.ts";
+import { isThenable, transition } from "../app/internal.ts";
 import { Exchange, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES } from "../server/listener.ts";
 import type { Method } from "./patch.ts";
+import { ANSWER_STATES, type AnswerState } from "./state.ts";
 import type { Gate, Replacement, Transport } from "./transports/transport.ts";
 
 export const NODE_REQUEST = "CurrentNodeRequest";
@@ -21,18 +21,6 @@ const NO_STATUS =
   "Cannot commit: the answer was written to the socket, and its first write is not a status line. " +
   'Begin that write with the version and the status, as in "HTTP/1.1 200"';
 
-/**
- * | State        | Meaning                                                                            |
- * | ------------ | ---------------------------------------------------------------------------------- |
- * | `unanswered` | The handler has sent nothing                                                       |
- * | `held`       | The transport holds bytes, and the commit has not begun                            |
- * | `committing` | The transport holds bytes, and the commit is running                               |
- * | `sending`    | The answer may leave                                                               |
- * | `replacing`  | The request has failed, and an error is being sent in the place of the answer      |
- * | `aborted`    | The connection was broken off, and nothing more is sent                            |
- */
-type State = "unanswered" | "held" | "committing" | "sending" | "replacing" | "aborted";
-
 async function replacementOf(response: Response): Promise<Replacement> {
   const headers: OutgoingHttpHeaders = Object.fromEntries(response.headers);
   const body = new Uint8Array(await response.arrayBuffer());
@@ -44,19 +32,16 @@ async function replacementOf(response: Response): Promise<Replacement> {
 }
 
 /**
- * What a request and an upgrade share. Their listeners run in the scope, and every byte of their answer goes through a
- * transport, which asks this class first. So a success leaves only after the commit, however it was written.
+ * The part that a request and an upgrade share, which owns the state of the answer. Every byte of the answer goes through
+ * a transport, which asks this class first. So a success leaves only after the commit, however the handler wrote it.
  */
 export abstract class EventExchange extends Exchange implements Gate {
   protected abstract readonly transport: Transport;
-  protected state: State = "unanswered";
-  /** Whether the client has been sent the head, after which no other answer can take the place of this one. */
-  #hasBegun = false;
-  /** False once the answer is known not to be a success. */
-  #maySucceed = true;
+  /** Whether the response, or the socket of an upgrade, has closed. */
+  protected isClosed = false;
+  #state: AnswerState = "unanswered";
   /** Whether the handler threw, or dropped the connection, before its body was whole. */
   #brokeMidBody = false;
-  #onCommitEnd: (() => void) | undefined;
   /** What the handler threw at a time when the throw could no longer change the answer. */
   #lateThrow: { readonly cause: unknown } | undefined;
 
@@ -68,27 +53,45 @@ export abstract class EventExchange extends Exchange implements Gate {
     super(traffic, NODE_REQUEST, request);
   }
 
-  /** Whether the end of the answer confirms the beans that were built after its head. A handshake has no such end. */
+  /** Whether a body follows the head. The beans that are built after the head then commit before that body ends. */
   protected abstract readonly hasBody: boolean;
-  /** Whether the handler has written all of its answer. */
+  /** Whether the handler has written every byte of its answer. */
   protected abstract readonly isWhole: boolean;
   /** Whether the handler has also ended its answer, so that a throw leaves nothing to break off. */
   protected abstract readonly isEnded: boolean;
-  /** Whether an answer with this status is a success. If the result is undefined, the status decides. */
-  protected abstract askSucceeded(status: number): boolean | PromiseLike<boolean> | undefined;
-  /** The headers of the handler's answer that the bare 500 keeps. */
-  protected abstract keptHeaders(): OutgoingHttpHeaders;
-  /** Ends a whole answer in the place of a handler that will not. Returns false if the answer has no such end. */
-  protected abstract endWhole(): boolean;
-  /** Called when a held answer has passed, or when the answer has been aborted. */
+  /** Called when a held answer has been sent, or when the answer has been aborted. */
   protected abstract onSettled(): void;
-  /** Called after the `close` listeners of a stream that was given to `emitInScope`. */
-  protected abstract afterClose(stream: EventEmitter, hadError: unknown): void;
-  abstract beforeBody(): void;
+  /** Called after the listeners of a stream that was given to `emitInScope` have had an event. */
+  protected abstract afterEvent(stream: EventEmitter, event: unknown, value: unknown): void;
 
-  /** Whether the answer, or its last part, may leave only after a commit. */
-  get awaitsCommit(): boolean {
-    return this.#maySucceed && !this.work.outcome.allowsSuccess;
+  get state(): AnswerState {
+    return this.#state;
+  }
+
+  protected get isHeld(): boolean {
+    return this.#state === "heldHead" || this.#state === "heldEnd";
+  }
+
+  // The next five methods are written for an upgrade, which has no response object. `NodeExchange` overrides them.
+
+  /** Whether an answer with this status is a success. If the result is undefined, the status decides. */
+  protected askSucceeded(_status: number): boolean | PromiseLike<boolean> | undefined {
+    return undefined;
+  }
+
+  /** The headers of the handler's answer that the bare 500 keeps. */
+  protected keptHeaders(): OutgoingHttpHeaders {
+    return {};
+  }
+
+  /** Ends a whole answer for a handler that has failed. Returns false if the answer cannot be ended. */
+  protected endWhole(): boolean {
+    return false;
+  }
+
+  /** Whether a stream's listeners must not get this event. */
+  protected hides(_event: unknown, _value: unknown): boolean {
+    return false;
   }
 
   /** Runs `action` once the answers before this one on the connection have been sent. */
@@ -109,33 +112,32 @@ export abstract class EventExchange extends Exchange implements Gate {
   }
 
   onThrow(cause: unknown): void {
-    const isUndecided = this.state === "unanswered" || this.state === "held";
-    if (this.state === "committing" || (isUndecided && this.isWhole)) {
-      // A whole answer stands, whether or not it had to wait. So does an answer whose commit has begun.
+    const isUndecided = this.#state === "unanswered" || this.isHeld;
+    if (this.isCommitting || (isUndecided && this.isWhole)) {
+      // The throw does not change an answer that is whole, or whose commit has begun.
       this.report(cause);
       this.#lateThrow = { cause };
       this.#brokeMidBody ||= !this.isWhole;
     } else if (isUndecided) this.refuse(cause);
     else {
       this.fail(cause);
-      if (this.state === "sending" && !this.isEnded) this.#finishForHandler();
+      if (this.#state === "sending" && !this.isEnded) this.#finishForHandler();
     }
   }
 
   beforeHead(status: number | undefined): void {
-    if (this.state === "aborted") return this.transport.abort();
-    if (this.state !== "unanswered" || !this.transport.isConnected) return;
+    if (!this.transport.isConnected) return;
     if (status === undefined && this.awaitsCommit) return this.refuse(new Error(NO_STATUS));
     try {
       const succeeded = status === undefined || this.askSucceeded(status);
       if (isThenable(succeeded)) {
         this.#holdHead();
         Promise.resolve(succeeded).then((verdict) => {
-          if (this.state !== "held") return;
-          this.#judge(status!, verdict);
+          if (!this.isHeld) return;
+          this.judge(status!, verdict);
           this.#commit();
-        }, (cause) => this.state === "held" && this.refuse(cause));
-      } else if (this.#judge(status ?? 200, succeeded)) {
+        }, (cause) => this.isHeld && this.refuse(cause));
+      } else if (this.judge(status ?? 200, succeeded)) {
         this.#holdHead();
         // The handler may still throw or drop the connection in this same tick, and then nothing must commit.
         queueMicrotask(() => this.#commit());
@@ -149,21 +151,36 @@ export abstract class EventExchange extends Exchange implements Gate {
     }
   }
 
-  /** Holds a part of the body. If that part turns out to be the last, the work that began after the head commits first. */
-  protected holdLastPart(): void {
-    this.#hold();
-    process.nextTick(() => this.isWhole ? this.#commit() : this.state === "held" && this.#pass());
+  /** Holds a part of the body for a tick. If that part is the last, the beans that the body has built commit first. */
+  beforeBody(): void {
+    if (!this.hasBody || !this.awaitsCommit || this.isClosed) return;
+    this.#enter("heldEnd");
+    process.nextTick(() => this.isWhole ? this.#commit() : this.isHeld && this.#pass());
+  }
+
+  breakOff(): void {
+    if (this.#state !== "aborted") this.#enter("aborted");
+    this.transport.abort();
+    this.onSettled();
   }
 
   override abort(): void {
     // A commit that has begun may still store the work, and then the client must be told.
-    if (this.state !== "committing") this.#breakOff();
+    if (!this.isCommitting) this.breakOff();
     super.abort();
   }
 
-  /** If a commit is running, a promise that resolves once its result has been handed to the transport. */
-  whenCommitEnds(): Promise<void> | undefined {
-    return this.state === "committing" ? new Promise((resolve) => this.#onCommitEnd = resolve) : undefined;
+  /** Ends the scope as an interruption, because the response has closed before its answer was complete. */
+  protected endEarly(): void {
+    if (this.#state === "sending") this.#enter("cut");
+    else if (this.#state !== "cut" && this.#state !== "aborted") this.#enter("aborted");
+    this.interrupt();
+    this.end();
+  }
+
+  /** Records that the runtime has sent the head without asking the transport. */
+  protected noteHeadSent(): void {
+    if (this.#state === "unanswered") this.#enter("sending");
   }
 
   /** Fails the scope, and answers with an error if the handler's answer has not begun to leave. */
@@ -174,16 +191,10 @@ export abstract class EventExchange extends Exchange implements Gate {
 
   #finishForHandler(): void {
     if (this.isWhole && this.endWhole()) this.onSettled();
-    else this.#breakOff();
+    else this.breakOff();
   }
 
-  #breakOff(): void {
-    this.state = "aborted";
-    this.transport.abort();
-    this.onSettled();
-  }
-
-  /** A stream's events come from its connection, so without this their listeners would have no current scope. */
+  /** Runs a stream's listeners in the scope. Its events come from the connection, where no scope is current. */
   protected emitInScope(stream: EventEmitter): void {
     const emit = stream.emit as Method;
     // The function gets a name first, for the reason that `patch` gives.
@@ -192,38 +203,15 @@ export abstract class EventExchange extends Exchange implements Gate {
       try {
         return this.work.enter(() => emit.apply(stream, args)) as boolean;
       } finally {
-        if (args[0] === "close") this.afterClose(stream, args[1]);
+        this.afterEvent(stream, args[0], args[1]);
       }
     };
     stream.emit = inScope;
   }
 
   /**
-   * Bun's own `ws` sends the handshake from native code, where it cannot be held. If the socket has unread bytes, it
-   * calls the socket's `write` instead. So the socket reports an unread byte while there is work to commit first.
-   */
-  protected avoidNativeHandshake(socket: Socket): void {
-    Object.defineProperty(socket, "readableLength", {
-      configurable: true,
-      get: () =>
-        Reflect.get(Object.getPrototypeOf(socket), "readableLength", socket) ||
-        Number(this.state === "unanswered" && this.awaitsCommit),
-    });
-  }
-
-  /** Whether a stream's listeners must not get this event. */
-  protected hides(_event: unknown, _value: unknown): boolean {
-    return false;
-  }
-
-  #judge(status: number, succeeded: unknown = status < 400): boolean {
-    this.#maySucceed = Boolean(succeeded);
-    return this.judge(status, this.#maySucceed);
-  }
-
-  /**
-   * Called before the handler ends its answer. That end confirms nothing if it follows the loss of the connection, or if
-   * the body is short of its `content-length`.
+   * Called before the handler ends its answer. The beans that the body has built must not commit if the connection has
+   * been lost, or if the body is shorter than its `content-length`.
    */
   protected beforeEnd(isShort: boolean): void {
     const { state, transport } = this;
@@ -233,65 +221,52 @@ export abstract class EventExchange extends Exchange implements Gate {
     if (state === "sending" && this.awaitsCommit) this.interrupt();
   }
 
+  #enter(state: AnswerState): void {
+    this.#state = transition(ANSWER_STATES, this.#state, state);
+  }
+
   #holdHead(): void {
-    this.#hold();
+    this.#enter("heldHead");
     this.work.outcome.postponeNewBeans();
   }
 
-  #hold(): void {
-    this.state = "held";
-    this.transport.hold();
-  }
-
+  /** Runs again after each commit, because a body that ended during the commit may have built more beans. */
   #commit(): void {
     this.inTurn(() => {
-      if (this.state !== "held") return;
-      this.#admitIfWhole();
+      if (!this.isHeld || this.isCommitting) return;
+      const { transport } = this;
+      const isIntact = this.isWhole && !this.#brokeMidBody;
+      // The beans that a held body has built commit with its head only if the end of that body is held too.
+      if (this.hasBody && isIntact) this.work.outcome.admitNewBeans();
       if (!this.awaitsCommit) return this.#pass();
-      if (
-        !this.transport.isConnected || (this.transport.isClosing && (!this.isWhole || this.#brokeMidBody))
-      ) return this.#breakOff();
-      this.state = "committing";
-      this.work.commit((committed) => {
-        // The body may have ended during the commit.
-        this.#admitIfWhole();
-        if (committed && this.state === "committing" && this.awaitsCommit) {
-          this.state = "held";
-          return this.#commit();
-        }
-        this.#onCommitEnd?.();
-        if (this.state !== "committing") return;
-        if (committed) this.#pass();
-        else this.#replace(this.commitError);
+      this.commitHeld({
+        isDeliverable: transport.isConnected && (isIntact || !transport.isClosing),
+        send: () => this.#commit(),
+        replace: (cause) => this.#replace(cause),
+        drop: () => this.breakOff(),
       });
     });
   }
 
-  /** The beans that a held body has built commit with its head only if the end of that body is held too. */
-  #admitIfWhole(): void {
-    if (this.hasBody && this.isWhole && !this.#brokeMidBody) this.work.outcome.admitNewBeans();
-  }
-
   #onPass(): void {
-    this.state = "sending";
-    this.#hasBegun = true;
+    this.#enter("sending");
     this.work.outcome.admitNewBeans();
   }
 
   #pass(): void {
-    const holdsHead = !this.#hasBegun;
+    const holdsHead = this.#state === "heldHead";
     this.#onPass();
     try {
       // The end of the answer is among the held calls, and must not leave while some of its work has not committed.
       if (this.hasBody && (this.isWhole || this.transport.isClosing) && this.awaitsCommit) {
         this.interrupt();
         if (holdsHead) this.transport.passHead();
-        return this.#breakOff();
+        return this.breakOff();
       }
       this.transport.pass();
     } catch (cause) {
       this.fail(cause);
-      return this.#breakOff();
+      return this.breakOff();
     }
     this.#afterPass();
   }
@@ -302,33 +277,31 @@ export abstract class EventExchange extends Exchange implements Gate {
     else this.onSettled();
   }
 
-  async #replace(cause: unknown): Promise<void> {
-    if (this.#hasBegun) return this.#breakOff();
-    this.state = "replacing";
-    this.transport.hold();
+  #replace(cause: unknown): void {
+    if (this.#state === "sending" || this.#state === "heldEnd") return this.breakOff();
+    if (this.#state !== "unanswered" && this.#state !== "heldHead") return;
+    this.#enter("replacing");
     const bare = {
       status: 500,
       headers: this.keptHeaders(),
       body: new TextEncoder().encode(OWN_BODIES[500]),
     };
-    let replacement: Replacement = bare;
-    try {
-      const response = await this.askOnError(this.hooks.onError, cause);
-      if (response) replacement = await replacementOf(response);
-    } catch (error) {
-      if (error !== cause) this.report(error);
-    }
-    this.sendReplacement(replacement);
+    this.replace(
+      this.hooks.onError,
+      cause,
+      async (response) => this.sendReplacement(response ? await replacementOf(response) : bare),
+    );
   }
 
   protected sendReplacement(replacement: Replacement): void {
     this.inTurn(() => {
-      if (this.state !== "replacing") return;
+      if (this.#state !== "replacing") return;
+      this.#enter("replaced");
       try {
         this.transport.replace(replacement, () => this.end());
       } catch (error) {
         this.report(error);
-        this.#breakOff();
+        this.breakOff();
       }
     });
   }

@@ -2,23 +2,23 @@ import { Buffer } from "node:buffer";
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from "node:http";
 import type { Http2ServerResponse } from "node:http2";
+import type { Socket } from "node:net";
 import process from "node:process";
-import { IS_BUN, IS_DENO, isThenable } from "../app/internal.ts";
+import { changeNotice, IS_BUN, IS_DENO, isThenable } from "../app/internal.ts";
 import { isRecord } from "../errors/validate.ts";
 import { isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { EventExchange, type Hooks } from "./event_exchange.ts";
 import { type Method, patch } from "./patch.ts";
 import { BunTransport } from "./transports/bun.ts";
-import { isChunk, SocketTransport } from "./transports/socket.ts";
+import { isChunk, notHeld, SocketTransport } from "./transports/socket.ts";
 import { StreamTransport } from "./transports/stream.ts";
 import type { Replacement, Transport } from "./transports/transport.ts";
 
-const NOT_HELD =
-  "Cannot commit: this runtime has sent the answer in a way that Beanpole cannot hold. Please report it";
 const STUCK_IN_LINE = "Cannot commit: the request was pipelined behind one that outlasted releaseTimeout";
 
-/** For each connection, the latest response that had to wait for its turn. */
-const lastQueued = new WeakMap<object, ServerResponse>();
+/** The response to the latest request on an HTTP/1 connection. */
+export const LAST_RESPONSE = Symbol("beanpole last response");
+export type Connection = Socket & { [LAST_RESPONSE]?: ServerResponse };
 
 /** `writeHead` takes its headers as an object, as pairs, or as one flat list. */
 function headersIn(given: unknown): OutgoingHttpHeaders {
@@ -54,7 +54,6 @@ export class NodeExchange extends EventExchange {
   #status: number | undefined;
   #givenHeaders: unknown;
   #bytesWritten = 0;
-  #isClosed = false;
   #wasDestroyed = false;
   #ignoresLateWrites = false;
   #clearTimer: (() => void) | undefined;
@@ -66,12 +65,11 @@ export class NodeExchange extends EventExchange {
     this.emitInScope(response);
     this.transport = request.httpVersionMajor === 2 ? this.#streamTransport() : this.#socketTransport();
     this.#watchResponse();
-    if (IS_BUN && request.headers.upgrade) this.avoidNativeHandshake(request.socket);
   }
 
   /**
-   * A write after the end emits an error until the response has gone out, and is ignored afterwards. A response that is
-   * not held goes out within three ticks, so a held one must ignore such writes from then on as well.
+   * Node emits an error for a write after `end`, but only until the response has been sent, which takes three ticks.
+   * A held response is sent later. So after three ticks that error is hidden, as if the response had been sent.
    */
   static #ignoreLateWrites(exchange: NodeExchange, ticks: number): void {
     if (ticks > 0) process.nextTick(NodeExchange.#ignoreLateWrites, exchange, ticks - 1);
@@ -82,33 +80,29 @@ export class NodeExchange extends EventExchange {
     return this.#isQueued;
   }
 
-  beforeBody(): void {
-    if (this.state === "sending" && !this.#isClosed && this.hasBody && this.awaitsCommit) this.holdLastPart();
-  }
-
   override onThrow(cause: unknown): void {
     super.onThrow(cause);
-    if (this.#isClosed && this.#isEndDue && this.state === "sending") this.#endEarly();
+    if (this.isClosed && this.#isEndDue && this.state === "sending") this.endEarly();
   }
 
   /** Called when the response or its connection has closed. */
   onClose(): void {
     const response = this.#response;
-    if (this.#isClosed) return;
-    this.#isClosed = true;
-    if (IS_DENO && (this.state === "replacing" || this.state === "aborted")) this.#endDenoSpan();
-    if (this.#isQueued && this.state !== "unanswered") return this.#endEarly();
-    // In these states, whatever is being awaited ends the scope.
-    if (this.state === "held" || this.state === "committing" || this.state === "replacing") return;
+    if (this.isClosed) return;
+    this.isClosed = true;
+    if (IS_DENO && (this.state === "replaced" || this.state === "aborted")) this.#endDenoSpan();
+    if (this.#isQueued && this.state !== "unanswered") return this.endEarly();
+    // The scope ends later, when the commit or the replacement does.
+    if (this.isHeld || this.state === "replacing" || this.state === "replaced") return;
     const isWorking = this.state === "sending"
       ? this.#isEndDue && this.awaitsCommit && this.work.outcome.exit._tag === "Success"
       : this.state === "unanswered" && !response.headersSent && !this.isEnded;
     if (!isWorking && this.state === "sending" && this.isEnded && response.writableFinished) {
       return this.end();
     }
-    if (!isWorking || this.#wasDestroyed) return this.#endEarly();
+    if (!isWorking || this.#wasDestroyed) return this.endEarly();
     // The handler keeps its scope until it answers or calls `end`. It may never do so, so there is a time limit.
-    this.#clearTimer = this.traffic.host.afterGrace(() => this.#endEarly());
+    this.#clearTimer = this.traffic.host.afterGrace(() => this.endEarly());
   }
 
   protected override hides(event: unknown, error: unknown): boolean {
@@ -116,8 +110,10 @@ export class NodeExchange extends EventExchange {
       (error as NodeJS.ErrnoException | undefined)?.code === "ERR_STREAM_WRITE_AFTER_END";
   }
 
-  protected afterClose(stream: EventEmitter): void {
-    if (stream === this.#response) this.onClose();
+  protected afterEvent(stream: EventEmitter, event: unknown): void {
+    if (stream !== this.#response) return;
+    if (event === "close") this.onClose();
+    else if (event === "prefinish") this.#checkWasHeld();
   }
 
   protected get hasBody(): boolean {
@@ -139,12 +135,12 @@ export class NodeExchange extends EventExchange {
     return !this.#response.headersSent || this.#bytesWritten >= this.#contentLength;
   }
 
-  protected endWhole(): boolean {
+  protected override endWhole(): boolean {
     if (this.#response.headersSent) this.#endForHandler();
     return this.#response.headersSent;
   }
 
-  protected askSucceeded(status: number): boolean | PromiseLike<boolean> | undefined {
+  protected override askSucceeded(status: number): boolean | PromiseLike<boolean> | undefined {
     const { succeeded } = this.hooks;
     if (succeeded === undefined) return undefined;
     this.#setStatus(status);
@@ -159,12 +155,12 @@ export class NodeExchange extends EventExchange {
     return verdict;
   }
 
-  protected keptHeaders(): OutgoingHttpHeaders {
+  protected override keptHeaders(): OutgoingHttpHeaders {
     return Object.fromEntries(Object.entries(this.#headers).filter(isCorsHeader));
   }
 
   protected onSettled(): void {
-    if (this.#isClosed) this.#endEarly();
+    if (this.isClosed) this.endEarly();
   }
 
   protected override inTurn(action: () => void): void {
@@ -176,7 +172,7 @@ export class NodeExchange extends EventExchange {
     // Loggers and tracers read the status from the response.
     this.#setStatus(replacement.status);
     super.sendReplacement(replacement);
-    // Its transaction may hold a lock that an earlier request is waiting for, so the scope does not wait for its turn.
+    // This request's transaction may hold a lock that an earlier request needs, so the scope ends before its turn.
     if (this.#isQueued) this.end();
   }
 
@@ -206,7 +202,7 @@ export class NodeExchange extends EventExchange {
 
   /** Whether a pipelined request behind this one still needs the connection for its answer. */
   get #hasFollower(): boolean {
-    const last = lastQueued.get(this.request.socket);
+    const last = (this.request.socket as Connection)[LAST_RESPONSE];
     return last !== undefined && last !== this.#response && !last.writableFinished;
   }
 
@@ -230,21 +226,20 @@ export class NodeExchange extends EventExchange {
     this.#isQueued = !response.socket;
     if (!this.#isQueued) transport.takeTurn();
     else {
-      lastQueued.set(request.socket, response);
       patch(response, "flushHeaders", (flushHeaders) => (flushHeaders(), this.#noteQueuedBytes()));
       response.once("socket", () => {
         this.#isQueued = false;
         this.#clearTimer?.();
         transport.takeTurn();
         // Newer versions of Node leave the connection open for a response that was destroyed while it was queued.
-        if (this.state === "aborted") transport.abort();
+        if (this.state === "aborted" || this.state === "cut") this.breakOff();
         else this.#onTurn?.();
       });
     }
     return transport;
   }
 
-  /** This runs for every request, so it sets each method by name, which is much faster than `patch`. */
+  /** Sets each method by name, because that is much faster than `patch`, and this code runs for every request. */
   #watchResponse(): void {
     const response = this.#response as unknown as Record<string, Method>;
     const { writeHead, write, end, destroy } = response;
@@ -285,7 +280,7 @@ export class NodeExchange extends EventExchange {
     const result = end.apply(this.#response, args);
     this.#isEndDue = false;
     this.#noteQueuedBytes();
-    if (wasEndDue && this.#isClosed && this.state === "sending") this.end();
+    if (wasEndDue && this.isClosed && this.state === "sending") this.end();
     else this.#onEnd();
     return result;
   }
@@ -294,7 +289,7 @@ export class NodeExchange extends EventExchange {
     // If the response has written nothing, the handler may have written straight to the stream or the socket.
     const isShort = this.#bytesWritten > 0 && this.#bytesWritten + lengthOf(args) < this.#contentLength;
     if (!this.#isHeadOnly) this.beforeEnd(isShort);
-    // While such a head is held, the whole answer is, and it still leaves if the connection is dropped after it.
+    // A held head that has no body is the whole answer, so a later drop of the connection does not break it.
     else if (this.state === "sending") this.beforeEnd(false);
   }
 
@@ -320,46 +315,50 @@ export class NodeExchange extends EventExchange {
       if (this.isWhole || this.#isHeadOnly) outcome.admitNewBeans();
       outcome.postponeNewBeans();
     }
-    // Its transaction may hold the very lock or connection that an earlier request is waiting for.
-    if (
-      outcome.uncommitted > 0 && (this.state === "unanswered" || this.state === "held") && !this.#isClosed
-    ) {
+    // This request's transaction may hold a lock or a connection that an earlier request needs, so its wait is limited.
+    if (outcome.uncommitted > 0 && (this.state === "unanswered" || this.isHeld) && !this.isClosed) {
       this.#clearTimer ??= this.traffic.host.afterGrace(() => this.refuse(new Error(STUCK_IN_LINE)));
     }
   }
 
   /** If the client left before the answer, the scope lasts until the handler answers. */
   #onWrite(): void {
-    if (this.#isClosed && (this.state === "unanswered" || this.#isEndDue)) this.#endEarly();
+    if (this.isClosed && (this.state === "unanswered" || this.#isEndDue)) this.endEarly();
   }
 
   #onEnd(): void {
-    if (this.state === "held" || this.state === "committing") return NodeExchange.#ignoreLateWrites(this, 3);
-    if (this.state !== "unanswered") return;
-    if (this.#isClosed) return this.#endEarly();
-    const hasLeft = !this.#isQueued && this.transport.isConnected && this.#response.headersSent;
-    if (hasLeft && this.awaitsCommit) this.fail(new Error(NOT_HELD));
+    if (this.isHeld) return NodeExchange.#ignoreLateWrites(this, 3);
+    if (this.isClosed && this.state === "unanswered") this.endEarly();
+    else this.#checkWasHeld();
   }
 
-  /** Deno ends a request's span in the response's first `finish` listener, but a failed response may never finish. */
+  /** Called when the response has ended. If the transport has seen no head, the answer has gone around it. */
+  #checkWasHeld(): void {
+    if (this.state !== "unanswered" || this.#isQueued || !this.#response.headersSent) return;
+    if (!this.transport.isConnected) return;
+    if (this.awaitsCommit) this.fail(notHeld("commit"));
+    this.noteHeadSent();
+  }
+
+  /** Deno ends a request's span in a `finish` listener, but a response that has failed closes with no such event. */
   #endDenoSpan(): void {
     const response = this.#response;
     // That listener takes the socket from the response, and would give the turn to the next pipelined response.
-    if (!response.socket || this.request.httpVersionMajor !== 1 || this.#hasFollower) return;
-    const [onFinish] = response.listeners("finish") as Method[];
-    if (onFinish?.name !== "bound resOnFinish") return;
+    if (this.request.httpVersionMajor !== 1 || !response.socket || this.#hasFollower) return;
+    const onFinish = (response.listeners("finish") as Method[]).find(({ name }) =>
+      name === "bound resOnFinish"
+    );
+    if (!onFinish) {
+      return this.traffic.host.warn(
+        changeNotice("ends spans in an unknown way, so a failed request has none"),
+      );
+    }
     response.off("finish", onFinish);
     onFinish();
   }
 
-  /** The handler does not know of this end, so its later writes must not be uncaught errors. */
+  /** The handler does not know that its response has ended, so its later writes must not raise uncaught errors. */
   #endForHandler(): void {
     this.#response.on("error", () => {}).end();
-  }
-
-  #endEarly(): void {
-    this.state = "aborted";
-    this.interrupt();
-    this.end();
   }
 }

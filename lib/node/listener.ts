@@ -3,7 +3,7 @@ import type { Http2Session, ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import process from "node:process";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import type { ServerHost } from "../app/internal.ts";
+import { IS_BUN, type ServerHost } from "../app/internal.ts";
 import {
   checkVersion,
   Listener,
@@ -13,8 +13,10 @@ import {
 } from "../server/listener.ts";
 import { exchangeOf } from "../server/exchange.ts";
 import type { EventExchange, Hooks } from "./event_exchange.ts";
-import { NodeExchange } from "./exchange.ts";
+import { type Connection, LAST_RESPONSE, NodeExchange } from "./exchange.ts";
 import { hearRejections } from "./rejections.ts";
+import { avoidNativeHandshake } from "./transports/bun.ts";
+import { canHold, notHeld } from "./transports/socket.ts";
 import { UpgradeExchange } from "./upgrade.ts";
 
 const FORWARDED =
@@ -40,12 +42,21 @@ function answerOn(response: ServerResponse, status: OwnAnswer): void {
   response.writeHead(status, { "content-length": body.length, ...headers }).end(body);
 }
 
+function withHeldHandshake(
+  request: IncomingMessage,
+  exchange: EventExchange,
+  emit: () => boolean,
+): () => boolean {
+  if (!IS_BUN || request.headers.upgrade?.toLowerCase() !== "websocket") return emit;
+  return () => (avoidNativeHandshake(request.socket, exchange), emit());
+}
+
 function track<T extends Socket | Http2Session>(open: Set<T>, connection: T): void {
   open.add(connection);
   (connection as Socket).once("close", () => open.delete(connection));
 }
 
-/** Stands between a server and its event listeners. A framework is such a listener, so any framework works. */
+/** Replaces a server's `emit`, and so stands before every event listener. A framework is only such a listener. */
 export class NodeListener extends Listener<unknown> {
   readonly #server: HttpServer;
   readonly #hooks: Hooks;
@@ -63,6 +74,8 @@ export class NodeListener extends Listener<unknown> {
   ) {
     super(host, probes);
     checkVersion("Bun", process.versions.bun, "1.4.4");
+    // On Bun, the transport holds the public methods of the response.
+    if (!IS_BUN && !canHold()) throw notHeld("serve");
     this.#server = server;
     this.#hooks = hooks;
   }
@@ -118,10 +131,8 @@ export class NodeListener extends Listener<unknown> {
     await closed;
   }
 
-  /** The connections stay open until each commit that has begun has been answered. */
   protected abort(): Promise<unknown> {
-    const commits = this.exchanges.list().flatMap((each) => (each as EventExchange).whenCommitEnds() ?? []);
-    return Promise.resolve(this.afterLastAnswers(commits, () => this.shutDown()));
+    return Promise.resolve(this.afterLastAnswers(() => this.shutDown()));
   }
 
   #onArrival(event: string, request: IncomingMessage, target: unknown, emit: () => boolean): void {
@@ -137,12 +148,13 @@ export class NodeListener extends Listener<unknown> {
   }
 
   #onRequest(request: IncomingMessage, response: ServerResponse, emit: () => boolean): void {
+    if (request.httpVersionMajor === 1) (request.socket as Connection)[LAST_RESPONSE] = response;
     const own = this.ownAnswer(request);
     if (typeof own === "number") return answerOn(response, own);
     if (own) return void own.then((status) => answerOn(response, status));
     const exchange = new NodeExchange(this, request, response, this.#hooks);
     if (exchange.isQueued) this.#watchQueued(request.socket, exchange);
-    exchange.answer(emit);
+    exchange.answer(withHeldHandshake(request, exchange, emit));
   }
 
   /** A pipelined response that is waiting for its turn is not told when its connection closes. */
@@ -160,17 +172,18 @@ export class NodeListener extends Listener<unknown> {
   }
 
   #onUpgrade(request: IncomingMessage, socket: Socket, emit: () => boolean): void {
-    const earlier = Reflect.get(socket, "_httpMessage") as ServerResponse | null | undefined;
-    if (earlier && earlier.req !== request) {
+    const earlier = (request.socket as Connection)[LAST_RESPONSE];
+    if (earlier && !earlier.closed) {
       // The client would take a handshake that is sent now for the answer to its earlier request.
       socket.on("error", () => {});
-      earlier.once("finish", () => socket.writable && this.#onUpgrade(request, socket, emit));
+      earlier.once("close", () => socket.writable && this.#onUpgrade(request, socket, emit));
       return;
     }
     if (this.state === "draining" || this.state === "shut") {
       socket.on("error", () => {}).end("HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\n\r\n");
       return;
     }
-    new UpgradeExchange(this, request, socket, this.#hooks).answer(emit);
+    const exchange = new UpgradeExchange(this, request, socket, this.#hooks);
+    exchange.answer(withHeldHandshake(request, exchange, emit));
   }
 }

@@ -1,12 +1,16 @@
-import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
+import type { IncomingMessage } from "node:http";
 import type { Socket } from "node:net";
-import { hiddenField, IS_BUN } from "../app/internal.ts";
+import { changeNotice, hiddenField } from "../app/internal.ts";
 import type { Traffic } from "../server/exchange.ts";
 import { EventExchange, type Hooks } from "./event_exchange.ts";
 import { closeSoon, SocketTransport } from "./transports/socket.ts";
 import type { Replacement } from "./transports/transport.ts";
 
 const QUIET_MILLIS = 1000;
+const NO_CLOSE_FRAME = "a WebSocket gets no close frame at this stop. Close it when scope.draining aborts. " +
+  `If the ws package owns it, then ${
+    changeNotice("keeps its WebSocket in an unknown place", "this version of ws")
+  }`;
 
 /** The `ws` package leaves its WebSocket on the socket, under a symbol. */
 function webSocketOn(socket: Socket): { close?(code: number): void } | undefined {
@@ -23,14 +27,12 @@ export class UpgradeExchange extends EventExchange {
   protected readonly isEnded = false;
   protected readonly hasBody = false;
   readonly #socket: Socket;
-  #isClosed = false;
 
   constructor(traffic: Traffic, request: IncomingMessage, socket: Socket, hooks: Hooks) {
     super(traffic, request, hooks);
     this.#socket = socket;
     this.transport = new SocketTransport(this, request, socket);
     this.transport.takeTurn();
-    if (IS_BUN) this.avoidNativeHandshake(socket);
     // This listener runs before that of `ws`, which takes its WebSocket off the socket.
     socket.once("close", () => this.#noteNativeHandshake());
     this.emitInScope(socket);
@@ -49,8 +51,6 @@ export class UpgradeExchange extends EventExchange {
     super.beforeHead(status);
   }
 
-  beforeBody(): void {}
-
   override onThrow(cause: unknown): void {
     this.#noteNativeHandshake();
     super.onThrow(cause);
@@ -60,19 +60,8 @@ export class UpgradeExchange extends EventExchange {
     return this.state !== "unanswered";
   }
 
-  /** `succeeded` takes a response, and a handshake has none. */
-  protected askSucceeded(): undefined {}
-
-  protected keptHeaders(): OutgoingHttpHeaders {
-    return {};
-  }
-
-  protected endWhole(): boolean {
-    return false;
-  }
-
   protected onSettled(): void {
-    if (this.#isClosed) this.end();
+    if (this.isClosed) this.end();
   }
 
   protected override sendReplacement(replacement: Replacement): void {
@@ -81,25 +70,26 @@ export class UpgradeExchange extends EventExchange {
     super.sendReplacement(replacement);
   }
 
-  protected afterClose(_socket: unknown, hadError: unknown): void {
-    this.#isClosed = true;
+  protected afterEvent(_socket: unknown, event: unknown, hadError: unknown): void {
+    if (event !== "close") return;
+    this.isClosed = true;
     if (hadError || (this.state !== "sending" && this.awaitsCommit)) this.interrupt();
-    if (this.state !== "committing") this.end();
+    if (!this.isCommitting) this.end();
   }
 
+  /** With no work to commit, Bun's `ws` sends its handshake from native code. */
   #noteNativeHandshake(): void {
-    if (this.state === "unanswered" && webSocketOn(this.#socket)) {
-      this.state = "sending";
-    }
+    if (webSocketOn(this.#socket)) this.noteHeadSent();
   }
 
-  /** An owner that ignores the drain would delay the stop until its deadline. Its client will reconnect. */
+  /** Closes a quiet WebSocket whose owner ignores the drain, and which would delay the stop until its deadline. */
   #endWhenQuiet(): void {
     const socket = this.#socket;
     const connection = this.request.socket;
     let written = connection.bytesWritten;
     const timer = setInterval(() => {
       const isUnowned = !this.watchesDrain && webSocketOn(socket) === undefined;
+      if (isUnowned && written > 0) this.traffic.host.warn(NO_CLOSE_FRAME);
       if (isUnowned && written > 0 && written === connection.bytesWritten) closeSoon(socket);
       written = connection.bytesWritten;
     }, QUIET_MILLIS);

@@ -36,6 +36,11 @@ export const isEventStream = (contentType: unknown): boolean =>
 /** Without these headers, a browser would not let a page see the 500 that takes the place of its answer. */
 export const isCorsHeader = ([name]: readonly [string, unknown]): boolean => /^access-control-/i.test(name);
 
+function checkResponse(answer: unknown): Response {
+  if (has(answer, "arrayBuffer") && "status" in (answer as object)) return answer as Response;
+  return refuse("answer the request", `"onError" must give a Response, but gave ${describeValue(answer)}`);
+}
+
 const EXCHANGE = Symbol("beanpole exchange");
 
 export const exchangeOf = (request: unknown): Exchange | undefined =>
@@ -54,13 +59,30 @@ interface RequestLine {
   readonly originalUrl?: string;
 }
 
-/** One request with its scope, from its arrival until its response has been sent. */
+/** A success that must wait for the commit, and the three ways in which that wait can end. */
+interface HeldAnswer<A> {
+  /** Whether the client can still get the answer. */
+  readonly isDeliverable: boolean;
+  send(): A;
+  /** Sends an error in the place of the answer, because the commit has failed with `cause`. */
+  replace(cause: unknown): A;
+  drop(): A;
+}
+
+/**
+ * One request with its scope, from its arrival until its response has been sent. Every server calls `judge` before it
+ * sends an answer, holds a success for `commitHeld`, and calls `replace` when the request fails.
+ */
 export abstract class Exchange {
   /** The links of the server's list of exchanges. */
   previous: Exchange | undefined;
   next: Exchange | undefined;
   protected readonly work: UnitOfWork;
   readonly #request: RequestLine;
+  /** False once the answer is known not to be a success. */
+  #maySucceed = true;
+  #isCommitting = false;
+  #onCommitEnd: ((answer: unknown) => void) | undefined;
   #watchesDrain = false;
   #draining: AbortController | undefined;
 
@@ -90,6 +112,21 @@ export abstract class Exchange {
 
   get scope(): RequestScope {
     return this.work.handle as RequestScope;
+  }
+
+  /** Whether the answer, or its last part, may leave only after a commit. */
+  get awaitsCommit(): boolean {
+    return this.#maySucceed && !this.work.outcome.allowsSuccess;
+  }
+
+  /** Whether the commit of a held answer is running. */
+  protected get isCommitting(): boolean {
+    return this.#isCommitting;
+  }
+
+  /** If the commit of a held answer is running, a promise that settles when the answer has been sent or replaced. */
+  whenCommitEnds(): Promise<unknown> | undefined {
+    return this.#isCommitting ? new Promise((resolve) => this.#onCommitEnd = resolve) : undefined;
   }
 
   /** Whether the handler has read `scope.draining`, and so can be expected to respond to a drain. */
@@ -142,33 +179,53 @@ export abstract class Exchange {
     this.work.rollBack(Exit.interrupt());
   }
 
-  /**
-   * Records the answer, before any of it is sent. `succeeded` is the awaited result of the field of that name.
-   * Returns true if the answer must wait for `work.commit`, and may leave only if that gives true.
-   */
+  /** Records whether the answer is a success. Returns true if the answer must be held for a commit. */
   protected judge(status: number, succeeded: unknown = status < 400): boolean {
-    const { work, work: { outcome } } = this;
-    if (succeeded && !outcome.allowsSuccess) return true;
-    // A framework catches what its routes throw and answers 500, and that must not look like a success either.
-    if (status >= 500) work.rollBack(Exit.fail(new Error(`the response had status ${status}`)));
-    else if (!succeeded) work.rollBack();
+    this.#maySucceed = Boolean(succeeded);
+    if (this.awaitsCommit) return true;
+    // A framework catches what its routes throw and answers 500, so that status counts as a failure too.
+    if (status >= 500) this.work.rollBack(Exit.fail(new Error(`the response had status ${status}`)));
+    else if (!succeeded) this.work.rollBack();
     return false;
   }
 
-  /** What `onError` is given after `work.commit` has given false. */
-  protected get commitError(): unknown {
-    return this.work.outcome.failure?.cause;
+  /** Commits, and then sends or replaces the held answer. Nothing commits for an answer that cannot be delivered. */
+  protected commitHeld<A>(held: HeldAnswer<A>, done?: (answer: A) => void): void {
+    if (!held.isDeliverable) {
+      this.interrupt();
+      const dropped = held.drop();
+      return done?.(dropped);
+    }
+    this.#isCommitting = true;
+    this.work.commit((committed) => {
+      this.#isCommitting = false;
+      const answer = committed ? held.send() : held.replace(this.work.outcome.failure?.cause);
+      done?.(answer);
+      // `send` begins another commit if the body has built more beans meanwhile.
+      if (!this.#isCommitting) this.#onCommitEnd?.(answer);
+    });
   }
 
-  /** Calls the field `onError` in the request's scope. It rejects if `onError` throws or gives a value that is not a `Response`. */
-  protected async askOnError(
+  /** Calls `send` with the `Response` of the field `onError`. Called with no response, `send` sends the bare 500. */
+  protected async replace<A>(
     onError: ((cause: unknown, request: never) => unknown) | undefined,
     cause: unknown,
-  ): Promise<Response | undefined> {
-    const answer = await this.work.enter(() => onError?.(cause, this.#request as never));
-    if (answer === undefined || answer === null) return undefined;
-    if (has(answer, "arrayBuffer") && "status" in (answer as object)) return answer as Response;
-    return refuse("answer the request", `"onError" must give a Response, but gave ${describeValue(answer)}`);
+    send: (response?: Response) => A | Promise<A>,
+  ): Promise<A> {
+    try {
+      const answer = await this.work.enter(() => onError?.(cause, this.#request as never));
+      if (answer !== undefined && answer !== null) return await send(checkResponse(answer));
+    } catch (error) {
+      const bare = send();
+      this.onErrorFailed(error, cause);
+      return bare;
+    }
+    return send();
+  }
+
+  /** Called when `onError` has thrown `error` for `cause`. */
+  protected onErrorFailed(error: unknown, cause: unknown): void {
+    if (error !== cause) this.report(error);
   }
 
   /** Ends the scope. Beans that were built after the answer began now commit, unless the request has failed. */

@@ -8,7 +8,7 @@ export type OwnAnswer = 200 | 503;
 export const OWN_BODIES = { 200: "ok", 500: "Internal Server Error", 503: "Service Unavailable" };
 export const UNAVAILABLE_HEADERS = { connection: "close", "retry-after": "1" };
 
-/** An answer takes several turns to leave. After the deadline, a slow client must not delay the stop for longer. */
+/** How long the answer to a commit has to reach its client, once the drain's deadline has passed. */
 const FLUSH_MILLIS = 250;
 
 const PROBE = /^(?:[^/]*\/\/[^/]*)?\/(livez|readyz)(?:\?|$)/;
@@ -54,8 +54,9 @@ export abstract class Listener<Address> extends Observable implements Traffic {
     return this.#lastAnswers;
   }
 
-  /** Calls `drop` once `commits` have ended and their answers have left, or at once if there are none. */
-  protected afterLastAnswers<A>(commits: readonly Promise<unknown>[], drop: () => A): A | Promise<A> {
+  /** Calls `drop` once each running commit has been answered, because such a commit may still store its work. */
+  protected afterLastAnswers<A>(drop: () => A): A | Promise<A> {
+    const commits = this.exchanges.list().flatMap((exchange) => exchange.whenCommitEnds() ?? []);
     if (commits.length === 0) return drop();
     const flush = (): Promise<void> => new Promise((resolve) => setTimeout(resolve, FLUSH_MILLIS));
     this.#lastAnswers = Promise.allSettled(commits).then(flush);
@@ -78,8 +79,8 @@ export abstract class Listener<Address> extends Observable implements Traffic {
   }
 
   /**
-   * The answer to a probe, or to a request that comes too late. For any other request it is `undefined`. A request
-   * that `isNested` was made by another that is in flight, so it is not too late.
+   * The status for a probe, or for a request that comes during the drain. Any other request gives `undefined`.
+   * `isNested` says that a request in flight has made this request, so a drain must still serve it.
    */
   protected ownAnswer(
     request: { readonly url?: string },

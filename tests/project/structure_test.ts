@@ -8,6 +8,7 @@ import { APP_STATES } from "../../lib/container/app.ts";
 import { INSTANCE_STATES } from "../../lib/container/instance.ts";
 import { OUTCOME_STATES } from "../../lib/container/outcome.ts";
 import { SCOPE_STATES } from "../../lib/container/scope.ts";
+import { ANSWER_STATES } from "../../lib/node/state.ts";
 import { project } from "../support/process.ts";
 
 const CORE = [
@@ -87,5 +88,5 @@ Deno.test("docs/code.md draws each state machine as it is", () => {
   );
   const arrows = (machine: Record<string, readonly string[]>) =>
     Object.entries(machine).flatMap(([from, next]) => next.map((to) => `${from} --> ${to}`)).sort();
-  assertEquals(drawn, [APP_STATES, SCOPE_STATES, OUTCOME_STATES, INSTANCE_STATES].map(arrows));
+  assertEquals(drawn, [APP_STATES, SCOPE_STATES, OUTCOME_STATES, INSTANCE_STATES, ANSWER_STATES].map(arrows));
 });

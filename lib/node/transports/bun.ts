@@ -2,6 +2,9 @@
 // as well. They are patched on the prototype, below any middleware, and Bun's own `writeHead` still freezes the head.
 
 import { ServerResponse } from "node:http";
+import type { Socket } from "node:net";
+import process from "node:process";
+import { unsupported } from "../../app/internal.ts";
 import { type Method, patch } from "../patch.ts";
 import { isBadEncoding, isChunk, SocketTransport } from "./socket.ts";
 import type { Gate } from "./transport.ts";
@@ -34,6 +37,28 @@ function wouldSend(response: ServerResponse, name: string, method: Method, args:
   if (!response.headersSent && !freezeHead(response, () => method(...args))) return false;
   // Bun does not look at the chunk if the response can have no body.
   return isSendable(args) || Reflect.get(response, "_hasBody") === false;
+}
+
+/**
+ * Bun's own `ws` sends the handshake from native code, where it cannot be held. If the socket has unread bytes, `ws`
+ * calls the socket's `write` instead. So the socket reports an unread byte while there is work to commit first.
+ */
+export function avoidNativeHandshake(socket: Socket, gate: Gate): void {
+  const ws = process.getBuiltinModule("ws") as
+    | { WebSocket?: { prototype: { setSocket?: unknown } } }
+    | undefined;
+  if (!String(ws?.WebSocket?.prototype.setSocket).includes("readableLength")) {
+    throw unsupported(
+      "open a WebSocket",
+      "sends a handshake in an unknown way, so it could not wait for a commit",
+    );
+  }
+  Object.defineProperty(socket, "readableLength", {
+    configurable: true,
+    get: () =>
+      Reflect.get(Object.getPrototypeOf(socket), "readableLength", socket) ||
+      Number(gate.state === "unanswered" && gate.awaitsCommit),
+  });
 }
 
 const TRANSPORT = Symbol("beanpole transport");

@@ -2,10 +2,11 @@
 // not matter whether a response object wrote them or the handler itself did.
 
 import { Buffer } from "node:buffer";
-import { type IncomingMessage, STATUS_CODES } from "node:http";
+import { IncomingMessage, ServerResponse, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
 import process from "node:process";
-import { IS_DENO } from "../../app/internal.ts";
+import { Duplex } from "node:stream";
+import { IS_DENO, probe, unsupported } from "../../app/internal.ts";
 import { type Method, patch } from "../patch.ts";
 import { type Gate, type Replacement, Transport } from "./transport.ts";
 
@@ -18,7 +19,7 @@ function statusIn(chunk: string | Uint8Array): number | undefined {
   return match ? Number(match[1]) : undefined;
 }
 
-/** Such an answer, like `100 Continue`, comes before the real one. */
+/** An interim answer, such as `100 Continue`, comes before the real answer. */
 const isInterim = (status: number | undefined): boolean =>
   status !== undefined && status < 200 && status !== 101;
 
@@ -130,20 +131,15 @@ export class SocketTransport extends Transport {
     this.socket.destroy();
   }
 
-  #sendAndCorkAgain(): void {
-    this.socket.uncork();
-    this.socket.cork();
-  }
-
   #write(write: Method, args: unknown[]): unknown {
     const chunk = args[0];
     // A wrong argument must throw now, in the caller's stack.
     if (!isChunk(chunk) || isBadEncoding(args[1])) return write(...args);
-    const isFirst = !this.hasHead && this.isPassing;
+    const isFirst = this.gate.state === "unanswered";
     const status = isFirst ? statusIn(chunk) : undefined;
     if (isFirst && (isInterim(status) || chunk.length === 0)) {
       const result = write(...args);
-      if (IS_DENO) this.#sendAndCorkAgain();
+      if (IS_DENO) this.socket.uncork(), this.socket.cork();
       return result;
     }
     if (this.maySend(write, args, status)) {
@@ -153,3 +149,17 @@ export class SocketTransport extends Transport {
     return (this.#heldLength += chunk.length) < this.socket.writableHighWaterMark;
   }
 }
+
+export const notHeld = (action: string): Error =>
+  unsupported(action, "sends an answer in a way that cannot be held, so its work is not stored");
+
+/** Whether a response sends through its socket's `write`, and waits for it. The trial's socket has no connection. */
+export const canHold: () => boolean = probe(() => {
+  let hasLeft = false;
+  const socket = new Duplex({ read() {}, write: () => void (hasLeft = true) }) as Socket;
+  const response = new ServerResponse(new IncomingMessage(socket));
+  new SocketTransport({ state: "heldHead" } as Gate, response.req, socket).takeTurn();
+  response.assignSocket(socket);
+  response.end("trial");
+  return !hasLeft && !response.writableFinished;
+});

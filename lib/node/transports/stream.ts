@@ -56,11 +56,11 @@ export class StreamTransport extends Transport {
     const withFile = (respond: Method, args: unknown[]): unknown => this.#respondWithFile(respond, args);
     patch(stream, "respondWithFile", withFile);
     this.#respondWithFD = patch(stream, "respondWithFD", withFile);
-    // These are below the stream's own buffer, which still refuses a write after the end and asks writers to wait.
+    // The next three methods are below the stream's buffer, so the stream still gives its errors and back-pressure.
     const send = (method: Method, args: unknown[]): unknown => {
       // The runtime gives data that has no head a head of its own, and that head must be the first held call.
       if (!stream.headersSent && this.isConnected && args.length > 1) stream.respond();
-      return (!this.hasHead && this.isPassing || this.maySend(method, args)) && method(...args);
+      return (gate.state === "unanswered" || this.maySend(method, args)) && method(...args);
     };
     this.#write = patch(stream, "_write", send);
     patch(stream, "_writev", send);
@@ -83,7 +83,7 @@ export class StreamTransport extends Transport {
   override pass(): void {
     this.#stopSeemingToRespond();
     if (this.isConnected) super.pass();
-    else this.abort();
+    else this.gate.breakOff();
   }
 
   /** The handler may have ended the stream already, so the body is written below the stream's buffer. */
@@ -114,7 +114,7 @@ export class StreamTransport extends Transport {
     // The runtime's own cleanup of a lost stream is never held. Deno crashes if such a stream is used afterwards.
     if (!this.isConnected) return close(...args);
     // A client cannot tell a close that has no error code from the end of the body.
-    if (!args[0] && this.hasHead && this.isPassing && this.gate.awaitsCommit) this.abort();
+    if (!args[0] && this.gate.state === "sending" && this.gate.awaitsCommit) this.gate.breakOff();
     return this.mayClose(close, args) ? close(...args) : this.#stream;
   }
 
@@ -125,7 +125,7 @@ export class StreamTransport extends Transport {
     if (this.#isEndHeld && !this.isPassing) return stream;
     // Deno's own `end` would tell its native code that there is no more data, though data is held.
     if (!this.isPassing) return IS_DENO ? Reflect.apply(Duplex.prototype.end, stream, args) : end(...args);
-    if (!this.hasHead || this.maySend(end, args)) return end(...args);
+    if (this.gate.state === "unanswered" || this.maySend(end, args)) return end(...args);
     this.#isEndHeld = true;
     return stream;
   }
@@ -180,7 +180,7 @@ export class StreamTransport extends Transport {
     if (ends || status === 204 || status === 205 || status === 304) this.#stream.end();
   }
 
-  /** Bun 1.4 keeps the real `headersSent` in the same place, so the property is removed only if it is ours. */
+  /** Bun 1.4 keeps the real `headersSent` in the same place, so only a property that `#seemToRespond` set is removed. */
   #stopSeemingToRespond(): void {
     if (this.#isHeadHeld) Reflect.deleteProperty(this.#stream, "headersSent");
     this.#isHeadHeld = false;

@@ -1,5 +1,6 @@
 import type { OutgoingHttpHeaders } from "node:http";
 import type { Method } from "../patch.ts";
+import type { AnswerState } from "../state.ts";
 
 /** The answer that is sent in the place of the handler's answer. */
 export interface Replacement {
@@ -8,14 +9,17 @@ export interface Replacement {
   readonly body: Uint8Array;
 }
 
-/** Decides what a transport may send. Each method may call `hold` to keep back the bytes that it was told of. */
+/** Decides what a transport may send. Each method may change `state`, to keep back the bytes that it was told of. */
 export interface Gate {
+  readonly state: AnswerState;
   /** Whether the answer must not look whole yet, because there is work that has not committed. */
   readonly awaitsCommit: boolean;
   /** Called before the first byte of the answer. The status is undefined if those bytes are not a status line. */
   beforeHead(status: number | undefined): void;
   /** Called before each later part of the answer. */
   beforeBody(): void;
+  /** Aborts the answer. */
+  breakOff(): void;
 }
 
 interface HeldCall {
@@ -35,8 +39,6 @@ function acknowledge(args: readonly unknown[]): void {
  * handler and its middleware see the runtime's usual behaviour while the answer is held.
  */
 export abstract class Transport {
-  #state: "passing" | "holding" | "dropping" = "passing";
-  #hasHead = false;
   #held: HeldCall[] = [];
 
   constructor(protected readonly gate: Gate) {}
@@ -56,13 +58,8 @@ export abstract class Transport {
     return this.#held.some(({ closes, args }) => closes && args[0] instanceof Error);
   }
 
-  hold(): void {
-    if (this.#state === "passing") this.#state = "holding";
-  }
-
-  /** Makes the held calls, in order, and stops holding. */
+  /** Makes the held calls, in order. */
   pass(): void {
-    this.#state = "passing";
     const held = this.#held;
     this.#held = [];
     for (const { method, args, closes } of held) {
@@ -77,7 +74,7 @@ export abstract class Transport {
     this.pass();
   }
 
-  /** Sends `replacement`, and drops both the held calls and all later ones. */
+  /** Sends `replacement`, and drops the held calls. */
   replace(replacement: Replacement, done: () => void): void {
     this.#drop();
     if (this.isConnected) return this.sendReplacement(replacement, done);
@@ -95,13 +92,14 @@ export abstract class Transport {
   /** Sends the bytes that have passed but are still buffered, because closing the connection would lose them. */
   protected flush(): void {}
 
-  /** Whether the gate has been told of the head. */
-  protected get hasHead(): boolean {
-    return this.#hasHead;
+  protected get isPassing(): boolean {
+    const { state } = this.gate;
+    return state === "unanswered" || state === "sending" || state === "cut";
   }
 
-  protected get isPassing(): boolean {
-    return this.#state === "passing";
+  get #isHolding(): boolean {
+    const { state } = this.gate;
+    return state === "heldHead" || state === "heldEnd" || state === "replacing";
   }
 
   /**
@@ -109,20 +107,19 @@ export abstract class Transport {
    * has been held or dropped. `status` matters only for the first call.
    */
   protected maySend(method: Method, args: readonly unknown[], status?: number): boolean {
-    if (this.#state === "passing") {
-      const isHead = !this.#hasHead;
-      this.#hasHead = true;
-      if (isHead) this.gate.beforeHead(status);
-      else this.gate.beforeBody();
-    }
-    if (this.#state === "holding") this.#held.push({ method, args, closes: false });
-    else if (this.#state === "dropping") acknowledge(args);
-    return this.#state === "passing";
+    const { gate } = this;
+    if (gate.state === "unanswered") gate.beforeHead(status);
+    else if (gate.state === "sending") gate.beforeBody();
+    if (this.isPassing) return true;
+    if (this.#isHolding) this.#held.push({ method, args, closes: false });
+    else acknowledge(args);
+    if (gate.state === "aborted") this.abort();
+    return false;
   }
 
-  /** The same for a call that closes the connection, which must not overtake the held bytes. */
+  /** Like `maySend`, for a call that closes the connection. Such a call must not overtake the held bytes. */
   protected mayClose(method: Method, args: readonly unknown[]): boolean {
-    if (this.#state !== "holding") {
+    if (!this.#isHolding) {
       this.flush();
       return true;
     }
@@ -131,7 +128,6 @@ export abstract class Transport {
   }
 
   #drop(): void {
-    this.#state = "dropping";
     for (const { args } of this.#held.splice(0)) acknowledge(args);
   }
 }

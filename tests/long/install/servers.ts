@@ -78,8 +78,14 @@ Deno.test("the servers", async (t) => {
     );
     await t.step(
       `pipelining, WebSockets and the recipes work on ${name}`,
-      () => passes([...command, "compare/beside.mjs"], 11),
+      () => passes([...command, "compare/beside.mjs"], 14),
     );
+    await t.step(`a changed private detail is refused or reported on ${name}`, async () => {
+      const first = name.startsWith("bun") ? "handshake" : "hold";
+      for (const change of [first, "around", "ws", "pipelining", ...name === "deno" ? ["span"] : []]) {
+        await passes([...command, "compare/changed.mjs", change], 1);
+      }
+    });
   }
   await t.step("serve answers as Deno.serve does", () => passes([DENO, "run", "-A", "compare/deno.mjs"], 96));
 });

@@ -75,6 +75,19 @@ const CASES = {
     await app.close();
   },
 
+  async "an upgrade is answered on a connection whose earlier request is over"() {
+    const { app, port } = await start(() =>
+      http.createServer((_, res) => res.end("first"))
+        .on("upgrade", (_, socket) => socket.resume().end("HTTP/1.1 101 Switching Protocols\r\n\r\n"))
+    );
+    const client = raw(port, "GET / HTTP/1.1\r\nhost: x\r\n\r\n");
+    await until(() => client.text.endsWith("first"));
+    client.socket.write("GET / HTTP/1.1\r\nhost: x\r\nconnection: upgrade\r\nupgrade: x\r\n\r\n");
+    await client.closed;
+    await app.close();
+    assert.match(client.text, /firstHTTP\/1.1 101/);
+  },
+
   async "an upgrade that fails while its body is arriving gets a 500, and reports only its own error"() {
     const errors = [];
     const { app, port } = await start(
