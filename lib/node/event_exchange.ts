@@ -72,7 +72,7 @@ export abstract class EventExchange extends Exchange implements Gate {
     return this.#state === "heldHead" || this.#state === "heldEnd";
   }
 
-  // The next five methods are written for an upgrade, which has no response object. `NodeExchange` overrides them.
+  // The next five methods suit an upgrade, which has no response object. `NodeExchange` overrides them.
 
   /** Whether an answer with this status is a success. If the result is undefined, the status decides. */
   protected askSucceeded(_status: number): boolean | PromiseLike<boolean> | undefined {
