@@ -1,4 +1,6 @@
 import { AsyncLocalStorage } from "node:async_hooks";
+import * as Effect from "effect/Effect";
+import { effectName, probe, unsupported } from "../kernel/runtime.ts";
 import type { ClearableRef } from "../kernel/state.ts";
 import type { AppContainer, Lock, ScopeContainer, StepCall, StepHook } from "./model.ts";
 
@@ -72,9 +74,30 @@ export function inHook(
   return activate ? activate(() => storage.run(ambient, hook, call)) : storage.run(ambient, hook, call);
 }
 
+/** Effect does not promise that a fiber keeps its own async context when other code wakes it. */
+const fibersKeepContext = probe(() => {
+  const own: Ambient = { scope: undefined, lock: undefined, call: undefined, outer: undefined };
+  let wake!: (next: Effect.Effect<void>) => void;
+  let seen: Ambient | undefined;
+  const waiting = Effect.map(
+    Effect.callback<void>((resume) => void (wake = resume)),
+    () => seen = storage.getStore(),
+  );
+  storage.run(own, () => Effect.runFork(waiting));
+  wake(Effect.void);
+  return seen === own;
+});
+
 /** Effect's fibers need `process.getBuiltinModule` to keep the async context. Without it, requests would mix scopes. */
 export function checkRuntime(): void {
-  if (typeof process.getBuiltinModule === "function") return;
+  if (fibersKeepContext()) return;
+  if (typeof process.getBuiltinModule === "function") {
+    throw unsupported(
+      "enter a scope",
+      "loses a fiber's async context, so requests would mix their scopes",
+      effectName(),
+    );
+  }
   throw new Error(
     "Cannot enter a scope: this runtime has no process.getBuiltinModule. " +
       "Use Node 20.16, Node 22.3, Bun 1.4.4 or Deno 2.8, or a later one",

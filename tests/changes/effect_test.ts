@@ -123,3 +123,15 @@ Deno.test("if OpenTelemetry renamed a global symbol, the tracer would warn once 
   }
   assertEquals(await traced(api, activeSpan), { code: 0, stdout: "acquired\n", stderr: "" });
 });
+
+Deno.test("if a fiber lost its async context, no scope would open", async () => {
+  const Effect = `import { AsyncLocalStorage } from "node:async_hooks";
+    const outside = AsyncLocalStorage.snapshot();
+    export const runFork = (effect) => outside(() => real.runFork(effect));`;
+  const { stdout } = await run(
+    { Effect },
+    `await using app = await App.start([tx]);
+    await show(Effect.promise(async () => await app.withScope((scope) => scope.resolve(tx))));`,
+  );
+  assertMatch(stdout, /^Cannot enter a scope: Effect 4\.\d+\.\d+ loses a fiber's async context.*\n$/);
+});
