@@ -1,5 +1,6 @@
 import { EventEmitter, on } from "node:events";
-import { PassThrough } from "node:stream";
+import { createInterface } from "node:readline";
+import { PassThrough, Readable } from "node:stream";
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as Effect from "effect/Effect";
 import { App, Bean, CloseError, type HookContext, StartError } from "@beanpole/core";
@@ -163,6 +164,10 @@ const IDLE: Record<string, (dir: string) => [AsyncIterable<unknown>, hasEnded: (
     const stream = new PassThrough();
     return [stream, () => stream.destroyed];
   },
+  "a readline interface"() {
+    const input = new PassThrough();
+    return [createInterface({ input }), () => input.isPaused() && input.listenerCount("data") === 0];
+  },
   "events.on"() {
     const emitter = new EventEmitter();
     return [on(emitter, "item"), () => emitter.listenerCount("item") === 0];
@@ -181,6 +186,27 @@ for (const [name, open] of Object.entries(IDLE)) {
     assertEquals([told(), app.report().warnings, t.of("handle")], [[], [], []]);
   });
 }
+
+Deno.test("the input of readline outlives the handlers, and freeing it raises no uncaught error", async () => {
+  const { t, start, told } = timed();
+  const work = gate();
+  const input = new Readable({ read() {} });
+  const lines = t.bean("Lines", {
+    start: (_self, _deps, { consume, use }) =>
+      consume(createInterface({ input: use(input) }), async () => {
+        await work.wait();
+        t.log.push(`answer ${input.readable}`);
+      }),
+  });
+  const app = await start([lines]);
+  input.push("question\n");
+  await work.reached;
+  const closing = app.close();
+  await idle();
+  work.open();
+  await closing;
+  assertEquals([t.of("answer"), input.destroyed, told()], [["true"], true, []]);
+});
 
 Deno.test("the stop does not wait for a generator's item, and disposes of one that comes later", async () => {
   const { t, start } = timed();

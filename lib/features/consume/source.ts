@@ -18,10 +18,13 @@ export function sourceOf(iterable: AsyncIterable<unknown>): Source {
   if (has(iterable, "getReader")) return webSource((iterable as ReadableStream<unknown>).getReader());
   const iterator = iterable[Symbol.asyncIterator]();
   const isNodeStream = has(iterable, "pipe") && has(iterable, "destroy");
+  // The iterator of a `readline` interface leaves the interface open, and so the input is still read.
+  const isReadline = has(iterable, "question") && has(iterable, "close");
   return {
     next: () => iterator.next(),
     end() {
       if (isNodeStream) (iterable as unknown as { destroy(): void }).destroy();
+      if (isReadline) (iterable as unknown as { close(): void }).close();
       return iterator.return?.();
     },
   };
