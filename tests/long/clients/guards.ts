@@ -376,6 +376,7 @@ for (
       assert.deepEqual(await db.migrate.rollback({ migrationSource }), [1, ["b", "a"]]);
     } finally {
       await db.destroy();
+      await new Promise((resolve) => setTimeout(resolve, 1)); // knex leaves a timer of 1 ms, which fires before this one
     }
   });
 }
