@@ -139,7 +139,10 @@ export interface AppOptions {
   readonly only?: readonly Fx.Key<unknown, unknown>[];
   /** Applied to each bean, in this order. */
   readonly processors?: readonly ProcessorHooks[];
-  /** Observes every step. Errors that this function throws are ignored. */
+  /**
+   * Observes every step. Errors that this function throws are ignored. An app with no log and no `onEvent` prints its
+   * warnings with `console.warn`.
+   */
   readonly onEvent?: (event: StepEvent) => unknown;
   /** An OpenTelemetry tracer. Each step gets a span, which is active while the hook runs. */
   readonly tracer?: OtelTracer;
@@ -165,6 +168,9 @@ export interface RunOptions<Keys> extends AttachOptions {
    * comes first, `signal` aborts and `main` has a moment to return before any bean is stopped.
    */
   readonly main?: (app: AppHandle<Keys>, signal: AbortSignal) => unknown;
-  /** For jobs and migrations: if a signal comes before `main` has returned, the status is 128 + its number. */
+  /**
+   * For scripts and migrations. If the close begins before `main` has returned, `ctx.exit` is an interruption, and a
+   * signal gives the status 128 + its number.
+   */
   readonly mustFinish?: boolean;
 }

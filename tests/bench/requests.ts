@@ -2,7 +2,7 @@
 
 import { cpSync } from "node:fs";
 import { postgres } from "../../examples/shop/dev/servers.ts";
-import { npmProject } from "../long/install/project.ts";
+import { npmProject } from "../long/support/project.ts";
 import { spawn } from "../support/process.ts";
 import { psql } from "../support/psql.ts";
 import { median } from "./stats.ts";

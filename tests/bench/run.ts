@@ -1,10 +1,11 @@
-// `deno task bench [runs] [real|trivial|boot|tenants|growth|faults]...` prints the tables of docs/performance.md. Each
+// `deno task bench [runs] [real|trivial|boot|script|tenants|growth|faults]...` prints the tables of docs/performance.md. Each
 // figure is the median of five whole runs, or of as many as are asked for, with their range.
 
 import { deno, project } from "../support/process.ts";
 import { FAULTS } from "./faults.ts";
 import { GROWTH } from "./growth.ts";
 import { realRoute, sideBySide } from "./requests.ts";
+import { scripts } from "./script.ts";
 import { median } from "./stats.ts";
 
 const PEERS = { beanpole: "Beanpole", effect: "Effect layers", nest: "NestJS", awilix: "awilix" };
@@ -35,6 +36,7 @@ const rates = ([ours, theirs, ratio]: number[]): Cell[] => [[ours, "/s"], [their
 
 await using cleanup = new AsyncDisposableStack();
 let route: Awaited<ReturnType<typeof realRoute>> | undefined;
+let script: Awaited<ReturnType<typeof scripts>> | undefined;
 
 const SECTIONS: Record<string, () => Promise<Table>> = {
   async real() {
@@ -80,6 +82,16 @@ const SECTIONS: Record<string, () => Promise<Table>> = {
       ["Slow hooks: boot, against the critical path", ...timed("boot", "x")],
       ["Slow hooks: close, against the critical path", ...timed("close", "x")],
     ];
+  },
+
+  async script() {
+    const { runtimes, compare } = script ??= await scripts(cleanup);
+    const table: Table = [["A script of two beans, from the tarball", "Beanpole", "Effect layers", "Ratio"]];
+    for (const [name, command] of Object.entries(runtimes)) {
+      const [ours, theirs, ratio] = await compare(command);
+      table.push([`On ${name}`, [ours, " ms"], [theirs, " ms"], [ratio, "x"]]);
+    }
+    return table;
   },
 
   async tenants() {

@@ -1,7 +1,7 @@
 // A script of two beans from the tarball, beside the same script with plain Effect layers.
 
 import { cpSync } from "node:fs";
-import { DENO, npmProject, run } from "../long/install/project.ts";
+import { DENO, npmProject, run } from "../long/support/project.ts";
 import { median } from "./stats.ts";
 
 const [WARM_UPS, TURNS] = [2, 21];

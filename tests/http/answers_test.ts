@@ -1,4 +1,4 @@
-// What `serve` and `serveFetch` answer when something goes wrong. tests/long/install/ledger.ts draws these together.
+// What `serve` and `serveFetch` answer when something goes wrong. tests/long/serve_fetch/check.ts draws these together.
 
 import { assert, assertEquals, assertMatch, assertRejects, assertStrictEquals } from "@std/assert";
 import { App, Bean, CloseError } from "@beanpole/core";

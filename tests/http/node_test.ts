@@ -1,4 +1,4 @@
-// What only `serveNode` has. The drawn cases of tests/long/install/servers.ts cover each way of answering.
+// What only `serveNode` has. The drawn cases of tests/long/serve_node/check.ts cover each way of answering.
 
 import { once } from "node:events";
 import http from "node:http";

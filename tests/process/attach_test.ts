@@ -1,4 +1,4 @@
-// The real hosts are in tests/long/install/hosts.ts.
+// The real hosts are in tests/long/hosts/check.ts.
 
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as Effect from "effect/Effect";

@@ -7,7 +7,7 @@ import { freePorts, installed, postgres } from "../../../examples/shop/dev/serve
 import { spawn } from "../../support/process.ts";
 import { psql } from "../../support/psql.ts";
 import { recipeBlocks } from "../../support/recipes.ts";
-import { DENO, npmProject, run } from "../install/project.ts";
+import { DENO, npmProject, run } from "../support/project.ts";
 
 const PACKAGES = {
   "@grpc/grpc-js": "1.14.7",

@@ -1,7 +1,7 @@
 // GraphQL Yoga and tRPC, which have no build of their own, and run under `App.run`.
 
 import { assertEquals, assertMatch, assertRejects } from "@std/assert";
-import { TSC } from "../install/project.ts";
+import { TSC } from "../support/project.ts";
 import {
   buildWithoutDatabase,
   connections,

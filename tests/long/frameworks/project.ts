@@ -7,7 +7,7 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import { freePort, postgres } from "../../../examples/shop/dev/servers.ts";
 import { spawn } from "../../support/process.ts";
 import { psql } from "../../support/psql.ts";
-import { npmProject, ROOT, run } from "../install/project.ts";
+import { npmProject, ROOT, run } from "../support/project.ts";
 
 const PACKAGES = {
   "@sveltejs/adapter-node": "6.0.6",

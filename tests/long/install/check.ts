@@ -2,17 +2,23 @@
 // registry, so it is not part of the suite.
 //   deno task test tests/long/install/check.ts
 
-import { globSync } from "node:fs";
+import { cpSync, globSync } from "node:fs";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
 import config from "../../../deno.json" with { type: "json" };
 import { STAND_INS, tempDir, watch } from "../../support/process.ts";
-import { attempt, DENO, npmProject, outside, ROOT, run, TSC } from "./project.ts";
-import { inTerminal } from "./terminal.ts";
+import { attempt, DENO, npmProject, ROOT, run, TSC } from "../support/project.ts";
+import { inTerminal } from "../support/terminal.ts";
 
 const FIVE = "postgres://db\nended\n";
 const OUTPUT = "WiringError\nclosed\ninit\n2\nclosed\n";
+
+/** Gives a folder outside the checkout the programs that a user would write. */
+function withPrograms<Folder extends { dir: string }>(folder: Folder) {
+  cpSync(new URL("programs", import.meta.url), folder.dir, { recursive: true });
+  return folder;
+}
 
 /** A loopback stand-in for JSR. Like `deno publish`, it turns bare imports of Effect into npm ones. */
 function registry(files: string[]) {
@@ -60,7 +66,7 @@ async function useFromDeno(dir: string, files: string[], more = {}) {
 }
 
 Deno.test("from a registry that speaks JSR's protocol, which holds only what users need", async () => {
-  await using user = await outside();
+  await using user = withPrograms(await tempDir());
   const { stderr } = await run(ROOT, [DENO, "publish", "--dry-run", "--allow-dirty"]);
   const files = [...stderr.matchAll(/(file:\S+) \(/g)].map(([, url]) =>
     fileURLToPath(url).slice(ROOT.length)
@@ -75,7 +81,7 @@ Deno.test("from a registry that speaks JSR's protocol, which holds only what use
 });
 
 Deno.test("from a git clone, through links", async () => {
-  await using user = await outside();
+  await using user = withPrograms(await tempDir());
   await using clone = await tempDir();
   await run(clone.dir, ["git", "clone", pathToFileURL(ROOT).href, "beanpole"]);
   await useFromDeno(user.dir, [], { links: [`${clone.dir}/beanpole`] });
@@ -108,7 +114,7 @@ Deno.test("the notes service closes cleanly on one Ctrl-C under deno task, 20 ti
 });
 
 Deno.test("from the tarball", async (t) => {
-  await using project = await npmProject();
+  await using project = withPrograms(await npmProject());
   const { dir, bin, supported } = project;
 
   await t.step("it packs with no warning, depends on effect alone, and states its engines", async () => {

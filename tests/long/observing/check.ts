@@ -6,7 +6,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
 import { spawn } from "../../support/process.ts";
-import { attempt, DENO, npmProject, ROOT, run } from "../install/project.ts";
+import { attempt, DENO, npmProject, ROOT, run } from "../support/project.ts";
 
 const PACKAGES = {
   "@opentelemetry/api": "1.10.0",

@@ -6,7 +6,7 @@ import { gunzipSync } from "node:zlib";
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import { delay } from "@std/async";
 import { spawn, tempDir } from "../../support/process.ts";
-import { DENO, npmProject, run } from "../install/project.ts";
+import { DENO, npmProject, run } from "../support/project.ts";
 import { certificate, peers } from "./peers.ts";
 import * as table from "./programs/kinds.mjs";
 

@@ -7,7 +7,7 @@ import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import { delay } from "@std/async";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
 import { importMap, project, spawn, tempDir } from "../../support/process.ts";
-import { inTerminal } from "../install/terminal.ts";
+import { inTerminal } from "../support/terminal.ts";
 
 const recipes = await tempDir();
 Deno.test.afterAll(() => recipes[Symbol.asyncDispose]());

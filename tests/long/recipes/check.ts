@@ -1,6 +1,6 @@
 // The blocks of docs/recipes, type-checked and then run as their pages say, on the tarball and on real servers.
 // A block that has no entry here must be named by another check.
-//   deno task test tests/long/install/recipes.ts
+//   deno task test tests/long/recipes/check.ts
 
 import { globSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -10,7 +10,7 @@ import { spawn } from "../../support/process.ts";
 import { psql } from "../../support/psql.ts";
 import { recipeBlocks } from "../../support/recipes.ts";
 import { relay } from "../../support/relay.ts";
-import { DENO, npmProject, ROOT, run } from "./project.ts";
+import { DENO, npmProject, ROOT, run } from "../support/project.ts";
 
 const PACKAGES = {
   "@opentelemetry/api": "1.10.0",
@@ -36,7 +36,7 @@ const PACKAGES = {
 
 const cleanup = new AsyncDisposableStack();
 Deno.test.afterAll(() => cleanup.disposeAsync());
-const { dir, bin } = cleanup.use(await npmProject(PACKAGES));
+const { dir, bin } = cleanup.use(await npmProject(PACKAGES, ["hosts"]));
 const database = cleanup.use(await postgres());
 await database.start();
 

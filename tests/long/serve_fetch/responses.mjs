@@ -57,7 +57,7 @@ export const RESPONSES = {
   proxied: ({ upstream }) => fetch(upstream),
   "proxied and copied": ({ upstream }) => fetch(upstream).then(copied),
   "proxied as it is": ({ upstream }) => fetch(upstream, { decompress: false }),
-  "Bun.file": ({ init }) => new Response(Bun.file("ledger/big.txt"), init),
-  "copied Bun.file": ({ init }) => copied(new Response(Bun.file("ledger/big.txt"), init)),
+  "Bun.file": ({ init }) => new Response(Bun.file("serve_fetch/big.txt"), init),
+  "copied Bun.file": ({ init }) => copied(new Response(Bun.file("serve_fetch/big.txt"), init)),
   upgrade: ({ upgrade }) => upgrade.response,
 };

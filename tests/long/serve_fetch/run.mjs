@@ -10,7 +10,7 @@ import http from "node:http";
 import process from "node:process";
 import { setTimeout as sleep } from "node:timers/promises";
 import zlib from "node:zlib";
-import { dice } from "../compare/draw.mjs";
+import { dice } from "../serve_node/draw.mjs";
 import { query, send } from "./client.mjs";
 import { drawRound } from "./draw.mjs";
 import { brokenRules } from "./judge.mjs";
@@ -56,12 +56,12 @@ const upstream = http.createServer(async ({ url }, response) => {
 }).listen(0, "127.0.0.1");
 await once(upstream, "listening");
 const upstreamAddress = `127.0.0.1:${upstream.address().port}`;
-writeFileSync("ledger/big.txt", BIG.repeat(10));
+writeFileSync("serve_fetch/big.txt", BIG.repeat(10));
 
 async function startHost() {
   if (name === "workerd") {
     const { startWorkerd } = await import("../hosts/miniflare.mjs");
-    const worker = startWorkerd("ledger/worker.mjs", {
+    const worker = startWorkerd("serve_fetch/worker.mjs", {
       // Miniflare's own front worker would change the encodings.
       unsafeDirectSockets: [{ host: "127.0.0.1" }],
       outboundService: { external: { address: upstreamAddress, http: {} } },

@@ -1,11 +1,11 @@
 // The library in hosts that it does not own, and with the tools that people already have. All of it is on loopback.
-//   deno task test tests/long/install/hosts.ts
+//   deno task test tests/long/hosts/check.ts
 
 import { assert, assertEquals, assertMatch, assertStringIncludes } from "@std/assert";
 import { freePort } from "../../../examples/shop/dev/servers.ts";
 import { spawn } from "../../support/process.ts";
-import { askHost } from "./programs/hosts/ask.mjs";
-import { attempt, DENO, npmProject, run } from "./project.ts";
+import { askHost } from "./ask.mjs";
+import { attempt, DENO, npmProject, run } from "../support/project.ts";
 
 const PACKAGES = {
   "@opentelemetry/api": "1.10.0",
@@ -20,7 +20,7 @@ const PACKAGES = {
   winston: "3.19.0",
 };
 
-const project = await npmProject(PACKAGES);
+const project = await npmProject(PACKAGES, ["hosts"]);
 Deno.test.afterAll(() => project[Symbol.asyncDispose]());
 const { dir, bin } = project;
 const NODE = bin("node-newest");

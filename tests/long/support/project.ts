@@ -26,13 +26,6 @@ export async function run(...args: Parameters<typeof attempt>) {
   return { stdout, stderr };
 }
 
-/** A folder outside the checkout, with the programs that a user would write. */
-export async function outside() {
-  const user = await tempDir();
-  cpSync(new URL("programs", import.meta.url), user.dir, { recursive: true });
-  return user;
-}
-
 const { platform, arch } = process;
 const node = (version: string) => [`node-${platform}-${arch}@${version}`, "bin/node"];
 const bun = (
@@ -55,10 +48,14 @@ const RUNTIMES = {
 };
 export type Runtime = keyof typeof RUNTIMES;
 
-/** `packages` are what it needs beside the library, TypeScript and the runtimes. */
-export async function npmProject(packages: Record<string, string> = {}) {
-  const user = await outside();
+/**
+ * `packages` are what it needs beside the library, TypeScript and the runtimes. `folders` of tests/long are copied
+ * into it under their own names.
+ */
+export async function npmProject(packages: Record<string, string> = {}, folders: string[] = []) {
+  const user = await tempDir();
   const { dir } = user;
+  for (const name of folders) cpSync(`${ROOT}tests/long/${name}`, `${dir}/${name}`, { recursive: true });
   const { stderr: packed } = await run(ROOT, [DENO, "task", "--quiet", "pack", `${dir}/core.tgz`]);
   const dependencies = {
     [config.name]: "file:core.tgz",

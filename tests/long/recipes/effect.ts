@@ -1,5 +1,5 @@
 // Every block of docs/recipes/effect.md, type-checked and then run, on the tarball and on a real PostgreSQL.
-//   deno task test tests/long/install/effect.ts
+//   deno task test tests/long/recipes/effect.ts
 
 import { Agent, request } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -7,7 +7,7 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import { freePort, postgres } from "../../../examples/shop/dev/servers.ts";
 import { spawn } from "../../support/process.ts";
 import { psql } from "../../support/psql.ts";
-import { DENO, npmProject, ROOT, run } from "./project.ts";
+import { DENO, npmProject, ROOT, run } from "../support/project.ts";
 
 const PACKAGES = {
   "@effect/platform-node": "4.2.1",

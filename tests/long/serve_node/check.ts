@@ -1,10 +1,10 @@
 // The servers with real frameworks and middleware, from the tarball, on each runtime.
-//   deno task test tests/long/install/servers.ts
+//   deno task test tests/long/serve_node/check.ts
 
 import { cpSync } from "node:fs";
 import { assert, assertEquals, assertStringIncludes } from "@std/assert";
 import { CASES } from "../../http/contract/cases.ts";
-import { attempt, DENO, npmProject, ROOT, run, TSC } from "./project.ts";
+import { attempt, DENO, npmProject, ROOT, run, TSC } from "../support/project.ts";
 
 const PACKAGES = {
   "@fastify/compress": "9.2.1",
@@ -35,7 +35,7 @@ const PACKAGES = {
 };
 
 Deno.test("the servers", async (t) => {
-  await using project = await npmProject(PACKAGES);
+  await using project = await npmProject(PACKAGES, ["serve_node"]);
   const { dir, bin, supported } = project;
 
   for (const path of ["http/contract", "support/clock.ts"]) {
@@ -70,22 +70,25 @@ Deno.test("the servers", async (t) => {
   for (const [name, ...command] of [...supported, ["deno", DENO, "run", "-A"]]) {
     await t.step(
       `serveNode answers as the plain server does on ${name}`,
-      () => passes([...command, "compare/node.mjs"], 120),
+      () => passes([...command, "serve_node/node.mjs"], 120),
     );
     await t.step(
       `a success is answered exactly when the work is stored on ${name}`,
-      () => passes([...command, "compare/together.mjs"], 500),
+      () => passes([...command, "serve_node/together.mjs"], 500),
     );
     await t.step(
       `pipelining, WebSockets and the recipes work on ${name}`,
-      () => passes([...command, "compare/beside.mjs"], 14),
+      () => passes([...command, "serve_node/beside.mjs"], 14),
     );
     await t.step(`a changed private detail is refused or reported on ${name}`, async () => {
       const first = name.startsWith("bun") ? "handshake" : "hold";
       for (const change of [first, "around", "ws", "pipelining", ...name === "deno" ? ["span"] : []]) {
-        await passes([...command, "compare/changed.mjs", change], 1);
+        await passes([...command, "serve_node/changed.mjs", change], 1);
       }
     });
   }
-  await t.step("serve answers as Deno.serve does", () => passes([DENO, "run", "-A", "compare/deno.mjs"], 96));
+  await t.step(
+    "serve answers as Deno.serve does",
+    () => passes([DENO, "run", "-A", "serve_node/deno.mjs"], 96),
+  );
 });

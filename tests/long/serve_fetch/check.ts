@@ -1,8 +1,8 @@
 // `serve` and `serveFetch` beside their bare hosts, over drawn rounds that keep a ledger. All of it is on loopback.
-//   deno task test tests/long/install/ledger.ts
+//   deno task test tests/long/serve_fetch/check.ts
 
 import { assertEquals } from "@std/assert";
-import { attempt, DENO, npmProject } from "./project.ts";
+import { attempt, DENO, npmProject } from "../support/project.ts";
 
 const PACKAGES = {
   esbuild: "0.28.2",
@@ -13,11 +13,11 @@ const PACKAGES = {
 };
 const ROUNDS = 150;
 
-const project = await npmProject(PACKAGES);
+const project = await npmProject(PACKAGES, ["serve_fetch", "serve_node", "hosts"]);
 Deno.test.afterAll(() => project[Symbol.asyncDispose]());
 const { dir, bin } = project;
 const NODE = bin("node-newest");
-const HOST = "ledger/host.mjs";
+const HOST = "serve_fetch/host.mjs";
 const FLAG = "--unstable-no-legacy-abort";
 
 const HOSTS = {
@@ -37,7 +37,7 @@ const HOSTS = {
 for (const [index, [name, command]] of Object.entries(HOSTS).entries()) {
   Deno.test(`${name}: a success is answered exactly when the work is stored`, async () => {
     const args = [`${ROUNDS}`, `${1 + index * ROUNDS}`, ...command];
-    const { stdout, stderr } = await attempt(dir, [NODE, "ledger/run.mjs", ...args]);
+    const { stdout, stderr } = await attempt(dir, [NODE, "serve_fetch/run.mjs", ...args]);
     const failures = stdout.replace(/^ok .*\n/gm, "");
     assertEquals(failures, `0 of ${ROUNDS} rounds failed\n`, failures + stderr);
   });
