@@ -2,7 +2,7 @@
 
 import { hiddenField } from "../../kernel/runtime.ts";
 import { endDenoChild, endNodeChild } from "./child.ts";
-import { disconnect, flush, isRead, type NodeStream } from "./node.ts";
+import { disconnect, disposeStream, flush, isRead, type NodeStream } from "./node.ts";
 import { field, has, method } from "./probe.ts";
 import type { Releasing } from "./releasing.ts";
 import * as web from "./web.ts";
@@ -52,12 +52,16 @@ export const KINDS: readonly Kind[] = [
   {
     is: (value, { name }) =>
       name !== undefined && has(value, "write") && has(value, "end") && has(value, "once"),
-    free: (stream: NodeStream, _, name) => flush(stream).finally(() => method(stream, name).call(stream)),
+    free: (stream: NodeStream, _, name) => flush(stream).finally(() => disposeStream(stream, name)),
     doubt: (stream: NodeStream, name) =>
       has(stream, "_transform") && isRead(stream)
         ? "its value is ended, but the streams that it writes to are not waited for. " +
           "Write a release that ends it and awaits them"
         : whyNotAwaited(stream, name),
+  },
+  {
+    is: (value, { name }) => name === Symbol.asyncDispose && has(value, "read") && has(value, "pipe"),
+    free: (stream: NodeStream, _, name) => disposeStream(stream, name),
   },
   { is: webType(/^WebSocket$/, "close"), free: web.closeWebSocket },
   { is: webType(/^Worker$/), free: (worker: { terminate(): unknown }) => worker.terminate() },

@@ -35,6 +35,15 @@ export async function flush(stream: NodeStream): Promise<void> {
   if (transforms && !stream.destroyed && stream.readableEnded === false) await until("end");
 }
 
+/** Disposing of a readable stream fails if its reader has destroyed it already, as `consume` does. That is no fault. */
+export async function disposeStream(stream: object, name: PropertyKey): Promise<void> {
+  try {
+    await method(stream, name).call(stream);
+  } catch (cause) {
+    if (!has(stream, "read") || field(cause, "code") !== "ERR_STREAM_PREMATURE_CLOSE") throw cause;
+  }
+}
+
 /**
  * Ends an ioredis client. Commands that were queued while it was offline are sent only by `quit`. Otherwise
  * `disconnect` is used, because `quit` would wait behind a blocking command.
