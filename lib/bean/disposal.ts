@@ -45,7 +45,7 @@ export function dispose(value: object, name: PropertyKey, release: Releasing): u
 
 function kindOf(value: object, name: PropertyKey | undefined): Kind | undefined {
   const tag = tagOf(value);
-  if (name === undefined && tag === undefined) return undefined;
+  if (name === undefined && tag === undefined && !has(value, "terminate")) return undefined;
   const traits = { name, tag };
   return KINDS.find((kind) => kind.is(value, traits));
 }

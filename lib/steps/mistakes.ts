@@ -3,7 +3,7 @@
 import { isObjectKeyword } from "effect/Predicate";
 import { contains } from "../bean/contents.ts";
 import { disposalOf, DISPOSE, has } from "../bean/disposal.ts";
-import { tagOf } from "../bean/resources/probe.ts";
+import { field, tagOf } from "../bean/resources/probe.ts";
 import { dependenciesOf } from "../container/instance.ts";
 import type { Instance } from "../container/model.ts";
 import { isTaken } from "./ownership.ts";
@@ -31,6 +31,8 @@ const isLibraryValue = (value: object): boolean =>
 
 /** Whether a dependency holds `value`, or the bean itself does and has a hook that could close it. */
 function isKept(instance: Instance, value: object): boolean {
+  // A child process closes its own pipes, and `child.stdout.on(…)` returns one of them.
+  if (contains(field(instance.raw, "stdio"), value)) return true;
   const { stop, release } = instance.definition;
   const holders = [...dependenciesOf(instance), ...stop || release ? [instance] : []];
   return holders.some(({ raw }) => raw === value || contains(raw, value));

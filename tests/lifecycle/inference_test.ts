@@ -3,11 +3,12 @@
 
 import { spawn } from "node:child_process";
 import { createHash } from "node:crypto";
-import { once } from "node:events";
+import { EventEmitter, once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
 import net from "node:net";
 import { PassThrough } from "node:stream";
+import { Worker as Thread } from "node:worker_threads";
 import { assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as Context from "effect/Context";
 import * as Effect from "effect/Effect";
@@ -372,4 +373,43 @@ Deno.test("a hook that is a generator function is warned of", async () => {
     }
   }
   assertEquals(await warningsOf(Bean.define("Job", { start: Effect.fn(function* () {}) })), "");
+});
+
+Deno.test("a thread with no Symbol.asyncDispose, as on Node 20, is terminated", async () => {
+  const thread = new Thread("setInterval(() => {}, 1000)", { eval: true });
+  Object.defineProperty(thread, Symbol.asyncDispose, { value: undefined });
+  await once(thread, "online");
+  let hasExited = false;
+  thread.once("exit", () => hasExited = true);
+  try {
+    assertEquals(await warningsOf(bean("thread", { acquire: () => thread })), "");
+    assertEquals(hasExited, true);
+  } finally {
+    await thread.terminate();
+  }
+});
+
+Deno.test("a socket of ws that is still connecting is closed and awaited, and its error is not thrown", async () => {
+  const socket = new class extends EventEmitter {
+    readonly CLOSED = 3;
+    readyState = 0;
+    addEventListener = this.on;
+    ping() {}
+    terminate() {}
+    close(_code?: number) {
+      setTimeout(() => {
+        this.emit("error", new Error("closed before the connection was established"));
+        this.readyState = this.CLOSED;
+        this.emit("close");
+      });
+    }
+  }();
+  assertEquals(await warningsOf(bean("socket", { acquire: () => socket })), "");
+  assertEquals(socket.readyState, socket.CLOSED);
+});
+
+Deno.test("a hook may return a pipe of the child process that is its bean's value", async () => {
+  const child = spawn("sleep", ["60"], { stdio: ["ignore", "pipe", "ignore"] });
+  const init = () => child.stdout.on("data", () => {});
+  assertEquals(await warningsOf(bean("child", { acquire: () => child, init })), "");
 });

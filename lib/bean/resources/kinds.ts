@@ -64,7 +64,17 @@ export const KINDS: readonly Kind[] = [
     free: (stream: NodeStream, _, name) => disposeStream(stream, name),
   },
   { is: webType(/^WebSocket$/, "close"), free: web.closeWebSocket },
-  { is: webType(/^Worker$/), free: (worker: { terminate(): unknown }) => worker.terminate() },
+  {
+    // A socket of the `ws` package, which has the web's methods but no tag.
+    is: (value, { name }) =>
+      name === "close" && has(value, "addEventListener") && has(value, "ping") && has(value, "terminate"),
+    free: web.closeWebSocket,
+  },
+  {
+    // A web worker, or a thread of Node 20, which has no `Symbol.asyncDispose`.
+    is: (value, { name }) => name === undefined && has(value, "terminate") && has(value, "postMessage"),
+    free: (worker: { terminate(): unknown }) => worker.terminate(),
+  },
   {
     // The parameter of a message port's `close` need not be warned of. Node gives a port no tag.
     is: (value, { name }) => name === "close" && field(field(value, "constructor"), "name") === "MessagePort",

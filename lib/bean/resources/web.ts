@@ -47,6 +47,8 @@ export function cancelReadable(stream: ReadableStream, release: Releasing, milli
 export async function closeWebSocket(socket: WebSocket, { signal }: Releasing): Promise<void> {
   if (socket.readyState === socket.CLOSED) return;
   const closed = new Promise((resolve) => socket.addEventListener("close", resolve));
+  // Closing a socket that is still connecting is an error event, which `ws` throws if it has no listener.
+  socket.addEventListener("error", () => {});
   // No event says that the buffer is empty. On Deno, `bufferedAmount` is 0 after `close()`, so this wait comes first.
   while (socket.bufferedAmount > 0 && !signal.aborted) {
     if (await within(POLL, closed, signal)) return;
