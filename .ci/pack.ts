@@ -1,8 +1,8 @@
 // `deno task pack [file]` makes the npm tarball. `deno pack` gives the declarations, the manual and the manifest, and
 // esbuild gives the JavaScript, because a script starts much sooner from a few files than from one for each module.
 
-import { existsSync, globSync } from "node:fs";
-import { basename, dirname, join, relative, resolve } from "node:path";
+import { cpSync, existsSync, globSync } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
 // deno-lint-ignore no-import-prefix
 import * as esbuild from "npm:esbuild@0.28.2";
 import config from "../deno.json" with { type: "json" };
@@ -31,9 +31,14 @@ const bundleOf = (entry: string): string => entry === "." ? "core" : basename(en
 /** Replaces the JavaScript in `root`. What several entry points use goes into shared files, so it is loaded once. */
 async function bundle(root: string): Promise<void> {
   for (const file of globSync(`${root}/**/*.js`)) await Deno.remove(file);
-  // The files are built as if for the checkout's own `lib`, so that the maps' paths are relative to that folder.
-  const { outputFiles, warnings } = await esbuild.build({
-    entryPoints: Object.entries(config.exports).map(([entry, file]) => ({ in: file, out: bundleOf(entry) })),
+  // Deno shows a mapped path in a stack only if that file exists. The sources cannot go beside the declarations,
+  // because TypeScript would read them in place of those.
+  for (const path of ["mod.ts", "lib"]) cpSync(path, `${root}/src/${path}`, { recursive: true });
+  const { warnings } = await esbuild.build({
+    absWorkingDir: root,
+    entryPoints: Object.entries(config.exports).map(([entry, file]) => (
+      { in: join("src", file), out: bundleOf(entry) }
+    )),
     outdir: "lib",
     // lib/errors/frames.ts knows the library's own stack frames by this name.
     chunkNames: "beanpole-[hash]",
@@ -44,12 +49,9 @@ async function bundle(root: string): Promise<void> {
     target: "node20.16",
     packages: "external",
     sourcemap: "linked",
-    write: false,
+    sourcesContent: false,
   }).finally(esbuild.stop);
   if (warnings.length > 0) throw new Error(`Cannot pack: ${warnings[0].text}`);
-  for (const { path, contents } of outputFiles) {
-    await Deno.writeFile(join(root, relative(".", path)), contents);
-  }
 }
 
 async function completeManifest(path: string): Promise<void> {

@@ -134,16 +134,17 @@ Deno.test("from the tarball", async (t) => {
     assertStringIncludes(read("lib/process/app.d.ts")[0], "Boots the beans. If the boot fails");
   });
   const stacks = [
-    [[bin("node-oldest")], "beanpole-\\w+\\.js"],
-    [[bin("node-newest"), "--enable-source-maps"], "steps/construct\\.ts"],
-    [[DENO, "run"], "(beanpole-\\w+\\.js|steps/construct\\.ts)"],
+    [[bin("node-oldest")], "lib/beanpole-\\w+\\.js"],
+    [[bin("node-newest"), "--enable-source-maps"], "src/lib/steps/construct\\.ts"],
+    [[DENO, "run"], "src/lib/steps/construct\\.ts"],
+    [[bin("deno-oldest"), "run"], "src/lib/steps/construct\\.ts"],
   ] as const;
   for (const [runtime, file] of stacks) {
     await t.step(`a stack has right paths under ${runtime.join(" ").replace(/\S*\//, "")}`, async () => {
       const { stdout, stderr } = await run(dir, [...runtime, "stack.mjs"]);
       assertMatch(
         stdout,
-        new RegExp(`at callAcquire \\((file://)?${dir}/node_modules/${config.name}/lib/${file}:`),
+        new RegExp(`at callAcquire \\((file://)?${dir}/node_modules/${config.name}/${file}:`),
       );
       assertMatch(stderr, /"db" failed in release: .* \[at .*stack\.mjs:\d+:\d+\)?\]/);
     });
