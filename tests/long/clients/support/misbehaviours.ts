@@ -102,6 +102,18 @@ export const MISBEHAVIOURS: Record<string, Misbehaviour> = {
     run: ({ scope, insert }) => scope("a", (tx) => refused(() => insert(tx, "a"))),
   },
 
+  "the handler catches an INSERT OR ROLLBACK, and goes on writing": {
+    appliesTo: ({ isSqlite }) => isSqlite,
+    run: ({ scope, insert, raw, driver, recipe }) =>
+      fails(scope("a", async (tx) => {
+        const preparedEarlier = driver.prepare(tx, "prepared earlier", recipe);
+        await refused(() => raw(tx, "INSERT OR ROLLBACK INTO orders VALUES ('a')"));
+        await refused(preparedEarlier);
+        await refused(() => insert(tx, "prepared later"));
+        await refused(() => raw(tx, "INSERT INTO orders VALUES ('not prepared')"));
+      })),
+  },
+
   "the handler catches a duplicate key around a savepoint": {
     appliesTo: hasSavepoints,
     run: ({ scope, insert, savepoint }) =>
