@@ -29,10 +29,14 @@ interface Client extends EventEmitter {
 interface Pool extends EventEmitter {
   Client?: { prototype: unknown };
   connect(callback?: (error: unknown, client?: Client, release?: Release) => void): Promise<Client> | void;
+  query(...args: unknown[]): unknown;
 }
 
 const NOT_COMMITTED = "Cannot commit: a statement had failed, so PostgreSQL rolled the transaction back. " +
   "To go on after an error, run the statement in a savepoint";
+const BEGIN_ON_POOL =
+  "Cannot begin a transaction with pool.query: the connection goes back to the pool at once. " +
+  "Take a client with pool.connect";
 
 const guards = new WeakMap<object, ClientGuard>();
 const guardedPools = new WeakSet<object>();
@@ -68,6 +72,14 @@ function guardPool(pool: Pool): void {
       const lease = client && guardOf(client).lease();
       caller.runInAsyncScope(callback, undefined, error, lease, lease?.release ?? release);
     });
+  };
+  // The guard would drop the connection after this BEGIN, and each later statement would then commit by itself.
+  const query = pool.query.bind(pool);
+  pool.query = (...args) => {
+    const text = (args[0] as Query | undefined)?.text ?? args[0];
+    if (typeof text !== "string" || kindOf(text, POSTGRES) !== "begin") return query(...args);
+    const [error, callback] = [new Error(BEGIN_ON_POOL), args.at(-1)];
+    return typeof callback === "function" ? process.nextTick(callback, error) : Promise.reject(error);
   };
 }
 

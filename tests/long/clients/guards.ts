@@ -287,6 +287,17 @@ for (const [name, { url, guard, open, take, connect, rows, tour, identity }] of 
       assert.deepEqual([made, timers.size], [3, 0]);
     });
 
+    Deno.test(`${name}: a BEGIN through the pool's own query is refused, since no ROLLBACK could follow`, async () => {
+      const pool = guardPg(open(url));
+      try {
+        await assert.rejects(pool.query("BEGIN"), /pool\.connect/);
+        await assert.rejects(promisify(pool.query).call(pool, { text: "BEGIN" }), /pool\.connect/);
+        assert.equal((await pool.query("BEGIN; SELECT 1; COMMIT")).length, 3);
+      } finally {
+        await pool.end();
+      }
+    });
+
     Deno.test(`${name}: a COMMIT after a failed statement fails, also with a callback and outside a scope`, async () => {
       await using one = closing(guard(await connect(url)));
       await one.client.query("BEGIN; SELECT 1");
