@@ -51,6 +51,8 @@ export class AppMachine extends InstanceOwner {
   readonly held = new Set<Instance>();
   state: AppState = "starting";
   boot: Attempt | undefined;
+  /** The time for the boot, and again for the start of beans that the boot held back. */
+  startTimeout = Infinity;
   teardown: Fiber.Fiber<void> | undefined;
   request: ShutdownRequest = {};
   /** Whether this app has been asked to close, directly or by the close of an ancestor. */
@@ -98,7 +100,8 @@ export class AppMachine extends InstanceOwner {
     this.root.#lock = lock;
   }
 
-  beginBoot(attempt: Attempt): void {
+  beginBoot(attempt: Attempt, startTimeout: number): void {
+    this.startTimeout = startTimeout;
     this.boot = attempt;
     this.parent?.children.add(this);
   }

@@ -9,11 +9,10 @@ import { CloseError, type Failure } from "../errors/errors.ts";
 import { closedFor, Failures } from "../errors/failures.ts";
 import type { Blueprint } from "../graph/blueprint.ts";
 import { sharedNames, wrongNamesake } from "../graph/namesakes.ts";
-import { timeoutError } from "../kernel/call.ts";
 import { build } from "./build.ts";
 import { closeApp } from "./close.ts";
 import { startWanted } from "./running.ts";
-import { announceStarted, inTransition } from "./transitions.ts";
+import { announceStarted, inTransition, limitBoot } from "./transitions.ts";
 
 export interface BootOptions {
   readonly signal?: AbortSignal;
@@ -58,7 +57,7 @@ export const boot = Effect.fnUntraced(function* (app: AppContainer, options: Boo
     options.requester,
     () => closeApp(app, Exit.die(firstCause())),
   );
-  app.beginBoot(attempt);
+  app.beginBoot(attempt, options.startTimeout);
   const booting = Effect.flatMap(bringUp(app, attempt, options), () => {
     if (!attempt.cancelled) return Effect.void;
     // The later failures go to the close, so that callers of `close` get them too.
@@ -107,12 +106,11 @@ const bringUp = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt
 });
 
 /** Lets the signal and `startTimeout` cancel the boot. Returns a function that removes the listener and the timer. */
-function arm(app: AppContainer, attempt: Attempt, { signal, startTimeout }: BootOptions): () => void {
+function arm(app: AppContainer, attempt: Attempt, { signal }: BootOptions): () => void {
   const onAbort = (): void => attempt.abort(signal!.reason);
   if (signal?.aborted) onAbort();
   signal?.addEventListener("abort", onAbort);
-  const message = `the boot outlasted startTimeout (${startTimeout} ms). Speed this step up, or allow longer`;
-  const clearTimer = app.env.timers.after(startTimeout, () => attempt.abort(timeoutError(message)));
+  const clearTimer = limitBoot(app, attempt);
   return () => {
     signal?.removeEventListener("abort", onAbort);
     clearTimer();

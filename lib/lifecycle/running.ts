@@ -40,7 +40,7 @@ import { stop } from "../steps/destroy.ts";
 import { failTask } from "../steps/tasks.ts";
 import { build } from "./build.ts";
 import { settleOrder, walkInstances } from "./order.ts";
-import { announce, announceStarted, inTransition } from "./transitions.ts";
+import { announce, announceStarted, inTransition, limitBoot } from "./transitions.ts";
 
 const phaseOfInstance = (instance: Instance): number => instance.phase;
 
@@ -96,7 +96,9 @@ export function resumeChildren(app: AppContainer, attempt?: Attempt): Effect.Eff
 
 const startHeld = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt) {
   if (app.instances.list(isHeld).length === 0) return;
+  const clearTimer = limitBoot(app, attempt);
   yield* startWanted(app, attempt);
+  clearTimer();
   if (!attempt.cancelled && app.state === "running") yield* announceStarted(app, attempt);
 });
 

@@ -8,7 +8,7 @@ import { runStep } from "../container/runner.ts";
 import type { Failure } from "../errors/errors.ts";
 import { failuresOf, isAbort } from "../errors/failures.ts";
 import { inOrder } from "../kernel/async.ts";
-import { abortError } from "../kernel/call.ts";
+import { abortError, timeoutError } from "../kernel/call.ts";
 
 /** Runs `operation` under a span, after the transitions that were asked for earlier. */
 export function inTransition<A, E>(
@@ -20,6 +20,12 @@ export function inTransition<A, E>(
     app.env.beginSpan(name, app.parent?.env);
     return Effect.onExit(operation, (exit) => Effect.sync(() => app.env.endSpan(exit)));
   }));
+}
+
+/** Lets the app's `startTimeout` cancel `attempt`. Returns a function that clears the timer. */
+export function limitBoot({ env, startTimeout }: AppContainer, attempt: Attempt): () => void {
+  const message = `the boot outlasted startTimeout (${startTimeout} ms). Speed this step up, or allow longer`;
+  return env.timers.after(startTimeout, () => attempt.abort(timeoutError(message)));
 }
 
 function runReported(

@@ -189,6 +189,15 @@ Deno.test("a held bean that fails to start fails its parent's boot", async () =>
   t.assertOrder("start Bus", "start Plugin", "release Plugin", "stop Bus");
 });
 
+Deno.test("a child's startTimeout also limits the start of its held beans", async () => {
+  const { t, clock, start } = timed();
+  const plugin = t.service("Plugin", { needs: ["Bus"], start: (_, __, { signal }) => aborted(signal) });
+  const host = t.bean("Host", { init: (_, __, { app }) => app.child([plugin], { startTimeout: 100 }) });
+  const booting = start([t.service("Bus"), host]);
+  const error = await assertRejects(() => clock.through(booting), StartError, "startTimeout (100 ms)");
+  assertEquals([error.bean, error.step], ["Plugin", "start"]);
+});
+
 Deno.test("a need with autoStart: false holds nothing back", async () => {
   const t = new Trace();
   await using app = await App.start([t.service("Bus", { autoStart: false })]);

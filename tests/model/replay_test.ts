@@ -78,6 +78,7 @@ function world({ beans, concurrency }: Scenario) {
   const start = (): Promise<LooseApp> =>
     App.start([db("db"), db("lazyDb"), Bean.input(key("kind")), list.toReversed(), all] as Loose[], {
       concurrency,
+      onEvent: () => {}, // Some drawn beans cause warnings, which an app with no observer would print.
     });
   return { start, play };
 }
