@@ -21,9 +21,9 @@ function withBody(response: Response, body: BodyInit | null, firstChunk?: Uint8A
 
 /** A copy of the response that tells a keep-alive client to go elsewhere. The handler may use the original again. */
 export function closingConnection(response: Response, kind: BodyKind): Response {
-  const [status, body, headers = {}] = keptParts(response) ?? [];
-  // `@hono/node-server` would add a content-type if these headers were turned into a `Headers`.
-  if (status !== undefined && !(Symbol.iterator in headers)) {
+  const [status, body, headers] = keptParts(response) ?? [];
+  // `@hono/node-server` adds a default content-type, unless the headers are a plain object.
+  if (status !== undefined && headers !== undefined && !(Symbol.iterator in headers)) {
     return new Response(body as BodyInit, { status, headers: { ...headers, connection: "close" } });
   }
   const close = (copy: Response): Response => (copy.headers.set("connection", "close"), copy);

@@ -78,8 +78,9 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
     async start(self, deps, ctx) {
       const delay = toMillis(await fieldValue("preStopDelay", spec.preStopDelay ?? 0, deps, aDuration));
       const listener = await kind.open(serverHost(ctx), deps, ctx);
-      if (ctx.signal.aborted) {
-        // The app no longer waits for this start, and may have started the server again since.
+      // The app may no longer be waiting for this start, and then the port must be given back. A server with no port
+      // does not ask, because workerd forbids a signal during the boot.
+      if (listener.addr !== undefined && ctx.signal.aborted) {
         listener.abortDrain();
         await listener.finished;
         throw ctx.signal.reason;

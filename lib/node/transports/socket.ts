@@ -157,7 +157,14 @@ export const notHeld = (action: string): Error =>
 export const canHold: () => boolean = probe(() => {
   let hasLeft = false;
   const socket = new Duplex({ read() {}, write: () => void (hasLeft = true) }) as Socket;
-  const response = new ServerResponse(new IncomingMessage(socket));
+  // Tools that watch every response see this one too, and they expect the fields of a real request.
+  const fields = {
+    method: "GET",
+    url: "/beanpole-trial",
+    httpVersion: "1.1",
+    headers: { host: "localhost" },
+  };
+  const response = new ServerResponse(Object.assign(new IncomingMessage(socket), fields));
   new SocketTransport({ state: "heldHead" } as Gate, response.req, socket).takeTurn();
   response.assignSocket(socket);
   response.end("trial");

@@ -42,3 +42,10 @@ for (const [index, [name, command]] of Object.entries(HOSTS).entries()) {
     assertEquals(failures, `0 of ${ROUNDS} rounds failed\n`, failures + stderr);
   });
 }
+
+for (const host of ["hono-node-1", "hono-node-2"]) {
+  Deno.test(`${host}: an answer has the same content-type during preStopDelay as before it`, async () => {
+    const { code, stderr } = await attempt(dir, [NODE, "serve_fetch/leaving.mjs", host]);
+    assertEquals(code, 0, stderr);
+  });
+}
