@@ -50,7 +50,7 @@ import { isInstanceRunning, isRunning, startApp, stopApp } from "../lifecycle/ru
 import { subscriptions } from "../steps/mistakes.ts";
 import type { AppHandle, AppOptions } from "../types/app.ts";
 import { FullContext } from "./context.ts";
-import { checkClosed, outcomeOf } from "./outcome.ts";
+import { checkClosed, resultOf } from "./results.ts";
 import { openScope, scoped, withScope } from "./scope.ts";
 
 export const START = "start the app";
@@ -111,9 +111,9 @@ export async function startBeans(
     throw closedFor("start a child", parent.root.closeReason);
   }
   const { app, launch } = prepare(beans, options, surroundings);
-  await outcomeOf(launch(), START);
+  await resultOf(launch(), START);
   // No `await` may follow this test, or the caller could be too late to add a "closing" listener.
-  if (parent && app.teardown) await outcomeOf(inApp(app, failAsClosed(app)), START);
+  if (parent && app.teardown) await resultOf(inApp(app, failAsClosed(app)), START);
   return app.handle;
 }
 
@@ -135,7 +135,7 @@ function ownSingleton(app: AppContainer, key: AnyKey | undefined, verb: string):
 /** The public `App` of a container. The engine's values have no types, so casts give them the types of their keys. */
 function handleOf(app: AppContainer): AppHandle<unknown> {
   const close = async (): Promise<void> => {
-    await outcomeOf(closeApp(app), "close the app");
+    await resultOf(closeApp(app), "close the app");
     checkClosed(app);
   };
   return {
@@ -153,13 +153,13 @@ function handleOf(app: AppContainer): AppHandle<unknown> {
     },
     async start(key) {
       const fiber = inApp(app, startApp(app, ownSingleton(app, key, "start")));
-      await outcomeOf(fiber, key ? `start ${quote(key.key)}` : START);
+      await resultOf(fiber, key ? `start ${quote(key.key)}` : START);
     },
     async stop(key) {
       if (app.state === "closed") return;
       const fiber = inApp(app, stopApp(app, ownSingleton(app, key, "stop")));
       const action = key ? `stop ${quote(key.key)}` : "stop the app";
-      const failures = await outcomeOf(fiber, action);
+      const failures = await resultOf(fiber, action);
       if (failures.length > 0) throw new CloseError(action, failures);
     },
     isRunning(key) {
@@ -193,7 +193,7 @@ function handleOf(app: AppContainer): AppHandle<unknown> {
     async replace(bean) {
       check("replace a bean", "the argument", bean, aBean);
       const beans = definitionsOf(bean)!;
-      await outcomeOf(inApp(app, replace(app, beans, currentScope(app))), `replace ${quote(beans[0].name)}`);
+      await resultOf(inApp(app, replace(app, beans, currentScope(app))), `replace ${quote(beans[0].name)}`);
     },
   };
 }

@@ -9,7 +9,7 @@ export type { Monitor } from "../container/environment.ts";
 export { innermostScope } from "../container/ambient.ts";
 export { beginningTransaction, type ScopeTransaction } from "../features/transaction/transaction.ts";
 export { isThenable } from "../kernel/async.ts";
-export { abortError, type Outcome } from "../kernel/call.ts";
+export { abortError, type AnyExit } from "../kernel/call.ts";
 export { LinkedSet } from "../kernel/linked_set.ts";
 export {
   changeNotice,
@@ -36,7 +36,7 @@ import { draft } from "../graph/blueprint.ts";
 import { reaching } from "../graph/order.ts";
 import { planOf } from "../graph/plan.ts";
 import { buildEdgesOf } from "../graph/wiring.ts";
-import { Call, type Outcome } from "../kernel/call.ts";
+import { type AnyExit, Call } from "../kernel/call.ts";
 import { wasCancelledByClose } from "../lifecycle/close.ts";
 import { servicesOf } from "../lifecycle/jobs.ts";
 import { StepContext } from "../steps/context.ts";
@@ -44,7 +44,7 @@ import type { AppHandle, AppOptions, AppScope, ShutdownRequest } from "../types/
 import type { HookContext } from "../types/bean.ts";
 import type { Plan } from "../types/report.ts";
 import { prepare, START } from "./handle.ts";
-import { outcomeOf } from "./outcome.ts";
+import { resultOf } from "./results.ts";
 import { UnitOfWork } from "./unit_of_work.ts";
 
 /** What a server's bean may do. */
@@ -107,8 +107,8 @@ export interface PendingStep {
 /** The view of an app that the code which runs the process has. It exists before the boot. */
 export interface ManagedApp {
   readonly app: AppHandle<unknown>;
-  /** Resolves when the app begins to close, with the outcome that its beans will see. */
-  readonly closing: Promise<Outcome>;
+  /** Resolves when the app begins to close, with the exit that its beans will see. */
+  readonly closing: Promise<AnyExit>;
   /** The milliseconds that a "closing" listener has before it times out. */
   readonly listenerMillis: number;
   request(): ShutdownRequest;
@@ -134,7 +134,7 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
     request: () => app.request,
     explainClose: (reason) => app.explainClose(reason),
     async boot() {
-      await outcomeOf(launch(), START);
+      await resultOf(launch(), START);
       return app.env.bootTime!;
     },
     wasCancelledByClose: (error) => error instanceof StartError && wasCancelledByClose(app, error.cause),
@@ -152,8 +152,8 @@ export function manage(beans: unknown, options: AppOptions, monitor: Monitor): M
       new Promise((resolve) => {
         const call = new Call<Step>(makeRunner(app, name, () => servicesOf(app)), "fork", undefined);
         signal.addEventListener("abort", () => call.abort(signal.reason));
-        call.run(work, (outcome) =>
-          resolve(outcome._tag === "Failure" ? failuresOf({ name }, "fork", outcome.cause) : []));
+        call.run(work, (exit) =>
+          resolve(exit._tag === "Failure" ? failuresOf({ name }, "fork", exit.cause) : []));
       }),
   };
 }

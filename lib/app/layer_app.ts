@@ -10,7 +10,7 @@ import { CloseError, WiringError } from "../errors/errors.ts";
 import type { BuildError } from "../errors/failures.ts";
 import { logIfUnobserved, logOnClose } from "../features/layers/program.ts";
 import { bridge } from "../kernel/async.ts";
-import type { Outcome } from "../kernel/call.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import { closeApp } from "../lifecycle/close.ts";
 import type { AppOptions } from "../types/app.ts";
 import { prepare, type Prepared } from "./handle.ts";
@@ -38,7 +38,7 @@ export function bootInto(scope: Scope.Scope, { app, launch }: Prepared): Effect.
   const loggers = app.env.context;
   let bootFailed = false;
   let cancelLog: (() => void) | undefined;
-  const close = Effect.fnUntraced(function* (exit: Outcome) {
+  const close = Effect.fnUntraced(function* (exit: AnyExit) {
     cancelLog?.();
     yield* Fiber.join(closeApp(app, exit));
     // The error of a failed boot already has the failures of its rollback.

@@ -19,8 +19,8 @@ import { closedFor, Failures } from "../errors/failures.ts";
 import { layerCause } from "../features/layers/nested.ts";
 import { recognisesCaches, watchForCache } from "../features/layers/probes.ts";
 import { BuiltServices, meetNeeds, missingNeed, outputOf } from "../features/layers/services.ts";
-import { awaited, bridge, type Done, spawn } from "../kernel/async.ts";
-import type { Outcome } from "../kernel/call.ts";
+import { awaited, bridge, type Continuation, spawn } from "../kernel/async.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import { effectName, unsupported } from "../kernel/runtime.ts";
 import { construct } from "../steps/construct.ts";
 import { release } from "../steps/destroy.ts";
@@ -50,7 +50,7 @@ class LayerScope {
   readonly #container: ScopeContainer;
   readonly #built = new BuiltServices();
   /** What the beans see in `ctx.exit` once the work has succeeded. It is fixed before the first release. */
-  #exit: Outcome | undefined;
+  #exit: AnyExit | undefined;
 
   constructor(app: AppContainer) {
     this.#work = new UnitOfWork(app, plainHandle);
@@ -98,19 +98,19 @@ class LayerScope {
   }
 
   /** Ends the scope. A finalizer cannot have a typed error, so a failed commit or release is a defect. */
-  end(exit: Outcome, context: Context.Context<never>): Effect.Effect<void> {
+  end(exit: AnyExit, context: Context.Context<never>): Effect.Effect<void> {
     return Effect.flatMap(this.#run((done) => this.#work.end(exit, done)), () => {
       const error = Exit.hasInterrupts(exit) ? undefined : this.#work.errorOfEnd(exit);
       return error ? Effect.die(error) : Effect.sync(() => this.#work.reportUnheard(context));
     });
   }
 
-  #run(step: (done: Done) => void): Effect.Effect<void> {
+  #run(step: (done: Continuation) => void): Effect.Effect<void> {
     return awaited((done) => this.#work.enter(() => step(done)));
   }
 
   /** A bean that fails is released at once, so that the failures of its rollback are part of the same error. */
-  #construct(instance: Instance, attempt: Attempt, done: Done): void {
+  #construct(instance: Instance, attempt: Attempt, done: Continuation): void {
     const end = (): void => {
       instance.leaveAttempt();
       attempt.end();
@@ -124,7 +124,7 @@ class LayerScope {
     });
   }
 
-  #close(instance: Instance, exit: Outcome, isCached: boolean): Effect.Effect<void> {
+  #close(instance: Instance, exit: AnyExit, isCached: boolean): Effect.Effect<void> {
     const mayCommit = exit._tag === "Success" && this.#container.outcome.needsCommit;
     if (!mayCommit || !isCached) return this.#run((done) => this.#release(instance, exit, done));
     const refusal = Exit.die(new ClosedError(CACHED, instance.name));
@@ -133,7 +133,7 @@ class LayerScope {
     return Effect.andThen(this.#run((done) => this.#release(instance, refusal, done)), refusal);
   }
 
-  #release(instance: Instance, exit: Outcome, done: Done): void {
+  #release(instance: Instance, exit: AnyExit, done: Continuation): void {
     const { outcome, failures } = this.#container;
     if (exit._tag === "Failure") return release(instance, { exit, failures }, done);
     this.#work.commit(() => {

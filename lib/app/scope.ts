@@ -23,7 +23,7 @@ import {
   rule,
 } from "../errors/validate.ts";
 import { awaited, interruptible } from "../kernel/async.ts";
-import type { Outcome } from "../kernel/call.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import { forkJob } from "../lifecycle/jobs.ts";
 import { IsStartupStep } from "../steps/observe.ts";
 import type { AppScope } from "../types/app.ts";
@@ -71,7 +71,7 @@ export class ScopeHandle implements AppScope<unknown> {
   }
 }
 
-const ended = (work: UnitOfWork, exit: Outcome): Promise<void> => new Promise((done) => work.end(exit, done));
+const ended = (work: UnitOfWork, exit: AnyExit): Promise<void> => new Promise((done) => work.end(exit, done));
 
 export const plainHandle = (work: UnitOfWork): ScopeHandle => new ScopeHandle(work);
 
@@ -125,14 +125,14 @@ export async function withScope<A>(
   return work.resultOf(exit) as A;
 }
 
-const same = (exit: Outcome): Outcome => exit;
+const same = (exit: AnyExit): AnyExit => exit;
 
 /** Gives how the work ended, or `undefined` as soon as `signal` aborts, unless the work has begun its own commit. */
 function runUntilAborted(
   work: UnitOfWork,
   run: (scope: AppScope<unknown>) => unknown,
   signal: AbortSignal,
-): Promise<Outcome | undefined> {
+): Promise<AnyExit | undefined> {
   return new Promise((resolve) => {
     const interruption = new AbortController();
     const onAbort = (): void => {

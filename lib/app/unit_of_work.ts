@@ -14,13 +14,13 @@ import { anArray, type AnyKey, check, refuse } from "../errors/validate.ts";
 import { PLAIN_LABEL } from "../errors/waiting.ts";
 import { commit, refusalOf, warnOfDisposal } from "../features/commit.ts";
 import { logIfUnobserved } from "../features/layers/program.ts";
-import { type Done, isThenable } from "../kernel/async.ts";
-import { type Outcome, succeed } from "../kernel/call.ts";
+import { type Continuation, isThenable } from "../kernel/async.ts";
+import { type AnyExit, succeed } from "../kernel/call.ts";
 import { abortScope, closeScope } from "../lifecycle/close.ts";
 import { jobError, runJob } from "../lifecycle/jobs.ts";
 import { resolve } from "../lifecycle/resolve.ts";
 import type { AppScope } from "../types/app.ts";
-import { checkClosed } from "./outcome.ts";
+import { checkClosed } from "./results.ts";
 
 export const OPEN = "open a scope";
 
@@ -92,9 +92,9 @@ export class UnitOfWork {
   }
 
   /** Runs `work`, which may return a value, a promise or an Effect, and then `next`, both as the current scope. */
-  run<A>(work: () => unknown, next: (exit: Outcome) => A | Promise<A>): A | Promise<A> {
+  run<A>(work: () => unknown, next: (exit: AnyExit) => A | Promise<A>): A | Promise<A> {
     return this.enter(() => {
-      let exit: Outcome;
+      let exit: AnyExit;
       try {
         const result = work();
         if (!(result instanceof Promise) && Effect.isEffect(result)) {
@@ -128,7 +128,7 @@ export class UnitOfWork {
   }
 
   /** Records that the work must not commit. The scope ends with the first failure that is given as `exit`. */
-  rollBack(exit?: Outcome): void {
+  rollBack(exit?: AnyExit): void {
     if (exit) this.#scope.outcome.noteExit(exit);
     this.#scope.outcome.rollBack();
   }
@@ -137,7 +137,7 @@ export class UnitOfWork {
    * Runs the `commit` hooks that have yet to run, for a server that will answer next, and reports a failure. `done`
    * is told whether a success may be sent. It can be called again, for beans that were built in the meantime.
    */
-  commit(done: Done<boolean>): void {
+  commit(done: Continuation<boolean>): void {
     const scope = this.#scope;
     if (scope.outcome.allowsSuccess) return done(true);
     this.enter(() =>
@@ -152,7 +152,7 @@ export class UnitOfWork {
    * Ends the scope with the result of its work: commits if the outcome allows that, and then releases the beans. The
    * first caller decides how the scope ends, and every caller waits for that end.
    */
-  end(exit: Outcome, done: Done): void {
+  end(exit: AnyExit, done: Continuation): void {
     const scope = this.#scope;
     const { outcome } = scope;
     outcome.admitNewBeans();
@@ -165,7 +165,7 @@ export class UnitOfWork {
   }
 
   /** Aborts the scope while its work may still be running, exactly as a close of the app does at its deadline. */
-  abort(done: Done): void {
+  abort(done: Continuation): void {
     abortScope(this.#scope, done);
   }
 
@@ -180,7 +180,7 @@ export class UnitOfWork {
   // The rest tells of an end that has happened: as a rejection, as an Effect's error, or as a report to the app.
 
   /** Why work that ended with `exit` cannot be told of a commit: the commit failed, or the scope ended without one. */
-  commitFailure(exit: Outcome): Failure | undefined {
+  commitFailure(exit: AnyExit): Failure | undefined {
     const { failure, needsCommit } = this.#scope.outcome;
     return failure ?? (exit._tag === "Success" && needsCommit ? refusalOf(this.#scope) : undefined);
   }
@@ -194,7 +194,7 @@ export class UnitOfWork {
   }
 
   /** The work's value, if its caller may be told of success. Otherwise this throws. */
-  resultOf(exit: Outcome): unknown {
+  resultOf(exit: AnyExit): unknown {
     const { outcome } = this.#scope;
     this.throwFailures(
       exit._tag === "Failure" ? { cause: this.errorOf(exit.cause) } : this.#failureUnlessAborted(exit),
@@ -204,7 +204,7 @@ export class UnitOfWork {
   }
 
   /** The error that an Effect must fail with, apart from the work's own failure in `exit`. */
-  errorOfEnd(exit: Outcome): CloseError | ClosedError | undefined {
+  errorOfEnd(exit: AnyExit): CloseError | ClosedError | undefined {
     if (this.#isStored) return undefined;
     const failures = this.#allFailures(this.#failureUnlessAborted(exit));
     if (failures.length > 0) return new CloseError("close the scope", failures);
@@ -224,7 +224,7 @@ export class UnitOfWork {
    * Wraps the `done` of an end that no caller is waiting for, so that the failures are reported to the app. If the
    * scope is ending already, whoever ended it gets the failures.
    */
-  reporting(done: Done): Done {
+  reporting(done: Continuation): Continuation {
     if (this.#isEnding || this.#scope.exit) return done;
     return () => {
       this.#reportCommit();
@@ -234,7 +234,7 @@ export class UnitOfWork {
   }
 
   /** An abort has an error of its own, which says more than the refusal of the commit would. */
-  #failureUnlessAborted(exit: Outcome): Failure | undefined {
+  #failureUnlessAborted(exit: AnyExit): Failure | undefined {
     const { outcome } = this.#scope;
     return outcome.isAborted ? outcome.failure : this.commitFailure(exit);
   }

@@ -56,7 +56,7 @@ export function currentCall(): StepCall | undefined {
 /** Like `currentCall`, but without background tasks, because no step waits for those. */
 export function currentStep(): StepCall | undefined {
   const call = currentCall();
-  return call?.guard ? call : undefined;
+  return call?.interrupter ? call : undefined;
 }
 
 /** Runs a function in some async context. */

@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import type * as Fiber from "effect/Fiber";
-import type { Outcome } from "../kernel/call.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import { LinkedSet } from "../kernel/linked_set.ts";
 import { SerialQueue, transition, type Transitions } from "../kernel/state.ts";
 import type { AppEvent, AppHandle, ShutdownRequest } from "../types/app.ts";
@@ -129,7 +129,7 @@ export class AppMachine extends InstanceOwner {
     this.closeReason = reason;
   }
 
-  beginClose(exit: Outcome, teardown: Fiber.Fiber<void>): void {
+  beginClose(exit: AnyExit, teardown: Fiber.Fiber<void>): void {
     this.#enter("closing");
     this.exit = exit;
     this.teardown = teardown;

@@ -49,8 +49,8 @@ export class AttemptRecord extends Observable {
     container.attempts.add(this);
     if (requester === undefined) return;
     (this.#waiter!.requests ??= new Set()).add(this);
-    const guard = requester instanceof Call ? requester.guard : undefined;
-    if (kind === "demand" && guard instanceof AttemptRecord && guard.cancelled) {
+    const interrupter = requester instanceof Call ? requester.interrupter : undefined;
+    if (kind === "demand" && interrupter instanceof AttemptRecord && interrupter.cancelled) {
       this.refuse(requesterCancelled());
     }
   }
@@ -72,7 +72,7 @@ export class AttemptRecord extends Observable {
   }
 
   /** Makes a cancellation of this attempt also cancel the call of `runner`, which is not one of its beans. */
-  guard(runner: Runner): void {
+  adopt(runner: Runner): void {
     this.#others = [...this.#others?.filter(({ call }) => call) ?? [], runner];
   }
 
@@ -96,7 +96,7 @@ export class AttemptRecord extends Observable {
   /** Cancels the attempt from outside. The failure names a step that was running, if there is one. */
   abort(cause: unknown): void {
     if (this.cancelled) return;
-    const running = this.instances.find(({ call }) => call?.guard === this);
+    const running = this.instances.find(({ call }) => call?.interrupter === this);
     this.failures.push({ bean: running?.name ?? "app", step: running?.call?.step ?? "boot", cause });
     this.#cancel(cause);
   }
@@ -126,7 +126,7 @@ export class AttemptRecord extends Observable {
     this.onCancel?.();
     for (const runner of [...this.instances, ...this.#others ?? []]) {
       const { call, requests } = runner;
-      if (call?.guard !== this) continue;
+      if (call?.interrupter !== this) continue;
       call.cancel(reason, runner.deadlineFor(call.step));
       for (const request of requests ?? []) {
         if (request.kind === "demand") request.refuse(requesterCancelled());

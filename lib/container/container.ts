@@ -1,6 +1,6 @@
 import { quote } from "../errors/describe.ts";
 import { ClosedError, type Failure } from "../errors/errors.ts";
-import type { Outcome } from "../kernel/call.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import { LinkedSet } from "../kernel/linked_set.ts";
 import { Observable } from "../kernel/state.ts";
 import type { AppContainer, Attempt, Container, Instance, Slot } from "./model.ts";
@@ -18,7 +18,7 @@ export interface StartTarget {
 
 /** How an app, a scope or one stop ends, and where the failures of its cleanups go. */
 export interface Ending {
-  readonly exit: Outcome | undefined;
+  readonly exit: AnyExit | undefined;
   readonly failures: Failure[];
 }
 
@@ -28,7 +28,7 @@ export abstract class InstanceOwner extends Observable implements Ending {
   readonly instances: LinkedSet<Instance> = new LinkedSet();
   readonly attempts: LinkedSet<Attempt> = new LinkedSet();
   readonly failures: Failure[] = [];
-  exit: Outcome | undefined;
+  exit: AnyExit | undefined;
   /**
    * What new work is allowed. A close first limits it to scopes opened inside other scopes, and then allows no
    * builds.

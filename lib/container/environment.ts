@@ -6,7 +6,7 @@ import type { Settings } from "../bean/settings.ts";
 import { onceEach } from "../errors/describe.ts";
 import type { Failure } from "../errors/errors.ts";
 import { isThenable } from "../kernel/async.ts";
-import type { Outcome, Timekeeper } from "../kernel/call.ts";
+import type { AnyExit, Timekeeper } from "../kernel/call.ts";
 import { timersOn } from "../kernel/clock.ts";
 import type { Timers } from "../kernel/timers.ts";
 import type { StepEvent } from "../types/app.ts";
@@ -128,13 +128,13 @@ export class EnvironmentRecord implements Timekeeper {
     if (this.traced) this.span ??= this.openSpan(`beanpole.${name}`, { parent: parent?.span });
   }
 
-  endSpan(exit: Outcome): void {
+  endSpan(exit: AnyExit): void {
     this.span?.end(this.clock.currentTimeNanosUnsafe(), exit);
     this.span = undefined;
   }
 
   /** Stops using a tracer that came from a plain layer, because that layer is about to be released. */
-  endAddedTracer(exit: Outcome): void {
+  endAddedTracer(exit: AnyExit): void {
     if (this.#wasGivenTracer) return;
     this.endSpan(exit);
     this.traced = false;

@@ -4,7 +4,7 @@ import type { Definition } from "../bean/definition.ts";
 import type { Need } from "../bean/needs.ts";
 import type { Settings } from "../bean/settings.ts";
 import type { Failure, Step } from "../errors/errors.ts";
-import type { Done } from "../kernel/async.ts";
+import type { Continuation } from "../kernel/async.ts";
 import type { Call, Hook } from "../kernel/call.ts";
 import type { Finalizers } from "../kernel/finalizers.ts";
 import type { Observable } from "../kernel/state.ts";
@@ -45,7 +45,12 @@ export interface Extension {
   /** Left out by an extension that a feature adds directly to one slot. */
   appliesTo?(definition: Definition, settings: Settings): boolean;
   /** Wraps `acquire` and `init`, which `proceed` runs. Both callbacks get the failures, or `undefined` on success. */
-  build?(instance: Instance, attempt: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void;
+  build?(
+    instance: Instance,
+    attempt: Attempt,
+    proceed: (done: BuildContinuation) => void,
+    done: BuildContinuation,
+  ): void;
   /** Returns the hooks to run as the `init` step, given the hooks that would run otherwise. */
   init?(instance: Instance, hooks: readonly InitHook[]): readonly InitHook[];
   /** Called when the instance has been resolved or provided. */
@@ -58,7 +63,7 @@ export interface Extension {
   order?(instance: Instance): void;
 }
 
-export type BuildDone = Done<readonly Failure[] | undefined>;
+export type BuildContinuation = Continuation<readonly Failure[] | undefined>;
 
 export interface InitHook {
   readonly run: StepHook;

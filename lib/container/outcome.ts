@@ -1,6 +1,6 @@
 import * as Exit from "effect/Exit";
 import { ClosedError, type Failure } from "../errors/errors.ts";
-import { type Outcome, withoutFrames } from "../kernel/call.ts";
+import { type AnyExit, withoutFrames } from "../kernel/call.ts";
 import { emptyList } from "../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../kernel/state.ts";
 import type { Instance } from "./model.ts";
@@ -17,7 +17,7 @@ export const OUTCOME_STATES: Transitions<OutcomeState> = {
 
 const NONE: readonly never[] = [];
 
-const notCommitted = (why: string): Outcome =>
+const notCommitted = (why: string): AnyExit =>
   Exit.fail(withoutFrames(new Error(`the work was not committed, because ${why}`)));
 
 /**
@@ -33,7 +33,7 @@ export class ScopeOutcome extends Observable {
    * How the work ended. The first failure of the work or of the commit is kept, and no `commit` hook begins after
    * it.
    */
-  exit: Outcome = Exit.void;
+  exit: AnyExit = Exit.void;
   /** Whether a close, a replacement, a server's deadline or a signal has ended the scope while its work was running. */
   isAborted = false;
   /** Whether a transaction has rolled itself back, and the program has neither asked for a rollback nor failed. */
@@ -85,7 +85,7 @@ export class ScopeOutcome extends Observable {
   }
 
   /** The `ctx.exit` of the beans for which `covers` is false. */
-  finalExit(): Outcome {
+  finalExit(): AnyExit {
     if (this.exit._tag === "Failure") return this.exit;
     if (this.state === "rollbackOnly") return notCommitted("setRollbackOnly() was called");
     return this.uncommitted > 0 ? notCommitted("it was not known to have succeeded") : this.exit;
@@ -120,7 +120,7 @@ export class ScopeOutcome extends Observable {
     this.#enlist(instance);
   }
 
-  setRollbackOnly(scopeExit: Outcome | undefined): void {
+  setRollbackOnly(scopeExit: AnyExit | undefined): void {
     if (this.hasBegunCommit || scopeExit?._tag === "Success") {
       throw new ClosedError(
         "Cannot mark the scope as rollback-only: its commit has begun. " +
@@ -132,13 +132,13 @@ export class ScopeOutcome extends Observable {
   }
 
   /** Like `setRollbackOnly`, for a transaction's own `rollback`, which a driver may call without the program's knowledge. */
-  noteOwnRollback(scopeExit: Outcome | undefined): void {
+  noteOwnRollback(scopeExit: AnyExit | undefined): void {
     const isUntold = this.isRollbackUntold || this.state === "undecided";
     this.setRollbackOnly(scopeExit);
     this.isRollbackUntold = isUntold;
   }
 
-  noteExit(exit: Outcome): void {
+  noteExit(exit: AnyExit): void {
     if (this.exit._tag === "Success") this.exit = exit;
     if (exit._tag === "Failure") this.rollBack();
   }

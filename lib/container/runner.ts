@@ -5,7 +5,7 @@ import type { Step } from "../errors/errors.ts";
 import { failuresOf, isAbort, type Subject } from "../errors/failures.ts";
 import { describeScope, firstFew, type OpenScope } from "../errors/waiting.ts";
 import { awaited } from "../kernel/async.ts";
-import { Call, type Caller, type Outcome } from "../kernel/call.ts";
+import { type AnyExit, Call, type Caller } from "../kernel/call.ts";
 import { Deadline } from "../kernel/deadline.ts";
 import { inHook } from "./ambient.ts";
 import type { AppContainer, Attempt, Container, ScopeContainer, StepCall, StepHook } from "./model.ts";
@@ -73,16 +73,16 @@ export function runStep(
   container: Container,
   name: string,
   step: Step,
-  guard: Attempt | Deadline,
+  interrupter: Attempt | Deadline,
   hook: StepHook,
-): Effect.Effect<Outcome> {
+): Effect.Effect<AnyExit> {
   return awaited((done) => {
     const runner = makeRunner(container, name);
     container.app.runners.add(runner);
-    if (!(guard instanceof Deadline)) guard.guard(runner);
-    new Call(runner, step, guard).run(hook, (outcome) => {
+    if (!(interrupter instanceof Deadline)) interrupter.adopt(runner);
+    new Call(runner, step, interrupter).run(hook, (exit) => {
       container.app.runners.delete(runner);
-      done(outcome);
+      done(exit);
     });
   });
 }

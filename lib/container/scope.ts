@@ -1,7 +1,7 @@
 import * as Exit from "effect/Exit";
 import type { Failure } from "../errors/errors.ts";
 import { PLAIN_LABEL } from "../errors/waiting.ts";
-import type { Outcome } from "../kernel/call.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import { type ClearableRef, transition, type Transitions } from "../kernel/state.ts";
 import type { AppScope } from "../types/app.ts";
 import { InstanceOwner } from "./container.ts";
@@ -94,7 +94,7 @@ export class ScopeMachine extends InstanceOwner {
     if (this.state === "working") this.#enter("open");
   }
 
-  beginClose(exit: Outcome): void {
+  beginClose(exit: AnyExit): void {
     this.#enter("closing");
     this.#endWith(exit);
   }
@@ -106,7 +106,7 @@ export class ScopeMachine extends InstanceOwner {
     this.app.scopes.delete(this);
   }
 
-  #endWith(exit: Outcome): void {
+  #endWith(exit: AnyExit): void {
     this.exit = exit._tag === "Success" && this.failures.length > 0 ? Exit.die(this.failures[0].cause) : exit;
   }
 

@@ -6,7 +6,7 @@ import type { Attempt, Extension, Instance, ScopeContainer } from "../container/
 import { ClosedError, type Failure, type Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { dependenciesFirst } from "../graph/order.ts";
-import { type Done, inTurn } from "../kernel/async.ts";
+import { type Continuation, inTurn } from "../kernel/async.ts";
 import { Call } from "../kernel/call.ts";
 import { breakCycles, settleOrder } from "../lifecycle/order.ts";
 import { observed, ownHook } from "../steps/observe.ts";
@@ -52,7 +52,7 @@ export function warnOfDisposal(scope: ScopeContainer): void {
 }
 
 /** Runs the hooks that have yet to run, dependents first. Each runs at most once, and none runs after a failure. */
-export function commit(scope: ScopeContainer, done: Done): void {
+export function commit(scope: ScopeContainer, done: Continuation): void {
   const { outcome } = scope;
   if (outcome.isRunningHooks) {
     outcome.when(() => !outcome.isRunningHooks, () => commit(scope, done));
@@ -71,7 +71,7 @@ export function commit(scope: ScopeContainer, done: Done): void {
     const obstacle = obstacleTo(scope, attempt, queue);
     return obstacle ? void outcome.failCommit(obstacle) : queue.at(-1);
   };
-  const visit = (instance: Instance, visited: Done): void => {
+  const visit = (instance: Instance, visited: Continuation): void => {
     // A restart may be stopping or starting the instance. It is picked again afterwards.
     if (instance.isBusy) instance.when(() => !instance.isBusy, visited);
     else callHook(scope, queue.pop()!, attempt, visited);
@@ -126,7 +126,7 @@ function inCommitOrder(scope: ScopeContainer): Instance[] {
   return dependenciesFirst(all.filter(isChosen), edges).filter(isChosen);
 }
 
-function callHook(scope: ScopeContainer, instance: Instance, attempt: Attempt, done: Done): void {
+function callHook(scope: ScopeContainer, instance: Instance, attempt: Attempt, done: Continuation): void {
   const call = new Call<Step>(instance, "commit", instance.deadlineFor("commit"), instance.onRelease);
   attempt.include([instance]);
   scope.outcome.noteCall(instance);

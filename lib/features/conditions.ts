@@ -9,9 +9,9 @@ export const conditions: Extension = {
 
   build(instance, attempt, proceed, done) {
     const ask = (): unknown => instance.definition.when!(instance.deps);
-    new Call<Step>(instance, "acquire", attempt, instance.onRelease).run(ask, (outcome) => {
-      if (outcome._tag === "Failure") return done(failuresOf(instance, "acquire", outcome.cause));
-      if (outcome.value) return proceed(done);
+    new Call<Step>(instance, "acquire", attempt, instance.onRelease).run(ask, (exit) => {
+      if (exit._tag === "Failure") return done(failuresOf(instance, "acquire", exit.cause));
+      if (exit.value) return proceed(done);
       instance.endBuild("absent");
       done(undefined);
     });

@@ -6,7 +6,7 @@ import type { Extension } from "../container/model.ts";
 import type { Failure, Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
 import { awaited, spawn } from "../kernel/async.ts";
-import { Call, type Outcome } from "../kernel/call.ts";
+import { type AnyExit, Call } from "../kernel/call.ts";
 import { AGAIN, loop } from "../kernel/loop.ts";
 import { unwind } from "../steps/destroy.ts";
 import { disown } from "../steps/ownership.ts";
@@ -23,7 +23,7 @@ export const retry: Extension = {
      * Waits as a step of the bean, so that a cancellation of the attempt ends the wait, and its error names this
      * bean.
      */
-    const wait = (effect: Effect.Effect<unknown, unknown>): Effect.Effect<Outcome> =>
+    const wait = (effect: Effect.Effect<unknown, unknown>): Effect.Effect<AnyExit> =>
       awaited((done) =>
         new Call<Step>(instance, "acquire", attempt).run(
           () => Effect.raceFirst(effect, app.until(() => app.isClosing)),

@@ -1,6 +1,6 @@
 // One request to a handler that takes a `Request` and returns a `Response`, whoever owns the port.
 
-import { abortError, type Outcome } from "../app/internal.ts";
+import { abortError, type AnyExit } from "../app/internal.ts";
 import { has } from "../bean/disposal.ts";
 import { describeValue } from "../errors/describe.ts";
 import { Exchange, isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
@@ -85,7 +85,7 @@ export abstract class FetchExchange extends Exchange {
     this.#relay?.abort(abortError("the server is stopping"));
   }
 
-  #respond(exit: Outcome): Answer {
+  #respond(exit: AnyExit): Answer {
     if (exit._tag === "Failure") return this.#fail(this.work.errorOf(exit.cause));
     const response = exit.value;
     if (!isResponse(response)) return this.#fail(notAResponse(describeValue(response)));

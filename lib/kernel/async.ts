@@ -18,19 +18,23 @@ export const spawn: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E> = E
  * The engine uses callbacks because suspending a fiber costs several times as much as a whole step: Effect
  * registers an AsyncResource each time. So one fiber waits for a whole walk, and each step in the walk calls back.
  */
-export type Done<A = void> = (value: A) => void;
+export type Continuation<A = void> = (value: A) => void;
 
-export const awaited = <A = void>(step: (done: Done<A>) => void): Effect.Effect<A> =>
+export const awaited = <A = void>(step: (done: Continuation<A>) => void): Effect.Effect<A> =>
   Effect.callback((resume) => step((value) => resume(Effect.succeed(value))));
 
 /** Calls `done` after `effect` has run, or at once if there is no effect. */
-export function after(effect: Effect.Effect<unknown> | undefined, done: Done): void {
+export function after(effect: Effect.Effect<unknown> | undefined, done: Continuation): void {
   if (effect) spawn(effect).addObserver(() => done());
   else done();
 }
 
 /** Visits each item that `next` returns, one at a time, until it returns `undefined`. The stack does not grow. */
-export function inTurn<T>(next: () => T | undefined, visit: (item: T, done: Done) => void, end: Done): void {
+export function inTurn<T>(
+  next: () => T | undefined,
+  visit: (item: T, done: Continuation) => void,
+  end: Continuation,
+): void {
   let visiting = false;
   let again = false;
   const proceed = (): void => {

@@ -4,12 +4,13 @@ import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import type * as Fiber from "effect/Fiber";
 import * as Scope from "effect/Scope";
-import { type Done, isEffect3, isThenable, nextTurn } from "./async.ts";
+import { type Continuation, isEffect3, isThenable, nextTurn } from "./async.ts";
 import { Deadline } from "./deadline.ts";
 import type { ClearableRef } from "./state.ts";
 import type { Timers } from "./timers.ts";
 
-export type Outcome = Exit.Exit<unknown, unknown>;
+/** How a hook, some work, a scope or an app ended. */
+export type AnyExit = Exit.Exit<unknown, unknown>;
 
 /** The timers and the overall time limit that apply to calls. */
 export interface Timekeeper {
@@ -20,7 +21,7 @@ export interface Timekeeper {
 
 /** The owner of a call, such as a bean's instance. */
 export interface Caller<Step = unknown> {
-  /** The caller's pending call, if that call has a guard. Only the call writes this field. */
+  /** The caller's pending call, if that call has an interrupter. Only the call writes this field. */
   call: Call<Step> | undefined;
   readonly timekeeper: Timekeeper;
   /** The services for a hook that is an Effect. */
@@ -44,7 +45,7 @@ export interface Cancellable {
 }
 
 /** What can end a call early: a cancellation or a deadline. A call with neither is a background task. */
-export type Guard = Cancellable | Deadline | undefined;
+export type Interrupter = Cancellable | Deadline | undefined;
 
 /**
  * Removes the stack of an error that is only used as a cause. Its frames are all the engine's, and would hide the
@@ -61,8 +62,8 @@ export const timeoutError = (message: string): Error =>
 
 const SETTLED = Promise.resolve();
 
-/** The outcome of work that gave a plain value. */
-export function succeed(value: unknown): Outcome {
+/** The exit of work that gave a plain value. */
+export function succeed(value: unknown): AnyExit {
   if (!isEffect3(value)) return value === undefined ? Exit.void : Exit.succeed(value);
   return Exit.die(
     new TypeError("Cannot run an Effect of version 3: Beanpole needs effect 4. Upgrade, or return a promise"),
@@ -75,7 +76,7 @@ export class Call<Step = unknown> {
   startedAt: number | undefined;
   /** A last sentence for the error of a timeout. */
   advice: string | undefined;
-  #done: Done<Outcome> | undefined;
+  #done: Continuation<AnyExit> | undefined;
   #controller: AbortController | undefined;
   #abort: { readonly reason: unknown } | undefined;
   #fiber: Fiber.Fiber<unknown, unknown> | undefined;
@@ -85,7 +86,7 @@ export class Call<Step = unknown> {
   constructor(
     readonly caller: Caller<Step>,
     readonly step: Step,
-    readonly guard: Guard,
+    readonly interrupter: Interrupter,
     readonly finalizers?: { readonly scope: Scope.Scope },
     /** Gets the hook's value, if that arrives after the call was abandoned. */
     readonly onLate?: (value: unknown) => void,
@@ -109,7 +110,7 @@ export class Call<Step = unknown> {
   }
 
   get hasDeadline(): boolean {
-    return this.guard instanceof Deadline || this.#clearTimer !== undefined;
+    return this.interrupter instanceof Deadline || this.#clearTimer !== undefined;
   }
 
   get ranEffect(): boolean {
@@ -117,15 +118,17 @@ export class Call<Step = unknown> {
   }
 
   /** `done` is called by the deadline at the latest. */
-  run(hook: Hook<Step>, done: Done<Outcome>): void {
-    const { guard } = this;
-    const deadline = guard instanceof Deadline ? guard : undefined;
-    if (guard && !(guard instanceof Deadline) && guard.cancelled) return done(Exit.die(guard.reason));
+  run(hook: Hook<Step>, done: Continuation<AnyExit>): void {
+    const { interrupter } = this;
+    const deadline = interrupter instanceof Deadline ? interrupter : undefined;
+    if (interrupter && !(interrupter instanceof Deadline) && interrupter.cancelled) {
+      return done(Exit.die(interrupter.reason));
+    }
     this.#done = done;
-    if (guard) this.caller.call = this;
+    if (interrupter) this.caller.call = this;
     if (deadline && this.#isOverdue(deadline)) this.abort(this.#timeout(deadline));
-    const outcome = this.#invoke(hook);
-    if (outcome) return this.#settle(outcome);
+    const exit = this.#invoke(hook);
+    if (exit) return this.#settle(exit);
     this.startedAt = this.caller.timekeeper.timers.now();
     this.#fiber?.addObserver((exit) => this.#settle(exit));
     // Many cleanups are over by the next microtask, and then cost no timer.
@@ -151,8 +154,8 @@ export class Call<Step = unknown> {
     const done = this.#done;
     if (done === undefined || this.#abort) return;
     const fail = (): void => done(Exit.die(error));
-    this.#done = (outcome) => {
-      this.#settleLate(outcome);
+    this.#done = (exit) => {
+      this.#settleLate(exit);
       fail();
     };
     this.#clearTimer = nextTurn(() => this.#detach() && fail());
@@ -161,11 +164,11 @@ export class Call<Step = unknown> {
 
   /** Abandons the call now, unless it began after its deadline and so is about to end anyway. */
   expire(): void {
-    if (!(this.guard instanceof Deadline && this.#abort)) this.#giveUp();
+    if (!(this.interrupter instanceof Deadline && this.#abort)) this.#giveUp();
   }
 
-  /** Calls the hook, and returns its outcome unless that has to be waited for. */
-  #invoke(hook: Hook<Step>): Outcome | undefined {
+  /** Calls the hook, and returns its exit unless that has to be waited for. */
+  #invoke(hook: Hook<Step>): AnyExit | undefined {
     try {
       const result = this.caller.enter(this, hook);
       if (result instanceof Promise) this.#follow(result);
@@ -194,21 +197,21 @@ export class Call<Step = unknown> {
     if (this.finalizers) services = Context.add(services, Scope.Scope, this.finalizers.scope);
     this.#fiber = Effect.runForkWith(services)(effect as Effect.Effect<unknown, unknown>);
     // An overdue cleanup is not interrupted, just as a promise would not be.
-    if (this.#abort && !(this.guard instanceof Deadline)) this.#fiber.interruptUnsafe();
+    if (this.#abort && !(this.interrupter instanceof Deadline)) this.#fiber.interruptUnsafe();
   }
 
-  #settle(outcome: Outcome): void {
+  #settle(exit: AnyExit): void {
     const done = this.#detach();
-    if (done) done(outcome);
-    else this.#settleLate(outcome);
+    if (done) done(exit);
+    else this.#settleLate(exit);
   }
 
-  #settleLate(outcome: Outcome): void {
-    if (outcome._tag === "Success") this.onLate?.(outcome.value);
-    else this.caller.failedLate(this, outcome.cause);
+  #settleLate(exit: AnyExit): void {
+    if (exit._tag === "Success") this.onLate?.(exit.value);
+    else this.caller.failedLate(this, exit.cause);
   }
 
-  #detach(): Done<Outcome> | undefined {
+  #detach(): Continuation<AnyExit> | undefined {
     const done = this.#done;
     this.#done = undefined;
     if (this.#ref) this.#ref.target = undefined;

@@ -2,8 +2,8 @@ import type * as Cause from "effect/Cause";
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import * as Scope from "effect/Scope";
-import { type Done, inTurn } from "./async.ts";
-import { abortError, Call, type Caller, type Hook, type Outcome } from "./call.ts";
+import { type Continuation, inTurn } from "./async.ts";
+import { abortError, type AnyExit, Call, type Caller, type Hook } from "./call.ts";
 import type { Deadline } from "./deadline.ts";
 import { LinkedSet } from "./linked_set.ts";
 import { effectName, probe, unsupported } from "./runtime.ts";
@@ -17,11 +17,11 @@ class Entry<Step> {
 }
 
 /** An Effect scope that passes each finalizer to `register`. `register` returns a function that removes it again. */
-function scopeOver(register: (finalizer: (exit: Outcome) => unknown) => () => void): Scope.Scope {
+function scopeOver(register: (finalizer: (exit: AnyExit) => unknown) => () => void): Scope.Scope {
   const removals = new Map<unknown, () => void>();
   const finalizers = {
     size: Infinity, // Effect drops a map that it finds empty.
-    set: (key: unknown, finalizer: (exit: Outcome) => unknown) => removals.set(key, register(finalizer)),
+    set: (key: unknown, finalizer: (exit: AnyExit) => unknown) => removals.set(key, register(finalizer)),
     delete: (key: unknown) => (removals.get(key)?.(), removals.delete(key)),
   };
   const scope = Scope.makeUnsafe();
@@ -46,7 +46,7 @@ export class Finalizers<Step> {
   readonly #stack = new LinkedSet<Entry<Step>>();
   #scope: Scope.Scope | undefined;
   #state: "open" | "ending" | "ended" = "open";
-  #ending: { readonly exit: Outcome | undefined } | undefined;
+  #ending: { readonly exit: AnyExit | undefined } | undefined;
 
   constructor(readonly caller: Caller<Step>, readonly step: Step) {}
 
@@ -54,7 +54,7 @@ export class Finalizers<Step> {
     return this.#state;
   }
 
-  get exit(): Outcome {
+  get exit(): AnyExit {
     return this.#ending?.exit ?? Exit.void;
   }
 
@@ -83,7 +83,7 @@ export class Finalizers<Step> {
   }
 
   /** Runs a background task. The task is aborted when `unwind` begins, and awaited at its position in the stack. */
-  fork(task: Call<Step>, hook: Hook<Step>, done: Done<Outcome>): void {
+  fork(task: Call<Step>, hook: Hook<Step>, done: Continuation<AnyExit>): void {
     let end!: () => void;
     const ended = new Promise<void>((resolve) => end = resolve);
     if (this.#state !== "open") this.#abort(task);
@@ -91,29 +91,29 @@ export class Finalizers<Step> {
       wait.advice = task.advice;
       return ended;
     }, task);
-    task.run(hook, (outcome) => {
+    task.run(hook, (exit) => {
       this.#stack.delete(entry);
       end();
-      done(outcome);
+      done(exit);
     });
   }
 
   /** Runs every finalizer. Each sees the current value of `ending.exit`. `done` gets the first failure, if any. */
   unwind(
-    ending: { readonly exit: Outcome | undefined },
+    ending: { readonly exit: AnyExit | undefined },
     deadline: Deadline,
     onFailure: (cause: Cause.Cause<unknown>) => void,
-    done: Done<Outcome>,
+    done: Continuation<AnyExit>,
   ): void {
     this.#ending = ending;
     this.#state = "ending";
     for (const { task } of this.#stack.list()) if (task) this.#abort(task);
-    let result: Outcome = Exit.void;
-    const run = ({ finalizer }: Entry<Step>, next: Done): void =>
-      new Call(this.caller, this.step, deadline, this).run(finalizer, (outcome) => {
-        if (outcome._tag === "Failure") {
-          onFailure(outcome.cause);
-          if (result._tag === "Success") result = outcome;
+    let result: AnyExit = Exit.void;
+    const run = ({ finalizer }: Entry<Step>, next: Continuation): void =>
+      new Call(this.caller, this.step, deadline, this).run(finalizer, (exit) => {
+        if (exit._tag === "Failure") {
+          onFailure(exit.cause);
+          if (result._tag === "Success") result = exit;
         }
         next();
       });
@@ -124,7 +124,7 @@ export class Finalizers<Step> {
   }
 
   /** Marks the stack as ended. Call it only when no finalizer is left to run. */
-  end(ending: { readonly exit: Outcome | undefined }): void {
+  end(ending: { readonly exit: AnyExit | undefined }): void {
     this.#ending = ending;
     this.#state = "ended";
     if (this.#scope) this.#scope.state = { _tag: "Closed", exit: this.exit };
@@ -136,8 +136,8 @@ export class Finalizers<Step> {
 
   #runLate(finalizer: Hook<Step>): void {
     const call = new Call(this.caller, this.step, undefined, this);
-    call.run(finalizer, (outcome) => {
-      if (outcome._tag === "Failure") this.caller.failedLate(call, outcome.cause);
+    call.run(finalizer, (exit) => {
+      if (exit._tag === "Failure") this.caller.failedLate(call, exit.cause);
     });
   }
 }

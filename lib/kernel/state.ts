@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect";
-import type { Done } from "./async.ts";
+import type { Continuation } from "./async.ts";
 
 /** For each state of a machine, the states that may follow it. */
 export type Transitions<State extends string> = Readonly<Record<State, readonly State[]>>;
@@ -32,7 +32,7 @@ export class Observable {
   }
 
   /** Calls `done` once `condition` holds. Returns a function that cancels the wait. */
-  when(condition: () => boolean, done: Done): () => void {
+  when(condition: () => boolean, done: Continuation): () => void {
     let waiting = true;
     const check = (): void => {
       if (!waiting) return;

@@ -1,4 +1,4 @@
-import type { Done } from "./async.ts";
+import type { Continuation } from "./async.ts";
 import { emptyList } from "./linked_set.ts";
 import { Fifo, Heap } from "./queues.ts";
 
@@ -30,8 +30,8 @@ class Task<T> {
 export function walk<T extends { readonly rank: number }>(
   route: Route<T>,
   limit: number,
-  visit: (node: T, done: Done) => void,
-  done: Done,
+  visit: (node: T, done: Continuation) => void,
+  done: Continuation,
 ): void {
   const ready = limit === Infinity ? new Fifo<Task<T>>() : new Heap<Task<T>>();
   let running = 0;

@@ -9,7 +9,7 @@ import { runStep } from "../container/runner.ts";
 import { ClosedError } from "../errors/errors.ts";
 import { type BuildError, Failures, isRefusal } from "../errors/failures.ts";
 import { dependenciesFirst } from "../graph/order.ts";
-import { after, awaited, type Done, exitOf, spawn } from "../kernel/async.ts";
+import { after, awaited, type Continuation, exitOf, spawn } from "../kernel/async.ts";
 import { IS_WORKERD } from "../kernel/runtime.ts";
 import { construct } from "../steps/construct.ts";
 import { release } from "../steps/destroy.ts";
@@ -34,7 +34,7 @@ export function buildFor(
   asker: Container,
   slots: readonly Slot[],
   attempt: Attempt,
-  done: Done<Built>,
+  done: Continuation<Built>,
 ): void {
   if (attempt.cancelled) return done([]);
   let claim: Claim;
@@ -63,7 +63,7 @@ export function buildFor(
   });
 }
 
-function constructAll(instances: Built, attempt: Attempt, done: Done): void {
+function constructAll(instances: Built, attempt: Attempt, done: Continuation): void {
   walkInstances(instances, "up", (instance, next) => construct(instance, attempt, next), done);
 }
 
@@ -73,7 +73,7 @@ export function demand(
   slots: readonly Slot[],
   asker: Container,
   requester: Attempt["requester"],
-  done: Done<BuildResult>,
+  done: Continuation<BuildResult>,
 ): void {
   const attempt = beginAttempt(container, "demand", requester);
   buildFor(asker, slots, attempt, (roots) => {
@@ -99,13 +99,13 @@ export function runInOtherApp<A>(
   return Effect.onInterrupt(Fiber.join(fiber), () => Effect.sync(reportTheEnd));
 }
 
-export function releaseAll(instances: Built, ending: Ending, done: Done): void {
+export function releaseAll(instances: Built, ending: Ending, done: Continuation): void {
   settleOrder(instances);
   walkInstances(instances, "down", (instance, next) => release(instance, ending, next), done);
 }
 
 /** Releases the instances that are not ready, and their transients. A ready lazy bean stays: it may be in use. */
-function rollBack(fresh: Built, attempt: Attempt, done: Done): void {
+function rollBack(fresh: Built, attempt: Attempt, done: Continuation): void {
   const { error, failures, refusal } = attempt;
   if (error instanceof Failures) { for (const instance of attempt.culprits()) instance.blame(error); }
   const unready = fresh.filter(({ owner }) => !owner.isReady);
@@ -153,10 +153,10 @@ function unblock({ attempt, asker, roots, inFlight = [], foreign, lock }: Claim)
     waits.unshift(asApp(home, () => runInOtherApp(home, building)));
   }
   const waiting = runStep(container, "app", "boot", attempt, () => Effect.all(waits, { discard: true }));
-  return Effect.map(waiting, (outcome) => {
+  return Effect.map(waiting, (exit) => {
     attempt.blockOn([]);
-    if (outcome._tag === "Success" || attempt.cancelled) return;
-    const error = Cause.squash(outcome.cause);
+    if (exit._tag === "Success" || attempt.cancelled) return;
+    const error = Cause.squash(exit.cause);
     if (error instanceof Failures) attempt.fail(error.list);
     else attempt.refuse(isRefusal(error) ? error : tooLateToWait());
   });

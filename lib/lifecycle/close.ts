@@ -9,8 +9,8 @@ import { untilOver } from "../container/attempt.ts";
 import { tooLate } from "../container/container.ts";
 import type { AppContainer, Container, Instance, ScopeContainer, StartTarget } from "../container/model.ts";
 import { closedFor } from "../errors/failures.ts";
-import { after, awaited, type Done, inOrder, inTurn, nextMicrotask, spawn } from "../kernel/async.ts";
-import { type Outcome, withoutFrames } from "../kernel/call.ts";
+import { after, awaited, type Continuation, inOrder, inTurn, nextMicrotask, spawn } from "../kernel/async.ts";
+import { type AnyExit, withoutFrames } from "../kernel/call.ts";
 import { walk } from "../kernel/walk.ts";
 import type { ShutdownRequest } from "../types/app.ts";
 import { releaseAll, tooLateToWait } from "./build.ts";
@@ -18,7 +18,7 @@ import { forgetServices } from "./jobs.ts";
 import { stopServers, stopWhere, unlessInUse } from "./running.ts";
 import { announce, awaitWork } from "./transitions.ts";
 
-type Stage<C = Container> = (container: C, done: Done) => void;
+type Stage<C = Container> = (container: C, done: Continuation) => void;
 
 /** A stage that only apps run. `inApp` returns `undefined` when there is nothing to wait for. */
 interface AppStage {
@@ -37,10 +37,10 @@ const STAGES: readonly (Stage | AppStage)[] = [
   endBuilds,
   { inApp: (app) => stopWhere(app, always, app, always) },
   (container, done) => releaseWhere(container, isListed, done),
-  { inApp: (app) => app.env.endAddedTracer(outcomeOfClose(app)) },
+  { inApp: (app) => app.env.endAddedTracer(exitOfClose(app)) },
   { inApp: (app) => awaited((done) => releaseWhere(app, always, done)) },
   { inApp: endJobs },
-  { inApp: (app) => app.env.endSpan(outcomeOfClose(app)) },
+  { inApp: (app) => app.env.endSpan(exitOfClose(app)) },
   (container, done) => done(container.endClose()),
   { inApp: (app) => announce(app, "closed", app.failures) },
   { inApp: forget },
@@ -49,7 +49,7 @@ const STAGES: readonly (Stage | AppStage)[] = [
 const SCOPE_STAGES = STAGES.filter((stage) => typeof stage === "function");
 
 /** Closes the scope, unless that has begun, and calls `done` once it is closed. */
-export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): void {
+export function closeScope(scope: ScopeContainer, exit: AnyExit, done: Continuation): void {
   if (scope.exit) {
     scope.when(() => scope.state === "closed", done);
     return;
@@ -62,13 +62,13 @@ export function closeScope(scope: ScopeContainer, exit: Outcome, done: Done): vo
 }
 
 /** Closes a scope that may still be in use. Its beans see an interruption, so a transaction rolls back. */
-export function abortScope(scope: ScopeContainer, done: Done): void {
+export function abortScope(scope: ScopeContainer, done: Continuation): void {
   if (scope.exit === undefined) scope.abort();
   closeScope(scope, Exit.interrupt(), done);
 }
 
 /** Starts the app's close, unless it has already started, and returns its fiber. */
-export function closeApp(app: AppContainer, exit: Outcome = Exit.void): Fiber.Fiber<void> {
+export function closeApp(app: AppContainer, exit: AnyExit = Exit.void): Fiber.Fiber<void> {
   const stages = inOrder(
     STAGES,
     (stage) =>
@@ -127,7 +127,7 @@ function closeEach<C extends Container>(
   close: Stage<C>,
 ): Effect.Effect<void> {
   const nodes = containers.map((container, rank) => ({ container, rank }));
-  const visit = ({ container }: typeof nodes[number], done: Done): void => {
+  const visit = ({ container }: typeof nodes[number], done: Continuation): void => {
     // A scope that was already closing reports to whoever closed it.
     const reported = container.kind === "app" || container.exit === undefined;
     close(container, () => {
@@ -150,7 +150,7 @@ function closeChildren(app: AppContainer): Effect.Effect<void> | undefined {
 
 const STOPPED: StartTarget = { level: "none", covered: "auto" };
 
-function stopAll(container: Container, done: Done): void {
+function stopAll(container: Container, done: Continuation): void {
   container.aimAt(STOPPED);
   after(stopUnused(container), done);
 }
@@ -204,12 +204,12 @@ function refuseBuilds(container: Container): void {
 }
 
 /** Refuses new builds, and waits until the builds in progress have been rolled back. */
-function endBuilds(container: Container, done: Done): void {
+function endBuilds(container: Container, done: Continuation): void {
   refuseBuilds(container);
   awaitCancelled(container, done);
 }
 
-function awaitCancelled({ attempts }: Container, done: Done): void {
+function awaitCancelled({ attempts }: Container, done: Continuation): void {
   after(attempts.isEmpty ? undefined : untilOver(attempts.list((attempt) => attempt.cancelled)), done);
 }
 
@@ -222,7 +222,11 @@ function isListed(instance: Instance): boolean {
 }
 
 /** Skips nested instances, which are released by the instance that contains them. */
-function releaseWhere(container: Container, chosen: (instance: Instance) => boolean, done: Done): void {
+function releaseWhere(
+  container: Container,
+  chosen: (instance: Instance) => boolean,
+  done: Continuation,
+): void {
   if (container.instances.isEmpty) return done();
   releaseAll(
     container.instances.list((instance) => !instance.context && chosen(instance)),
@@ -231,7 +235,7 @@ function releaseWhere(container: Container, chosen: (instance: Instance) => bool
   );
 }
 
-function outcomeOfClose({ failures }: AppContainer): Outcome {
+function exitOfClose({ failures }: AppContainer): AnyExit {
   return failures.length === 0 ? Exit.void : Exit.fail(failures[0].cause);
 }
 

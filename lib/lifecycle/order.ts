@@ -4,7 +4,7 @@ import { encloses } from "../container/container.ts";
 import { dependenciesOf, type Lookup, needsOf } from "../container/instance.ts";
 import type { Instance } from "../container/model.ts";
 import { dependenciesFirst, isChain } from "../graph/order.ts";
-import { type Done, inTurn } from "../kernel/async.ts";
+import { type Continuation, inTurn } from "../kernel/async.ts";
 import { type Direction, walk } from "../kernel/walk.ts";
 
 /** Records that `need` must outlive `user`. `breakCycles` drops the record if it would cause a cycle. */
@@ -41,8 +41,8 @@ export function breakCycles(instances: readonly Instance[]): void {
 export function walkInstances(
   nodes: readonly Instance[],
   direction: Direction,
-  visit: (instance: Instance, done: Done) => void,
-  done: Done,
+  visit: (instance: Instance, done: Continuation) => void,
+  done: Continuation,
   active?: ReadonlySet<Instance>,
 ): void {
   if (active === undefined && isChain(nodes, needsOf)) {

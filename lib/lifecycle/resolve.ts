@@ -20,7 +20,7 @@ import { ClosedError, WiringError } from "../errors/errors.ts";
 import { toError } from "../errors/failures.ts";
 import { type AnyKey, checkKey } from "../errors/validate.ts";
 import { groupDefinition } from "../graph/groups.ts";
-import type { Done } from "../kernel/async.ts";
+import type { Continuation } from "../kernel/async.ts";
 import { type BuildResult, demand } from "./build.ts";
 import { dependOn } from "./order.ts";
 
@@ -97,9 +97,9 @@ export function obtain(
     return Exit.succeed([live]);
   }
   let result: BuildResult | undefined;
-  let wake: Done<BuildResult> | undefined;
+  let wake: Continuation<BuildResult> | undefined;
   const ask = (): void =>
-    demand(container, [slot], container, call?.guard && call, (exit) => {
+    demand(container, [slot], container, call?.interrupter && call, (exit) => {
       // The use is recorded at once, because a replacement could take its lock before the caller resumes.
       if (exit._tag === "Success") handOut(exit.value[0], scope, call, how);
       result = exit;

@@ -33,8 +33,8 @@ import { type Failure, WiringError } from "../errors/errors.ts";
 import { type BuildError, closedFor, Failures } from "../errors/failures.ts";
 import { dependenciesFirst, reaching } from "../graph/order.ts";
 import { byPhase } from "../graph/phases.ts";
-import { awaited, type Done, inOrder, spawn } from "../kernel/async.ts";
-import type { Outcome } from "../kernel/call.ts";
+import { awaited, type Continuation, inOrder, spawn } from "../kernel/async.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
 import { failTask } from "../steps/tasks.ts";
@@ -50,7 +50,7 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
     app.instances.list((each) => each.shouldRun && each.isReady && each.state !== "running"),
   );
   attempt.include([...active]);
-  const visit = (instance: Instance, done: Done): void =>
+  const visit = (instance: Instance, done: Continuation): void =>
     instance.owner.slot.parent && !attempt.cancelled
       ? startApart(instance, done)
       : start(instance, attempt, done);
@@ -119,7 +119,7 @@ const errorOf = (start: Effect.Effect<void, BuildError>): Effect.Effect<BuildErr
   Effect.match(start, { onFailure: (error) => error, onSuccess: () => undefined });
 
 /** Starts a tenant's instance in a separate attempt, so that its failure does not fail the app's start. */
-function startApart(instance: Instance, done: Done): void {
+function startApart(instance: Instance, done: Continuation): void {
   const attempt = beginAttempt(instance.container, "transition");
   attempt.include([instance]);
   start(instance, attempt, () => {
@@ -195,13 +195,13 @@ function stopByPhase(
       phase,
       (cause) => ending.failures.push({ bean: "app", step: "stop", cause }),
     );
-    const visit = (instance: Instance, done: Done): void =>
+    const visit = (instance: Instance, done: Continuation): void =>
       mayStop(instance) ? stop(instance, ending, done, deadline) : done();
     return awaited((done) => walkInstances(members, "down", visit, done, active));
   });
 }
 
-const stopUnwanted = (app: AppContainer, exit: Outcome, failures: Failure[]): Effect.Effect<void> =>
+const stopUnwanted = (app: AppContainer, exit: AnyExit, failures: Failure[]): Effect.Effect<void> =>
   stopWhere(app, (instance) => !instance.shouldRun, { exit, failures }) ?? Effect.void;
 
 /** Sets the start level of each of `instances` that is in `app`. This overrides the level of the whole app. */

@@ -34,8 +34,8 @@ function runReported(
   failures: Failure[],
   hook: StepHook,
 ): Effect.Effect<void> {
-  return Effect.map(runStep(app, bean, step, deadlineOf(app.env.settings, step), hook), (outcome) => {
-    if (outcome._tag === "Failure") failures.push(...failuresOf({ name: bean }, step, outcome.cause));
+  return Effect.map(runStep(app, bean, step, deadlineOf(app.env.settings, step), hook), (exit) => {
+    if (exit._tag === "Failure") failures.push(...failuresOf({ name: bean }, step, exit.cause));
   });
 }
 

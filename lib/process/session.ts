@@ -1,6 +1,6 @@
 // What `App.run` and `App.attach` have in common: an app whose boot, failures and close are logged.
 
-import { manage, type ManagedApp, type Outcome } from "../app/internal.ts";
+import { type AnyExit, manage, type ManagedApp } from "../app/internal.ts";
 import { OPTION_RULES } from "../bean/settings.ts";
 import { describeCause, describeMillis, onceEach } from "../errors/describe.ts";
 import { type CloseError, describeBean, describeFailure, subjectOf } from "../errors/errors.ts";
@@ -94,7 +94,7 @@ export class Session {
     });
   }
 
-  #reasonToClose(exit: Outcome): string {
+  #reasonToClose(exit: AnyExit): string {
     const { cause } = this.managed.request();
     if (cause !== undefined) return describeCause(cause);
     return exit._tag === "Failure" ? "the boot failed" : "shutdown was requested";

@@ -3,12 +3,12 @@
 import * as Exit from "effect/Exit";
 import { isObjectKeyword } from "effect/Predicate";
 import { awaitedNeed } from "../container/instance.ts";
-import type { Attempt, BuildDone, InitHook, Instance, StepCall } from "../container/model.ts";
+import type { Attempt, BuildContinuation, InitHook, Instance, StepCall } from "../container/model.ts";
 import { runStep } from "../container/runner.ts";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf } from "../errors/failures.ts";
-import { after, type Done } from "../kernel/async.ts";
-import { Call, type Outcome, timeoutError } from "../kernel/call.ts";
+import { after, type Continuation } from "../kernel/async.ts";
+import { type AnyExit, Call, timeoutError } from "../kernel/call.ts";
 import { warnIfDropped, warnOfGenerators } from "./mistakes.ts";
 import { contextFor, observed, ownHook } from "./observe.ts";
 import { takeOwnership, warnIfNeverFreed } from "./ownership.ts";
@@ -26,7 +26,7 @@ const NO_INIT: readonly InitHook[] = [];
  * Runs `acquire` and `init`, and for a demand also `start`. The instance is then ready, unless `attempt` is
  * cancelled.
  */
-export function construct(instance: Instance, attempt: Attempt, done: Done): void {
+export function construct(instance: Instance, attempt: Attempt, done: Continuation): void {
   if (!isClaimed(instance)) {
     instance.when(() => !instance.isBusy, done);
     return;
@@ -45,7 +45,7 @@ export function construct(instance: Instance, attempt: Attempt, done: Done): voi
 const isClaimed = ({ state }: Instance): boolean => state === "claimed";
 
 /** Builds the instance, wrapped in the `build` of each extension from `index` on. */
-function extend(instance: Instance, attempt: Attempt, index: number, done: BuildDone): void {
+function extend(instance: Instance, attempt: Attempt, index: number, done: BuildContinuation): void {
   const { extensions } = instance.slot;
   while (index < extensions.length && extensions[index].build === undefined) index++;
   if (index === extensions.length) return acquire(instance, attempt, withStartTimeout(instance, done));
@@ -53,7 +53,7 @@ function extend(instance: Instance, attempt: Attempt, index: number, done: Build
 }
 
 /** Applies the bean's `startTimeout`, if it has one, to the steps that run until the returned callback is called. */
-function withStartTimeout<A>(instance: Instance, done: Done<A>): Done<A> {
+function withStartTimeout<A>(instance: Instance, done: Continuation<A>): Continuation<A> {
   const { startTimeout } = instance.definition;
   if (startTimeout === undefined) return done;
   const message =
@@ -68,7 +68,7 @@ function withStartTimeout<A>(instance: Instance, done: Done<A>): Done<A> {
   };
 }
 
-function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
+function acquire(instance: Instance, attempt: Attempt, done: BuildContinuation): void {
   const { definition } = instance;
   const finalizers = instance.onRelease!;
   if (definition.kind === "value") {
@@ -91,9 +91,9 @@ function acquire(instance: Instance, attempt: Attempt, done: BuildDone): void {
   const call: StepCall = new Call<Step>(instance, "acquire", attempt, finalizers, onLate);
   call.run(
     callAcquire,
-    observed(instance, "acquire", (outcome) => {
-      if (outcome._tag === "Failure") return done(failuresOf(instance, "acquire", outcome.cause));
-      accept(instance, outcome.value, !call.ranEffect);
+    observed(instance, "acquire", (exit) => {
+      if (exit._tag === "Failure") return done(failuresOf(instance, "acquire", exit.cause));
+      accept(instance, exit.value, !call.ranEffect);
       initialise(instance, attempt, done);
     }),
   );
@@ -106,7 +106,7 @@ function accept(instance: Instance, value: unknown, mayInfer: boolean): void {
   takeOwnership(instance, instance.onRelease!, value, mayInfer);
 }
 
-function initialise(instance: Instance, attempt: Attempt, done: BuildDone): void {
+function initialise(instance: Instance, attempt: Attempt, done: BuildContinuation): void {
   if (attempt.cancelled) return done(undefined);
   const { definition, slot: { extensions } } = instance;
   let hooks = definition.init ? INIT : NO_INIT;
@@ -115,27 +115,32 @@ function initialise(instance: Instance, attempt: Attempt, done: BuildDone): void
   else runInit(instance, attempt, hooks, done);
 }
 
-function runInit(instance: Instance, attempt: Attempt, hooks: readonly InitHook[], done: BuildDone): void {
+function runInit(
+  instance: Instance,
+  attempt: Attempt,
+  hooks: readonly InitHook[],
+  done: BuildContinuation,
+): void {
   const finalizers = instance.onRelease!;
   const end = observed(
     instance,
     "init",
-    (outcome) => done(outcome._tag === "Failure" ? failuresOf(instance, "init", outcome.cause) : undefined),
+    (exit) => done(exit._tag === "Failure" ? failuresOf(instance, "init", exit.cause) : undefined),
   );
   let index = -1;
   let call: StepCall;
-  const next = (outcome: Outcome): void => {
-    if (outcome._tag === "Failure") return end(outcome);
-    if (outcome.value !== undefined && hooks[index].wraps) instance.setValue(instance.raw, outcome.value);
-    if (hooks[index] === INIT[0] && !call.ranEffect) warnIfDropped(instance, "init", outcome.value);
-    if (++index === hooks.length) return end(outcome);
+  const next = (exit: AnyExit): void => {
+    if (exit._tag === "Failure") return end(exit);
+    if (exit.value !== undefined && hooks[index].wraps) instance.setValue(instance.raw, exit.value);
+    if (hooks[index] === INIT[0] && !call.ranEffect) warnIfDropped(instance, "init", exit.value);
+    if (++index === hooks.length) return end(exit);
     call = new Call<Step>(instance, "init", attempt, finalizers);
     call.run(hooks[index].run, next);
   };
   next(Exit.void);
 }
 
-function publish(instance: Instance, attempt: Attempt, done: Done): void {
+function publish(instance: Instance, attempt: Attempt, done: Continuation): void {
   if (!attempt.cancelled) {
     warnIfNeverFreed(instance);
     if (instance.container.kind === "scope") instance.container.outcome.add(instance);
@@ -144,7 +149,7 @@ function publish(instance: Instance, attempt: Attempt, done: Done): void {
   done();
 }
 
-export function start(instance: Instance, attempt: Attempt, done: Done): void {
+export function start(instance: Instance, attempt: Attempt, done: Continuation): void {
   if (attempt.cancelled) return done();
   if (instance.isBusy) {
     const wait = runStep(
@@ -165,17 +170,17 @@ export function start(instance: Instance, attempt: Attempt, done: Done): void {
     // If this start ends late and the bean has been started again, an immediate `stop` would end the newer run.
     if (definition.stop) (instance.onStop ?? finalizers).add(STOP);
   };
-  const end = (outcome: Outcome): void => {
-    instance.endStart(outcome._tag === "Success");
-    if (outcome._tag === "Success") addStop();
-    else attempt.fail(failuresOf(instance, "start", outcome.cause), instance);
+  const end = (exit: AnyExit): void => {
+    instance.endStart(exit._tag === "Success");
+    if (exit._tag === "Success") addStop();
+    else attempt.fail(failuresOf(instance, "start", exit.cause), instance);
     done();
   };
   if (definition.start === undefined) return end(Exit.void);
   const call = new Call<Step>(instance, "start", attempt, finalizers, addStop);
-  const endCall = (outcome: Outcome): void => {
-    if (outcome._tag === "Success" && !call.ranEffect) warnIfDropped(instance, "start", outcome.value);
-    end(outcome);
+  const endCall = (exit: AnyExit): void => {
+    if (exit._tag === "Success" && !call.ranEffect) warnIfDropped(instance, "start", exit.value);
+    end(exit);
   };
   call.run(START, withStartTimeout(instance, observed(instance, "start", endCall)));
 }

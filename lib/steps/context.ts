@@ -1,7 +1,7 @@
 import type { Instance, StepCall, StepFinalizers } from "../container/model.ts";
 import { quote } from "../errors/describe.ts";
 import { aFunction, check } from "../errors/validate.ts";
-import type { Outcome } from "../kernel/call.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import type { AppHandle } from "../types/app.ts";
 import type { HookContext } from "../types/bean.ts";
 import { use } from "./ownership.ts";
@@ -34,7 +34,7 @@ export class StepContext {
     return this.#instance.container.app.handle;
   }
 
-  get exit(): Outcome {
+  get exit(): AnyExit {
     return this.finalizers.exit;
   }
 

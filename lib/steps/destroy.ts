@@ -5,7 +5,7 @@ import * as Exit from "effect/Exit";
 import { ownDeadlineOf } from "../bean/deadlines.ts";
 import type { Ending, Instance, StepFinalizers } from "../container/model.ts";
 import { failuresOf } from "../errors/failures.ts";
-import { type Done, inTurn } from "../kernel/async.ts";
+import { type Continuation, inTurn } from "../kernel/async.ts";
 import type { Deadline } from "../kernel/deadline.ts";
 import { observed } from "./observe.ts";
 import { disown } from "./ownership.ts";
@@ -26,7 +26,7 @@ export function unwind(
   instance: Instance,
   finalizers: StepFinalizers,
   ending: Ending,
-  done: Done,
+  done: Continuation,
   shared?: Deadline,
 ): void {
   const seen = endingSeenBy(instance, ending);
@@ -42,7 +42,7 @@ export function unwind(
  * `phase` is the deadline that the beans of a phase share. It is paused while a bean with its own `stopTimeout`
  * stops.
  */
-export function stop(instance: Instance, ending: Ending, done: Done, phase?: Deadline): void {
+export function stop(instance: Instance, ending: Ending, done: Continuation, phase?: Deadline): void {
   if (phase && ownDeadlineOf(instance.definition, "stop")) {
     const { timers } = instance.timekeeper;
     phase.pause(timers.now());
@@ -64,7 +64,7 @@ export function stop(instance: Instance, ending: Ending, done: Done, phase?: Dea
   unwind(instance, instance.onStop, ending, end, phase);
 }
 
-export function release(instance: Instance, ending: Ending, done: Done): void {
+export function release(instance: Instance, ending: Ending, done: Continuation): void {
   if (instance.state === "releasing" || instance.state === "released") {
     instance.when(() => instance.state === "released", done);
     return;
@@ -87,12 +87,12 @@ export function release(instance: Instance, ending: Ending, done: Done): void {
 }
 
 /** Releases the nested instances that the outer hook did not release because it timed out. */
-function releaseNested(instance: Instance, ending: Ending, done: Done): void {
+function releaseNested(instance: Instance, ending: Ending, done: Continuation): void {
   const left = instance.inner!.filter(({ context }) => context);
   inTurn(() => left.pop(), (nested, next) => release(nested, ending, next), () => endRelease(instance, done));
 }
 
-function endRelease(instance: Instance, done: Done): void {
+function endRelease(instance: Instance, done: Continuation): void {
   disown(instance);
   instance.endRelease();
   done();

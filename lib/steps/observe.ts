@@ -5,8 +5,8 @@ import { historyOf } from "../container/instance.ts";
 import type { Instance, StepCall, StepHook } from "../container/model.ts";
 import type { Step } from "../errors/errors.ts";
 import { failuresOf, namesOf } from "../errors/failures.ts";
-import type { Done } from "../kernel/async.ts";
-import type { Outcome } from "../kernel/call.ts";
+import type { Continuation } from "../kernel/async.ts";
+import type { AnyExit } from "../kernel/call.ts";
 import type { HookContext } from "../types/bean.ts";
 
 /** Marks the span of a step that builds or starts one of an app's own beans, which outlive the step. */
@@ -20,12 +20,12 @@ const STARTUP_STEPS: readonly Step[] = ["acquire", "init", "start"];
  * Tells the report, `onEvent` and the tracer that a step begins, and returns the callback that ends the step.
  * If nothing observes the step, that callback is `done` itself, so a request pays nothing.
  */
-export function observed(instance: Instance, step: Step, done: Done<Outcome>): Done<Outcome> {
+export function observed(instance: Instance, step: Step, done: Continuation<AnyExit>): Continuation<AnyExit> {
   const { env } = instance.container.app;
   return historyOf(instance) || env.settings.onEvent || env.traced ? observe(instance, step, done) : done;
 }
 
-function observe(instance: Instance, step: Step, done: Done<Outcome>): Done<Outcome> {
+function observe(instance: Instance, step: Step, done: Continuation<AnyExit>): Continuation<AnyExit> {
   const { name: bean, container, container: { app: { env } } } = instance;
   const at = env.now();
   const timed = historyOf(instance)?.noteStep(step, at, env.bootTime === undefined) ??
@@ -38,26 +38,26 @@ function observe(instance: Instance, step: Step, done: Done<Outcome>): Done<Outc
     }));
   }
   if (env.settings.onEvent) env.emit({ type: "begin", ...namesOf(instance), step });
-  return (outcome) => {
-    endStep(instance, timed, outcome);
-    done(outcome);
+  return (exit) => {
+    endStep(instance, timed, exit);
+    done(exit);
   };
 }
 
 function endStep(
   instance: Instance,
   timed: Pick<TimedStep, "step" | "at" | "duration">,
-  outcome: Outcome,
+  exit: AnyExit,
 ): void {
   const { env } = instance.container.app;
   const { step } = timed;
   const duration = timed.duration = env.now() - timed.at;
-  const failed = outcome._tag === "Failure";
+  const failed = exit._tag === "Failure";
   if (failed) historyOf(instance)?.noteState("failed");
-  instance.span?.end(env.clock.currentTimeNanosUnsafe(), outcome);
+  instance.span?.end(env.clock.currentTimeNanosUnsafe(), exit);
   instance.setSpan(undefined);
   if (env.settings.onEvent) {
-    const cause = failed && { cause: failuresOf(instance, step, outcome.cause)[0].cause };
+    const cause = failed && { cause: failuresOf(instance, step, exit.cause)[0].cause };
     env.emit({ type: "end", ...namesOf(instance), step, duration, failed, ...cause });
   }
 }

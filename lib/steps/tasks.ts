@@ -29,9 +29,9 @@ export function fork(
   call.advice = advice;
   const run = (): unknown =>
     Effect.isEffect(task) ? task : (task as (signal: AbortSignal) => unknown)(call.signal);
-  finalizers.fork(call, run, (outcome) => {
-    if (outcome._tag === "Success") return;
-    const failures = failuresOf(instance, "fork", outcome.cause).filter(({ cause }) =>
+  finalizers.fork(call, run, (exit) => {
+    if (exit._tag === "Success") return;
+    const failures = failuresOf(instance, "fork", exit.cause).filter(({ cause }) =>
       !endedAsAsked(instance, call.signal, cause)
     );
     if (failures.length > 0) failTask(instance, finalizers, failures);

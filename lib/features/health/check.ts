@@ -6,7 +6,7 @@ import { makeRunner } from "../../container/runner.ts";
 import { describeCause } from "../../errors/describe.ts";
 import type { Step } from "../../errors/errors.ts";
 import { failuresOf, namesOf } from "../../errors/failures.ts";
-import { abortError, Call, type Outcome, timeoutError, withoutFrames } from "../../kernel/call.ts";
+import { abortError, type AnyExit, Call, timeoutError, withoutFrames } from "../../kernel/call.ts";
 import { Finalizers } from "../../kernel/finalizers.ts";
 import { callHook } from "../../steps/observe.ts";
 import type { Health } from "../../types/report.ts";
@@ -48,12 +48,12 @@ function run(instance: Instance): Promise<Check> {
     return result;
   }, () => {});
 
-  call.run(() => callHook(definition.check!, instance, call), (outcome) => {
+  call.run(() => callHook(definition.check!, instance, call), (exit) => {
     const report = (cause: Cause.Cause<unknown>): void => env.report(failuresOf(instance, "check", cause));
-    finalizers.unwind({ exit: outcome }, instance.deadlineFor("check"), report, () => {
+    finalizers.unwind({ exit }, instance.deadlineFor("check"), report, () => {
       clearTimer();
       stopWatching();
-      resolve(verdict(instance, outcome));
+      resolve(verdict(instance, exit));
       runs.delete(instance);
     });
   });
@@ -67,10 +67,10 @@ export const down = (instance: Instance, cause: unknown): Check => ({
   message: describeCause(cause),
 });
 
-function verdict(instance: Instance, outcome: Outcome): Check {
-  if (outcome._tag === "Failure") {
-    return down(instance, failuresOf(instance, "check", outcome.cause)[0].cause);
+function verdict(instance: Instance, exit: AnyExit): Check {
+  if (exit._tag === "Failure") {
+    return down(instance, failuresOf(instance, "check", exit.cause)[0].cause);
   }
-  if (outcome.value !== false) return { ...namesOf(instance), status: "up" };
+  if (exit.value !== false) return { ...namesOf(instance), status: "up" };
   return down(instance, withoutFrames(new Error("its check gave false")));
 }

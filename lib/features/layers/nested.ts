@@ -14,7 +14,7 @@ import { quote } from "../../errors/describe.ts";
 import { CloseError, type Failure, WiringError } from "../../errors/errors.ts";
 import { type BuildError, closedFor, Failures, isTyped } from "../../errors/failures.ts";
 import { awaited, bridge, spawn } from "../../kernel/async.ts";
-import type { Outcome } from "../../kernel/call.ts";
+import type { AnyExit } from "../../kernel/call.ts";
 import { construct } from "../../steps/construct.ts";
 import { StepContext } from "../../steps/context.ts";
 import { release } from "../../steps/destroy.ts";
@@ -125,7 +125,7 @@ export function layerCause(error: BuildError, action: string): Cause.Cause<unkno
 }
 
 /** Releases a nested bean when the layer's own scope closes. An interruption still waits for the release. */
-function releaseAsFinalizer(host: Host, instance: Instance, exit: Outcome): Effect.Effect<void> {
+function releaseAsFinalizer(host: Host, instance: Instance, exit: AnyExit): Effect.Effect<void> {
   const failures: Failure[] = [];
   const releasing = Effect.map(
     awaited((done) => release(instance, { exit, failures }, done)),

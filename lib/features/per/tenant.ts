@@ -3,11 +3,18 @@ import { isStartable } from "../../bean/definition.ts";
 import { asApp, withLock } from "../../container/ambient.ts";
 import { beginAttempt } from "../../container/attempt.ts";
 import { needsOf } from "../../container/instance.ts";
-import type { Attempt, BuildDone, Extension, Instance, ScopeContainer, Slot } from "../../container/model.ts";
+import type {
+  Attempt,
+  BuildContinuation,
+  Extension,
+  Instance,
+  ScopeContainer,
+  Slot,
+} from "../../container/model.ts";
 import { ClosedError, type Failure } from "../../errors/errors.ts";
 import { type BuildError, Failures } from "../../errors/failures.ts";
 import { dependenciesFirst } from "../../graph/order.ts";
-import { type Done, inTurn } from "../../kernel/async.ts";
+import { type Continuation, inTurn } from "../../kernel/async.ts";
 import { abortError } from "../../kernel/call.ts";
 import { LinkedSet } from "../../kernel/linked_set.ts";
 import { Observable, transition, type Transitions } from "../../kernel/state.ts";
@@ -160,7 +167,12 @@ export class Tenant extends Observable implements Extension {
 
   // The tenant is an extension of its own slot, so it is told of its instance's build and of its tasks' failures.
 
-  build(instance: Instance, attempt: Attempt, proceed: (done: BuildDone) => void, done: BuildDone): void {
+  build(
+    instance: Instance,
+    attempt: Attempt,
+    proceed: (done: BuildContinuation) => void,
+    done: BuildContinuation,
+  ): void {
     if (this.instance === undefined) {
       this.instance = instance;
       this.#findStartables(instance);
@@ -213,7 +225,7 @@ export class Tenant extends Observable implements Extension {
   }
 
   /** Starts the instance. If an earlier start failed, the cleanups of that start run first. */
-  #startAgain(instance: Instance, attempt: Attempt, done: Done): void {
+  #startAgain(instance: Instance, attempt: Attempt, done: Continuation): void {
     start(instance, attempt, () => {
       if (instance.state !== "startFailed" || attempt.cancelled) return done();
       const ending = { exit: Exit.void, failures: [] };
@@ -263,7 +275,7 @@ export class Tenant extends Observable implements Extension {
     this.#enter("closing");
     // A restart or an `app.start()` may be starting the instance, and a start that hangs would keep its place.
     for (const { state, call } of this.#own) {
-      if (state === "starting") (call?.guard as Attempt | undefined)?.refuse(new ClosedError(RETIRED));
+      if (state === "starting") (call?.interrupter as Attempt | undefined)?.refuse(new ClosedError(RETIRED));
     }
     // A close or a replacement that has begun to release beans will release this one too, in its own order.
     if (home.admits === "nothing" || lock?.isReleasing) return;

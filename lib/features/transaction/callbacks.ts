@@ -4,7 +4,7 @@
 import { isObjectKeyword } from "effect/Predicate";
 import { has } from "../../bean/disposal.ts";
 import { isThenable } from "../../kernel/async.ts";
-import { type Guard, type Method, Seal } from "./seal.ts";
+import { type Method, Seal, type SealKeeper } from "./seal.ts";
 
 /** A user's function that was passed to a method of the transaction. */
 interface Callback {
@@ -28,7 +28,7 @@ const SAVEPOINT = /^(transaction|savepoint)$/;
 
 /** The calls of one transaction that were given a callback. */
 export class Callbacks {
-  readonly #guard: Guard;
+  readonly #keeper: SealKeeper;
   readonly #known = new WeakMap<Method, Callback>();
   /** The driver's pending calls, each with the name of its method. */
   readonly #calls = new Map<Promise<unknown>, string>();
@@ -36,8 +36,8 @@ export class Callbacks {
   /** The callbacks that are waiting for a savepoint to open, where the driver's call cannot be followed. */
   readonly #notStarted = new Set<Callback>();
 
-  constructor(guard: Guard) {
-    this.#guard = guard;
+  constructor(keeper: SealKeeper) {
+    this.#keeper = keeper;
   }
 
   /** The name of a method whose call has not ended, if there is one. */
@@ -99,7 +99,7 @@ export class Callbacks {
     callback.starts++;
     this.#notStarted.delete(callback);
     // The transaction may have ended while the driver was still opening the savepoint.
-    const refusal = callback.waiters > 0 && this.#guard.refusal();
+    const refusal = callback.waiters > 0 && this.#keeper.refusal();
     if (refusal) throw refusal;
     const given = [self, ...args];
     const sealed = isErrorFirst(args) ? given : given.map((each) => this.#seal(each));
@@ -110,7 +110,7 @@ export class Callbacks {
   }
 
   #seal(value: unknown): unknown {
-    return needsNoSeal(value) ? value : new Seal(value as object, this.#guard).proxy;
+    return needsNoSeal(value) ? value : new Seal(value as object, this.#keeper).proxy;
   }
 
   #abortable(callback: Callback, result: Promise<unknown>): Promise<unknown> {

@@ -3,7 +3,7 @@ import { isObjectKeyword } from "effect/Predicate";
 export type Method = (...args: unknown[]) => unknown;
 
 /** What a seal needs from the transaction that it protects. */
-export interface Guard {
+export interface SealKeeper {
   /** The error for a call that comes too late, or `undefined` while the transaction is open. */
   refusal(): Error | undefined;
   /** Makes a call that has a function among its arguments. */
@@ -31,7 +31,7 @@ const blankFor = (real: object): object =>
 export class Seal implements ProxyHandler<object> {
   readonly proxy: object;
   readonly #real: object;
-  readonly #guard: Guard;
+  readonly #keeper: SealKeeper;
   /** Whether this is the value that `run` gave to `work`, and not a savepoint or a member. */
   readonly #isTransaction: boolean;
   /** For a method: the seal of the object that the method was read from, and the method's name. */
@@ -39,9 +39,9 @@ export class Seal implements ProxyHandler<object> {
   readonly #name: PropertyKey;
   #methods: Map<unknown, object> | undefined;
 
-  constructor(real: object, guard: Guard, isTransaction = false, owner?: Seal, name: PropertyKey = "") {
+  constructor(real: object, keeper: SealKeeper, isTransaction = false, owner?: Seal, name: PropertyKey = "") {
     this.#real = real;
-    this.#guard = guard;
+    this.#keeper = keeper;
     this.#isTransaction = isTransaction;
     this.#owner = owner;
     this.#name = name;
@@ -53,25 +53,25 @@ export class Seal implements ProxyHandler<object> {
     if (name === "constructor" || name === "prototype" || !isObjectKeyword(value)) return value;
     if (typeof value === "function") return this.#method(value, name);
     // A method can be several properties away, as in Drizzle's `tx.query.users.findMany()`.
-    return this.#guard.refusal() ? new Seal(value, this.#guard).proxy : value;
+    return this.#keeper.refusal() ? new Seal(value, this.#keeper).proxy : value;
   }
 
   apply(_: object, self: unknown, args: unknown[]): unknown {
-    const guard = this.#guard;
+    const keeper = this.#keeper;
     const name = this.#name;
-    const refusal = guard.refusal();
+    const refusal = keeper.refusal();
     if (refusal && !REMOVES_LISTENER.has(name)) {
       if (this.#real.constructor?.name === "AsyncFunction") return Promise.reject(refusal);
       throw refusal;
     }
     // A savepoint's `rollback` undoes only that savepoint.
     if (name === "rollback" && this.#owner!.#isTransaction) {
-      return guard.callRollback(() => this.#call(self, args));
+      return keeper.callRollback(() => this.#call(self, args));
     }
     if (!args.some(isFunction) || ADDS_LISTENER.has(name) || REMOVES_LISTENER.has(name)) {
       return this.#call(self, args);
     }
-    return guard.callWithCallbacks(String(name), args, (...args) => this.#call(self, args));
+    return keeper.callWithCallbacks(String(name), args, (...args) => this.#call(self, args));
   }
 
   /** Calls a method on the real object, because a proxy does not have that object's private fields. */
@@ -89,7 +89,7 @@ export class Seal implements ProxyHandler<object> {
       // `call`, `apply` and `bind` must act on the proxy. On the real function they would go around the seal.
       const { call, apply, bind } = Function.prototype;
       if (method === call || method === apply || method === bind) return method;
-      methods.set(method, sealed = new Seal(method, this.#guard, false, this, name).proxy);
+      methods.set(method, sealed = new Seal(method, this.#keeper, false, this, name).proxy);
     }
     return sealed;
   }

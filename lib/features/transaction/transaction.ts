@@ -15,7 +15,7 @@ import { StepContext } from "../../steps/context.ts";
 import { escalate } from "../../steps/tasks.ts";
 import type { HookContext } from "../../types/bean.ts";
 import { Callbacks } from "./callbacks.ts";
-import { type Guard, type Method, Seal } from "./seal.ts";
+import { type Method, Seal, type SealKeeper } from "./seal.ts";
 
 type Work = (value: unknown) => Promise<unknown>;
 type Run = (deps: DepValues, work: Work, ctx: HookContext) => unknown;
@@ -41,7 +41,7 @@ export interface ScopeTransaction {
 }
 
 /** One call of `run`. */
-class Transaction implements Guard, ScopeTransaction {
+class Transaction implements SealKeeper, ScopeTransaction {
   /** The sealed value, once `run` has called `work`. */
   readonly value: Promise<unknown>;
   /** It is `lost` when `run` has ended before the scope asked for a commit or a rollback. */
@@ -49,7 +49,7 @@ class Transaction implements Guard, ScopeTransaction {
   /** The result of `run`. */
   #running!: Promise<unknown>;
   /** Settles the promise that `work` returned. Pass it a promise that rejects to roll back. */
-  #endWork!: (outcome: unknown) => void;
+  #endWork!: (result: unknown) => void;
   /** The error for a `run` that called `work` twice. */
   #retryError: Error | undefined;
   #callbacks: Callbacks | undefined;

@@ -7,7 +7,7 @@ import { CloseError } from "../errors/errors.ts";
 import { toError } from "../errors/failures.ts";
 import { exitOf } from "../kernel/async.ts";
 
-export async function outcomeOf<A, E>(fiber: Fiber.Fiber<A, E>, action: string): Promise<A> {
+export async function resultOf<A, E>(fiber: Fiber.Fiber<A, E>, action: string): Promise<A> {
   const exit = fiber.pollUnsafe() ?? await exitOf(fiber);
   if (exit._tag === "Success") return exit.value;
   throw toError(Cause.squash(exit.cause), action);
