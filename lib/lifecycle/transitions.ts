@@ -45,12 +45,12 @@ export function announce(app: AppContainer, name: string, failures: Failure[]): 
     if (listener.name !== name || !app.listeners.has(listener)) return;
     const run = (signal: AbortSignal): unknown =>
       listener.run({ ...app.request, errors: [...app.failures], signal });
-    if (name === "started" || name === "stopped") return runUntilClose(app, name, failures, run);
+    if (name === "started") return runUntilClose(app, name, failures, run);
     return runReported(app, { bean: name, step: "listener" }, failures, ({ signal }) => run(signal));
   });
 }
 
-/** Runs a listener that a close has to wait for. The close aborts the listener, and it is no failure to end for that. */
+/** Runs a listener that a close aborts. A listener that ends because of that abort has not failed. */
 function runUntilClose(
   app: AppContainer,
   name: string,

@@ -101,20 +101,32 @@ Deno.test("onEvent sees each step begin and end, and cannot break the lifecycle"
   ]);
 });
 
-for (const [name, call] of [["started", "start"], ["stopped", "stop"]] as const) {
-  for (const [style, sleep] of Object.entries({ promise: aborted, Effect: () => Effect.never })) {
-    Deno.test(`a close aborts a "${name}" listener that sleeps as a ${style}, which is no failure`, async () => {
-      const [clock, listening] = [new ManualClock(), gate()];
-      const app = await App.start([new Trace().service("A")], { context: clock.context });
-      if (call === "start") await app.stop();
-      app.on(name, ({ signal }) => (listening.wait(), sleep(signal)));
-      const calling = call === "start" ? assertRejects(() => app.start(), ClosedError) : app.stop();
-      await listening.reached;
-      await clock.through(Promise.all([calling, app.close()]));
-      assertEquals(clock.now, 0);
-    });
-  }
+for (const [style, sleep] of Object.entries({ promise: aborted, Effect: () => Effect.never })) {
+  Deno.test(`a close aborts a "started" listener that sleeps as a ${style}, which is no failure`, async () => {
+    const [clock, listening] = [new ManualClock(), gate()];
+    const app = await App.start([new Trace().service("A")], { context: clock.context });
+    await app.stop();
+    app.on("started", ({ signal }) => (listening.wait(), sleep(signal)));
+    const starting = assertRejects(() => app.start(), ClosedError);
+    await listening.reached;
+    await clock.through(Promise.all([starting, app.close()]));
+    assertEquals(clock.now, 0);
+  });
 }
+
+Deno.test('a close lets a "stopped" listener finish its cleanup', async () => {
+  const [clock, listening] = [new ManualClock(), gate()];
+  const app = await App.start([new Trace().service("A")], { context: clock.context });
+  let wasAborted: boolean | undefined;
+  app.on("stopped", ({ signal }) => {
+    listening.wait();
+    return Effect.map(Effect.sleep(100), () => void (wasAborted = signal.aborted));
+  });
+  const stopping = app.stop();
+  await listening.reached;
+  await clock.through(Promise.all([stopping, app.close()]));
+  assertEquals([wasAborted, clock.now], [false, 100]);
+});
 
 Deno.test("closeTimeout still ends the wait for a started listener that ignores its signal", async () => {
   const [clock, listening] = [new ManualClock(), gate()];
