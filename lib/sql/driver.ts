@@ -11,8 +11,13 @@ export function unsupported(guard: string, target: unknown, supported: string): 
 }
 
 /** A view of `connection` with some methods replaced. Each borrower gets its own, so a former one is recognized. */
-export const overlay = <Connection extends object>(
+export function overlay<Connection extends object>(
   connection: Connection,
   own: Partial<Connection>,
-): Connection =>
-  new Proxy(connection, { get: (_, name) => Reflect.get(Object.hasOwn(own, name) ? own : connection, name) });
+): Connection {
+  const holderOf = (name: PropertyKey): object => Object.hasOwn(own, name) ? own : connection;
+  return new Proxy(connection, {
+    get: (_, name) => Reflect.get(holderOf(name), name),
+    set: (_, name, value) => Reflect.set(holderOf(name), name, value),
+  });
+}

@@ -123,14 +123,21 @@ class ConnectionGuard {
   lease(): Connection {
     const connection = this.#connection;
     let isGivenBack = false;
+    const add = (command: Command): Command => {
+      const { onResult, query } = command;
+      // A prepared statement must run through the lease too.
+      const adopt = (prepared: unknown): unknown =>
+        prepared && Object.create(prepared, { _connection: { value: lease } });
+      if (query !== undefined && onResult) command.onResult = (error, it) => onResult(error, adopt(it));
+      return this.#add(command, isGivenBack);
+    };
     const lease: Connection = overlay(connection, {
-      addCommand: (command) => {
-        const { onResult, query } = command;
-        // A prepared statement must run through the lease too.
-        const adopt = (prepared: unknown): unknown =>
-          prepared && Object.create(prepared, { _connection: { value: lease } });
-        if (query !== undefined && onResult) command.onResult = (error, it) => onResult(error, adopt(it));
-        return this.#add(command, isGivenBack);
+      get addCommand() {
+        return add;
+      },
+      // A close through the lease closes the connection itself.
+      set addCommand(closed) {
+        connection.addCommand = closed;
       },
       release: () => {
         if (isGivenBack) return;

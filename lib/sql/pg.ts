@@ -152,7 +152,10 @@ class ClientGuard {
       const failure = isUnconfirmed ? new Error(NOT_COMMITTED) : error;
       if (isUnconfirmed) session.lose(failure!);
       // After the answer ROLLBACK, the connection is clean and may stay.
-      session.settle(statement, result?.command === "ROLLBACK" ? null : failure);
+      const settle = (): void => session.settle(statement, result?.command === "ROLLBACK" ? null : failure);
+      // A script that fails may leave its transaction open, and the server tells that only after the error.
+      if (error && statement.kind === "ending") this.#whenIdle(settle);
+      else settle();
       callback!(failure, failure ? undefined : result);
     };
     if (runsItself) {
@@ -169,6 +172,7 @@ class ClientGuard {
     const send = (): unknown => this.#send({ ...query, text }, values, answer);
     if (verdict === "skip") process.nextTick(callback!, null, { command: "ROLLBACK", rows: [] });
     else if (verdict !== "send") process.nextTick(callback!, verdict);
+    // A COMMIT that waits behind an open cursor would use up its `query_timeout` there, and could then still run.
     else if (statement.kind === "commit" && session.hasOwner && this.#hadCursor) this.#whenIdle(send);
     else send();
     return promise;
@@ -196,13 +200,13 @@ class ClientGuard {
     return this.#send(query);
   }
 
-  /** A COMMIT that waits behind an open cursor would use up its `query_timeout` there, and could then still run. */
-  #whenIdle(send: () => void): void {
+  /** Calls `action` once the server has answered every query, or the connection has ended. */
+  #whenIdle(action: () => void): void {
     const client = this.#client;
-    if (client.readyForQuery) return send();
+    if (client.readyForQuery) return action();
     const proceed = (): void => {
       client.off("drain", proceed).off("end", proceed);
-      send();
+      action();
     };
     client.on("drain", proceed).on("end", proceed);
   }

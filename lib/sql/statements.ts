@@ -4,7 +4,7 @@
 export type Kind = "begin" | "commit" | "rollback" | "undo" | "ending" | "plain";
 
 export interface Dialect {
-  /** Matches comments and quoted text. */
+  /** Matches comments and quoted text. A group that repeats for each escape would overflow the stack on a long text. */
   readonly noise: RegExp;
   /** The first pattern that matches a statement gives its kind. */
   readonly kinds: readonly (readonly [Kind, RegExp])[];
@@ -12,7 +12,7 @@ export interface Dialect {
 
 export const POSTGRES: Dialect = {
   noise:
-    /--.*|\/\*[^]*?\*\/|\bE'[^'\\]*(?:(?:\\[^]|'')[^'\\]*)*'|'[^']*'|"[^"]*"|(\$\w*\$)[^]*?\1|\bBEGIN\s+ATOMIC\b[^]*/gi,
+    /--.*|\/\*[^]*?\*\/|\bE(?:'[^]*?(?<!\\)(?:\\\\)*')+|'[^']*'|"[^"]*"|(\$\w*\$)[^]*?\1|\bBEGIN\s+ATOMIC\b[^]*/gi,
   kinds: [
     ["plain", /^(COMMIT|ROLLBACK)\s+PREPARED\b/i],
     ["begin", /^(BEGIN|START\s+TRANSACTION)\b/i],
@@ -25,7 +25,7 @@ export const POSTGRES: Dialect = {
 export const MYSQL: Dialect = {
   // The server runs what is inside `/*! … */`, and what follows `SET STATEMENT … FOR`.
   noise:
-    /(?:--\s|#).*|\/\*M?!\d*|\/\*[^]*?\*\/|\*\/|'[^'\\]*(?:\\[^][^'\\]*)*'|"[^"\\]*(?:\\[^][^"\\]*)*"|`[^`]*`|\bSET\s+STATEMENT\s[^;]*?\sFOR\b/gi,
+    /(?:--\s|#).*|\/\*M?!\d*|\/\*[^]*?\*\/|\*\/|(['"])[^]*?(?<!\\)(?:\\\\)*\1|`[^`]*`|\bSET\s+STATEMENT\s[^;]*?\sFOR\b/gi,
   kinds: [
     ["plain", /^((CREATE(\s+OR\s+REPLACE)?|DROP)\s+TEMPORARY|DROP\s+PREPARE|BEGIN\s+NOT)\b/i],
     ["begin", /^(BEGIN|START\s+TRANSACTION)\b/i],

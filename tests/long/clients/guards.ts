@@ -262,7 +262,47 @@ for (const [name, { url, guard, open, take, connect, rows, tour, identity }] of 
     await assert.rejects(one.client.query("SELECT 1"), /is closed|dropped/);
   });
 
+  Deno.test(`${name}: a borrower may wrap the query and the release of its connection`, async () => {
+    await using pool = closing(guard(open(url)));
+    const taken = await take(pool.client);
+    const client = guard === guardPg ? taken : taken.connection;
+    const calls: string[] = [];
+    const { query, release } = client;
+    client.query = (...args: unknown[]) => (calls.push("query"), query.apply(client, args));
+    client.release = () => {
+      calls.push("release");
+      Object.assign(client, { query, release }).release();
+    };
+    await taken.query("SELECT 1");
+    taken.release();
+    await pool.client.query("SELECT 1");
+    assert.deepEqual(calls, ["query", "release"]);
+  });
+
+  Deno.test(`${name}: a text with millions of escapes is read to its end`, async () => {
+    await using one = closing(guard(await connect(url)));
+    const text = `SELECT ${guard === guardPg ? "E" : ""}'${"\\'".repeat(5e6)}\\\\'; COMMIT`;
+    await inScope(one.client, async (tx) => {
+      await assert.rejects(async () => await tx.query(text), /commit the scope's/);
+      await tx.query(`SELECT ${guard === guardPg ? "E" : ""}'a''\\'; COMMIT \\\\', '', '; COMMIT'`);
+    });
+  });
+
   if (guard === guardPg) {
+    Deno.test(`${name}: a script that fails between its BEGIN and COMMIT does not spoil the next user`, async () => {
+      await using pool = closing(guard(open(url)));
+      const client = await take(pool.client);
+      // The callback runs before pg has read the status that follows the error.
+      const [error, next] = await new Promise<any[]>((resolve) =>
+        client.query("BEGIN; SELECT 1/0; COMMIT", (error: Error) => {
+          const next = rows(pool.client, "SELECT 1 AS n");
+          client.release();
+          resolve([error, next]);
+        })
+      );
+      assert.deepEqual([error.code, await next], ["22012", [{ n: 1 }]]);
+    });
+
     Deno.test(`${name}: a cursor leaves no timer behind, whether it ends or fails`, async () => {
       await using pool = closing(guard(open(url, { query_timeout: 54_321 })));
       const client = await take(pool.client);
