@@ -9,6 +9,7 @@ type Source = { readonly length?: number } | null;
 interface InnerResponse {
   /** Null for a response that has no body yet. */
   readonly body: { readonly source: Source } | null;
+  /** Deno has this field since 2.9. */
   readonly bodyDecoded?: boolean;
 }
 
@@ -49,7 +50,7 @@ const knowsFields = probe(() => {
   const OwnResponse = ownResponse().constructor as typeof Response;
   const inner = innerResponse(new OwnResponse())!;
   return innerRequest(plainRequest()) !== undefined && inner.body === null &&
-    ("bodyDecoded" in inner || process.versions.deno!.startsWith("2.8.")) &&
+    ("bodyDecoded" in inner || /^2\.[0-8]\./.test(process.versions.deno!)) &&
     sourceOf(new OwnResponse(new ReadableStream())) === null &&
     sourceOf(new OwnResponse("text"))?.length === 4;
 });

@@ -2,6 +2,7 @@
 
 import type { ServerHost } from "../app/internal.ts";
 import { ownResponse, serverError } from "../fetch/exchange.ts";
+import { checkDeno } from "../fetch/internals.ts";
 import { checkVersion, Listener } from "../server/listener.ts";
 import { ALREADY_REPORTED, DenoExchange, type RequestScope, type Routes } from "./exchange.ts";
 
@@ -12,6 +13,7 @@ export class DenoListener extends Listener<Deno.Addr> {
   constructor(host: ServerHost, probes: boolean, options: Deno.ServeTcpOptions, routes: Routes) {
     super(host, probes);
     checkVersion("Deno", Deno.version.deno, "2.8.0");
+    checkDeno();
     const onError = (cause: unknown): Response => {
       if (cause !== ALREADY_REPORTED) host.report(cause);
       return serverError();

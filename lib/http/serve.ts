@@ -9,7 +9,6 @@ import {
   orFunction,
   type Rule,
 } from "../errors/validate.ts";
-import { checkDeno } from "../fetch/internals.ts";
 import { type CurrentRequest, REQUEST, WHICH_REQUESTS } from "../fetch/request.ts";
 import { fieldValue, serverBean } from "../server/bean.ts";
 import { scopeOfRequest } from "../server/exchange.ts";
@@ -122,7 +121,6 @@ export function serve(key: unknown, spec: ServeSpec<Needs>): unknown {
     required: ["handler"],
     input: REQUEST,
     async open(host, deps, { signal }) {
-      checkDeno();
       const { handler, succeeded, onError, listen = {}, probes = false } = spec;
       const given = await fieldValue<Deno.ServeTcpOptions>("listen", listen, deps, anOptionsRecord);
       const { port = spec.port ?? 8000, hostname = spec.hostname ?? "0.0.0.0" } = given;
