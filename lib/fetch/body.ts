@@ -2,7 +2,7 @@
 
 import { IS_WORKERD } from "../app/internal.ts";
 import { isDecoded, needsFirstChunk } from "./encoding.ts";
-import { type BodyKind, keptParts, lengthOnWorkerd } from "./hosts.ts";
+import { type BodyKind, bodyKind, keptParts, lengthOnWorkerd } from "./hosts.ts";
 
 type Bytes = Uint8Array<ArrayBuffer>;
 type Read = ReadableStreamReadResult<Uint8Array>;
@@ -19,8 +19,8 @@ function withBody(response: Response, body: BodyInit | null, firstChunk?: Uint8A
   return new Response(body, { status: response.status, statusText: response.statusText, headers });
 }
 
-/** A copy of the response that tells a keep-alive client to go elsewhere. The handler may use the original again. */
-export function closingConnection(response: Response, kind: BodyKind): Response {
+/** Tells a keep-alive client to go elsewhere. A response that the handler could use again is copied, not changed. */
+export function closingConnection(response: Response, knownKind: BodyKind): Response {
   const [status, body, headers] = keptParts(response) ?? [];
   // `@hono/node-server` adds a default content-type, unless the headers are a plain object.
   if (status !== undefined && headers !== undefined && !(Symbol.iterator in headers)) {
@@ -30,9 +30,10 @@ export function closingConnection(response: Response, kind: BodyKind): Response 
   if (status !== undefined) {
     return close(new Response(body as BodyInit, { status, headers: new Headers(headers) }));
   }
+  const kind = knownKind === "unknown" ? bodyKind(response) : knownKind;
   try {
-    // The response of a relay is a copy already.
-    return close(kind === "stream" ? response : response.clone());
+    // A stream can be sent only once, and to cancel its clone would not cancel its source.
+    return close(kind === "buffered" || kind === "file" ? response.clone() : response);
   } catch {
     // The headers of a redirect or a fetched response are frozen, and so are those of its clone.
     return close(withBody(response, response.body));

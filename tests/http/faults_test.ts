@@ -119,6 +119,27 @@ Deno.test("a drain does not write into a Response that the handler keeps", async
   await stopping;
 });
 
+Deno.test("during a drain, a host that cancels the streamed body of onError cancels its source", async () => {
+  const arrived = gate();
+  let wasCancelled = false;
+  const body = new ReadableStream({ cancel: () => void (wasCancelled = true) });
+  const web = serveFetch("web", {
+    handler: () => arrived.wait(),
+    onError: () => new Response(body, { status: 500 }),
+  });
+  await using app = await App.start([web], { onEvent() {} });
+  const answer = app.get(web).fetch(new Request("http://test/"));
+  await arrived.reached;
+  const stopping = app.stop();
+  await idle();
+  arrived.fail(new Error("no"));
+  const response = await answer;
+  response.body!.cancel();
+  await idle();
+  assertEquals([response.headers.get("connection"), wasCancelled], ["close", true]);
+  await stopping;
+});
+
 Deno.test("with OTEL_DENO, serveNode exports one span for each request, though its handler throws", async () => {
   const spans: Loose[] = [];
   await using collector = Deno.serve({ hostname: host, port: 0, onListen() {} }, async (request) => {
