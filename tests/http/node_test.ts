@@ -255,6 +255,19 @@ Deno.test("a request with work to commit is not passed on to the server of anoth
   assertMatch(String(running.errors[0]), /server of another app/);
 });
 
+Deno.test("a request that is passed on to the server of another app is streamed before its end", async () => {
+  const heard = gate();
+  const inner = http.createServer((_, response) => {
+    response.write("first");
+    heard.wait().then(() => response.end());
+  });
+  await using _other = await start(() => ({ server: () => inner }));
+  await using running = await start(() => ({
+    server: () => http.createServer((request, response) => inner.emit("request", request, response)),
+  }));
+  assertMatch(await answerTo(running.port, GET, "first").finally(heard.open), /^HTTP\/1.1 200/);
+});
+
 Deno.test("HTTP/2 sends the headers as they were when respond was called, though the answer was held", async () => {
   await using running = await start((write) => ({
     server: () =>

@@ -71,7 +71,8 @@ export class SocketTransport extends Transport {
   takeTurn(): void {
     const { socket } = this;
     // Deno's `response.end` calls the socket's `write` only if the socket is corked, so it is corked until the head.
-    if (IS_DENO) socket.cork();
+    // A request that the server of another app has passed on has its cork already.
+    if (IS_DENO && socket[TAP]?.current.gate.state !== "unanswered") socket.cork();
     if (socket[TAP]) return void (socket[TAP].current = this);
     const tap = socket[TAP] = {
       current: this as SocketTransport,
@@ -139,7 +140,11 @@ export class SocketTransport extends Transport {
     const status = isFirst ? statusIn(chunk) : undefined;
     if (isFirst && (isInterim(status) || chunk.length === 0)) {
       const result = write(...args);
-      if (IS_DENO) this.socket.uncork(), this.socket.cork();
+      if (IS_DENO) {
+        // The client may be waiting for an interim answer, so the cork of `takeTurn` must not keep it back.
+        this.socket.uncork();
+        this.socket.cork();
+      }
       return result;
     }
     if (this.maySend(write, args, status)) {
@@ -153,7 +158,7 @@ export class SocketTransport extends Transport {
 export const notHeld = (action: string): Error =>
   unsupported(action, "sends an answer in a way that cannot be held, so its work is not stored");
 
-/** Whether a response sends through its socket's `write`, and waits for it. The trial's socket has no connection. */
+/** Whether a response sends through its socket's `write`, and waits for it. It is tried on a socket with no connection. */
 export const canHold: () => boolean = probe(() => {
   let hasLeft = false;
   const socket = new Duplex({ read() {}, write: () => void (hasLeft = true) }) as Socket;
