@@ -13,6 +13,7 @@ const UNKNOWN_CLOSE = "closes a request in an unknown way, so a client that leav
 
 /** Whether `Deno.serve` has its default behaviour. Unknown until Deno has sent a response. */
 let isLegacy: boolean | undefined;
+/** The watched requests that have been closed, so that `hasHungUp` does not close one twice. */
 const closed = new WeakSet<ServedRequest>();
 
 /**

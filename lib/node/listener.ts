@@ -172,8 +172,8 @@ export class NodeListener extends Listener<unknown> {
   }
 
   #onUpgrade(request: IncomingMessage, socket: Socket, emit: () => boolean): void {
-    // A response that has been sent counts as destroyed once it has emitted "close".
     const earlier = (request.socket as Connection)[LAST_RESPONSE];
+    // The runtime sets `destroyed` on a finished response when it emits "close".
     if (earlier && !(earlier.destroyed && earlier.writableFinished)) {
       // The client would take a handshake that is sent now for the answer to its earlier request.
       socket.on("error", () => {});

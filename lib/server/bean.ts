@@ -78,8 +78,8 @@ export function serverBean(keyOrName: unknown, spec: SharedSpec, kind: Kind): ne
     async start(self, deps, ctx) {
       const delay = toMillis(await fieldValue("preStopDelay", spec.preStopDelay ?? 0, deps, aDuration));
       const listener = await kind.open(serverHost(ctx), deps, ctx);
-      // The app may no longer be waiting for this start, and then the port must be given back. A server with no port
-      // does not ask, because workerd forbids a signal during the boot.
+      // If the app has given up on this start, the port must be closed again. A server with no port does not read
+      // `ctx.signal`, because workerd forbids making a signal while a worker boots.
       if (listener.addr !== undefined && ctx.signal.aborted) {
         listener.abortDrain();
         await listener.finished;
