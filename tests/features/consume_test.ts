@@ -3,7 +3,7 @@ import { createInterface } from "node:readline";
 import { PassThrough, Readable } from "node:stream";
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as Effect from "effect/Effect";
-import { App, Bean, CloseError, type HookContext, StartError } from "@beanpole/core";
+import { App, Bean, ClosedError, CloseError, type HookContext, StartError } from "@beanpole/core";
 import { timed } from "../support/app.ts";
 import { aborted, gate, hang, isPending, key, type Loose, type Spec, type Trace } from "../support/beans.ts";
 import { idle } from "../support/clock.ts";
@@ -264,6 +264,24 @@ Deno.test("a running handler commits and acknowledges during the close", async (
   work.open();
   await closing;
   assertEquals(log, ["commit", "ack 1"]);
+});
+
+Deno.test("a consumer that lasts until its release takes no more items once the close refuses its scopes", async () => {
+  const [source, releasing, errors] = [counter(), gate(), [] as unknown[]];
+  const orders = Bean.define("orders", {
+    init: (_self, _deps, { app, consume }) => consume(source, () => app.withScope(() => {})),
+  });
+  const slow = Bean.define("slow", { needs: { orders }, release: releasing.wait });
+  const app = await App.start([orders, slow], {
+    onEvent: (event) => event.type === "error" && errors.push(event.cause),
+  });
+  const closing = app.close();
+  await releasing.reached;
+  await idle();
+  releasing.open();
+  await closing;
+  assertEquals(errors.map((error) => error instanceof ClosedError), [true]);
+  assertEquals(source.returns, 1);
 });
 
 Deno.test("the timeout of a task points to consume, unless the task is one already", async () => {

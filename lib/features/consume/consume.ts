@@ -58,6 +58,8 @@ export function consume(
 class Consumer extends Observable {
   readonly #handlers = new Set<StepCall>();
   #source: "idle" | "pulling" | "over" = "idle";
+  /** Whether the app's close has refused a handler's work. Every further item would be taken and lost in the same way. */
+  #isRefused = false;
 
   constructor(
     readonly instance: Instance,
@@ -95,7 +97,7 @@ class Consumer extends Observable {
     const { signal } = this;
     const hasRoom = (): boolean => this.#handlers.size < this.concurrency;
     let turn = { items: 0, at: performance.now() };
-    while (!signal.aborted) {
+    while (!signal.aborted && !this.#isRefused) {
       const { done, value } = await this.#pull();
       if (done) return this.#noteEnd();
       if (signal.aborted) return await this.#discard(value);
@@ -135,6 +137,7 @@ class Consumer extends Observable {
       this.changed();
       if (Exit.isSuccess(exit)) return;
       for (const { cause } of failuresOf(instance, "fork", exit.cause)) {
+        if (cause instanceof ClosedError && instance.container.app.isClosing) this.#isRefused = true;
         if (!(signal.aborted && isAbort(cause, signal.reason))) this.#report(cause, "a handler");
       }
     });
