@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
 import * as Tracer from "effect/Tracer";
 import { definitionsOf } from "../bean/definition.ts";
+import { tagOf } from "../bean/resources/probe.ts";
 import { checkRuntime } from "../container/ambient.ts";
 import type { AppContainer } from "../container/model.ts";
 import { userText } from "../errors/describe.ts";
@@ -99,8 +100,9 @@ function beginWork(app: AppContainer, { values, label }: WorkOptions): UnitOfWor
 /** The second argument of `withScope` is either the options, or just the values. */
 function optionsOf(given: unknown): WorkOptions {
   if (given === undefined) return NO_OPTIONS;
-  if (!isRecord(given) || definitionsOf(given)) return { values: given as unknown[] };
   if (given instanceof AbortSignal) refuse(OPEN, "a signal goes in the options. Write { signal }");
+  // A promise or a set has a tag, and must not pass for options with no fields. The scope refuses it as its values.
+  if (!isRecord(given) || definitionsOf(given) || tagOf(given)) return { values: given as unknown[] };
   checkFields(OPEN, given, WORK_OPTIONS);
   return given;
 }

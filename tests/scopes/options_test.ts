@@ -119,6 +119,7 @@ Deno.test("bad options are refused before a scope is opened", async () => {
     [{ signal: world.controller }, `"signal" must be an AbortSignal`],
     [{ timeout: 5 }, `"timeout" is not a field`],
     [world.signal, "Write { signal }"],
+    [Promise.resolve([]), "the values must be an array, but is a promise"],
     [Bean.value(key("User"), "ada"), "the values must be an array"],
   ];
   for (const [options, message] of cases) {
