@@ -1,5 +1,6 @@
 // Infers how to free a value whose bean has no `release`. A method's name is weak evidence, so unclear cases warn.
 
+import { isObjectKeyword } from "effect/Predicate";
 import { type Kind, KINDS, OR_NOT, whyNotAwaited } from "./resources/kinds.ts";
 import { field, has, method, tagOf } from "./resources/probe.ts";
 import type { Releasing } from "./resources/releasing.ts";
@@ -59,7 +60,7 @@ function callToFree(value: object, name: PropertyKey): unknown {
 
 function suggestion(value: object): Disposal | undefined {
   // A Drizzle database can be closed only through its driver, and a `MessageChannel` through a port.
-  const inner = ["$client", "port1"].find((name) => field(value, name));
+  const inner = ["$client", "port1"].find((name) => isObjectKeyword(field(value, name)));
   const client = inner === undefined ? undefined : field(value, inner) as object;
   const [owner, path] = client ? [client, `self.${inner}`] : [value, "self"];
   // A method with a parameter probably does something else, like a repository's `destroy(id)`.

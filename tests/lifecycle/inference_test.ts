@@ -413,3 +413,12 @@ Deno.test("a hook may return a pipe of the child process that is its bean's valu
   const init = () => child.stdout.on("data", () => {});
   assertEquals(await warningsOf(bean("child", { acquire: () => child, init })), "");
 });
+
+Deno.test("a field named port1 hides no warning, and a MessageChannel is closed through that port", async () => {
+  const warningFor = (value: object) => warningsOf(bean("Ports", { acquire: () => value }));
+  assertMatch(await warningFor({ port1: 8080, stop() {} }), /self\.stop\(\)/);
+  const channel = new MessageChannel();
+  assertMatch(await warningFor(channel), /self\.port1\.close\(\)/);
+  channel.port1.close();
+  channel.port2.close();
+});
