@@ -17,7 +17,7 @@ const PACKAGES = {
   winston: "3.19.0",
 };
 
-const project = await npmProject(PACKAGES);
+const project = await npmProject(PACKAGES, ["hosts"]);
 Deno.test.afterAll(() => project[Symbol.asyncDispose]());
 const { dir, bin } = project;
 cpSync(new URL("programs", import.meta.url), dir, { recursive: true });
