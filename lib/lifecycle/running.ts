@@ -33,7 +33,7 @@ import { type Failure, WiringError } from "../errors/errors.ts";
 import { type BuildError, closedFor, Failures } from "../errors/failures.ts";
 import { dependenciesFirst, reaching } from "../graph/order.ts";
 import { byPhase } from "../graph/phases.ts";
-import { awaited, type Continuation, inOrder, spawn } from "../kernel/async.ts";
+import { after, awaited, type Continuation, inOrder, spawn } from "../kernel/async.ts";
 import type { AnyExit } from "../kernel/call.ts";
 import { start } from "../steps/construct.ts";
 import { stop } from "../steps/destroy.ts";
@@ -53,22 +53,32 @@ export function startWanted(app: AppContainer, attempt: Attempt): Effect.Effect<
   const visit = (instance: Instance, done: Continuation): void =>
     instance.owner.slot.parent && !attempt.cancelled
       ? startApart(instance, done)
-      : start(instance, attempt, done);
+      : start(instance, attempt, () => after(resumeChildren(app, attempt, isWhollyFree), done));
   return inOrder(
     byPhase(active, localNeedsOf, phaseOfInstance, "up"),
     ([, members]) =>
       Effect.flatMap(
         awaited((done) => walkInstances(members, "up", visit, done, active)),
-        () => resumeChildren(app, attempt),
+        () => resumeChildren(app, attempt) ?? Effect.void,
       ),
   );
 }
 
+type ChildFilter = (child: AppContainer) => boolean;
+
+/**
+ * Whether none of the child's beans waits for a parent's bean any more. Any other child waits for the end of the
+ * parent's phase, so that the order in which its needs start does not upset its own phases.
+ */
+const isWhollyFree: ChildFilter = (child) =>
+  child.instances.list(isHeld).every((held) => (awaitedNeed(held)?.container ?? child) === child);
+
 /** A descendant of `app` that has a held bean which may start now. */
-function resumableChild(app: AppContainer): AppContainer | undefined {
+function resumableChild(app: AppContainer, isChosen: ChildFilter): AppContainer | undefined {
   return [...app.root.held].find((each) =>
     each.container !== app && encloses(app, each.container) && !each.container.app.isClosing &&
-    each.state === "idle" && each.isReady && each.shouldRun && !awaitedNeed(each)
+    each.state === "idle" && each.isReady && each.shouldRun && !awaitedNeed(each) &&
+    isChosen(each.container.app)
   )?.container.app;
 }
 
@@ -76,12 +86,17 @@ function resumableChild(app: AppContainer): AppContainer | undefined {
  * Begins to start the held beans of the app's descendants, and returns the wait of `attempt` for that. Such a start is
  * the rest of a child's boot, so a failure closes the child. It also fails `attempt`.
  */
-export function resumeChildren(app: AppContainer, attempt?: Attempt): Effect.Effect<unknown> {
-  if (attempt?.cancelled || resumableChild(app) === undefined) return Effect.void;
+export function resumeChildren(
+  app: AppContainer,
+  attempt?: Attempt,
+  isChosen: ChildFilter = () => true,
+): Effect.Effect<unknown> | undefined {
+  const next = (): AppContainer | undefined => resumableChild(app, isChosen);
+  if (attempt?.cancelled || next() === undefined) return;
   const { lock } = app;
   const resuming = Effect.gen(function* () {
     if (lock) yield* lock.until(() => app.lock !== lock);
-    for (let child = resumableChild(app); child; child = resumableChild(app)) {
+    for (let child = next(); child; child = next()) {
       const error = yield* errorOf(runStart(child, startHeld));
       if (!(error instanceof Failures)) continue;
       child.handle.shutdown({ cause: error.list[0].cause });
@@ -91,7 +106,7 @@ export function resumeChildren(app: AppContainer, attempt?: Attempt): Effect.Eff
   });
   const fiber = asApp(app, () => spawn(resuming));
   // The replacement that holds the lock may be waiting for `attempt`, so `attempt` must not wait for the lock.
-  return attempt && !lock ? runStep(app, "app", "boot", attempt, () => Fiber.await(fiber)) : Effect.void;
+  return attempt && !lock ? runStep(app, "app", "boot", attempt, () => Fiber.await(fiber)) : undefined;
 }
 
 const startHeld = Effect.fnUntraced(function* (app: AppContainer, attempt: Attempt) {

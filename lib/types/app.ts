@@ -95,7 +95,7 @@ export interface ShutdownRequest {
 export interface AppEvent extends ShutdownRequest {
   /** What has failed so far in the close. */
   readonly errors: readonly Failure[];
-  /** Aborts when the listener passes its deadline, and for "started" and "stopped" also when the app closes. */
+  /** Aborts when the listener passes its deadline, and for "started" also when the app closes. */
   readonly signal: AbortSignal;
 }
 

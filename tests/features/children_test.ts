@@ -189,6 +189,29 @@ Deno.test("a held bean that fails to start fails its parent's boot", async () =>
   t.assertOrder("start Bus", "start Plugin", "release Plugin", "stop Bus");
 });
 
+Deno.test("a held bean starts before the parent's beans that need the same bean", async () => {
+  const t = new Trace();
+  await using _app = await App.start([
+    t.service("Bus"),
+    t.service("Host", {
+      needs: ["Bus"],
+      init: (_, __, { app }) => app.child([t.service("Plugin", { needs: ["Bus"] })]),
+    }),
+  ]);
+  assertEquals(t.of("start"), ["Bus", "Plugin", "Host"]);
+});
+
+Deno.test("held beans keep their phases when their needs start in one phase of the parent", async () => {
+  const t = new Trace();
+  const plugins = [t.service("Early", { needs: ["Db"] }), t.service("Late", { needs: ["Bus"], phase: 1 })];
+  await using _app = await App.start([
+    t.service("Bus"),
+    t.service("Db", { needs: ["Bus"] }),
+    t.bean("Host", { init: (_, __, { app }) => app.child(plugins) }),
+  ]);
+  assertEquals(t.of("start"), ["Bus", "Db", "Early", "Late"]);
+});
+
 Deno.test("a child's startTimeout also limits the start of its held beans", async () => {
   const { t, clock, start } = timed();
   const plugin = t.service("Plugin", { needs: ["Bus"], start: (_, __, { signal }) => aborted(signal) });
@@ -196,6 +219,26 @@ Deno.test("a child's startTimeout also limits the start of its held beans", asyn
   const booting = start([t.service("Bus"), host]);
   const error = await assertRejects(() => clock.through(booting), StartError, "startTimeout (100 ms)");
   assertEquals([error.bean, error.step], ["Plugin", "start"]);
+});
+
+Deno.test("a held bean that fails is not started again when another of the parent's beans has started", async () => {
+  const t = new Trace();
+  const failing = gate();
+  const plugins = [
+    t.service("Bad", { needs: ["Bus"], start: () => failing.wait() }),
+    t.service("Late", { needs: ["Bus"], phase: 1 }),
+  ];
+  const booting = App.start([
+    t.service("Bus"),
+    t.service("Other", { start: () => idle() }),
+    t.bean("Host", { init: (_, __, { app }) => app.child(plugins) }),
+  ]);
+  await idle();
+  await idle();
+  await idle();
+  failing.fail(boom);
+  const error = await assertRejects(() => booting, StartError, "boom");
+  assertEquals([t.of("start").toSorted(), error.suppressed], [["Bad", "Bus", "Other"], []]);
 });
 
 Deno.test("a need with autoStart: false holds nothing back", async () => {

@@ -123,8 +123,8 @@ const MUTATIONS: Record<string, [file: string, from: string, to: string]> = {
   "a child starts on a need that is down": ["steps/construct.ts", "if (awaitedNeed(instance))", "if (false)"],
   "a held bean is never started": [
     "lifecycle/running.ts",
-    "() => resumeChildren(app, attempt)",
-    "() => Effect.void",
+    "if (attempt?.cancelled || next() === undefined) return;",
+    "if (attempt) return;",
   ],
   "a scope's signal waits for the work": ["app/scope.ts", "resolve(undefined);", ""],
   "a run's timeout spares its signal": ["features/every/every.ts", "run.abort(scope.signal.reason);", ""],
