@@ -4,7 +4,7 @@ import * as Exit from "effect/Exit";
 import * as Fiber from "effect/Fiber";
 import * as Tracer from "effect/Tracer";
 import { definitionsOf } from "../bean/definition.ts";
-import { tagOf } from "../bean/resources/probe.ts";
+import { tagOf } from "../bean/fields.ts";
 import { checkRuntime } from "../container/ambient.ts";
 import type { AppContainer } from "../container/model.ts";
 import { userText } from "../errors/describe.ts";

@@ -1,5 +1,5 @@
 import { isObjectKeyword } from "effect/Predicate";
-import { has } from "./disposal.ts";
+import { has } from "./fields.ts";
 
 /** Reads only plain fields, because a getter could have side effects. */
 function* contentsOf(holder: object): Iterable<unknown> {

@@ -2,10 +2,8 @@
 
 import { isObjectKeyword } from "effect/Predicate";
 import { type Kind, KINDS, OR_NOT, whyNotAwaited } from "./resources/kinds.ts";
-import { field, has, method, tagOf } from "./resources/probe.ts";
+import { field, has, method, tagOf } from "./fields.ts";
 import type { Releasing } from "./resources/releasing.ts";
-
-export { has };
 
 export interface Disposal extends Pick<Kind, "closesSource"> {
   readonly free?: (release: Releasing) => unknown;

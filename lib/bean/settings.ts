@@ -19,7 +19,7 @@ import {
 import type { AppOptions, StepEvent } from "../types/app.ts";
 import type { ProcessorHooks } from "../types/processor.ts";
 import type { Definition } from "./definition.ts";
-import { has } from "./disposal.ts";
+import { has } from "./fields.ts";
 import { aBean, nestedListOf } from "./list.ts";
 
 /** The options that still apply after the boot, with durations in milliseconds. A child app inherits them. */

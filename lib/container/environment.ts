@@ -27,12 +27,7 @@ export interface Monitor {
 const printers = new WeakMap<Monitor, (warning: Warning) => void>();
 
 function printWarning(monitor: Monitor, warning: Warning): void {
-  if (!printers.has(monitor)) {
-    printers.set(
-      monitor,
-      onceEach((line) => console.warn("%s", `beanpole ${line}`)),
-    );
-  }
+  if (!printers.has(monitor)) printers.set(monitor, onceEach());
   printers.get(monitor)!(warning);
 }
 

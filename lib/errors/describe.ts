@@ -88,7 +88,7 @@ export const describeMillis = (time: number): string => `${time.toFixed(time < 1
 
 /** Returns a function that prints each warning once, however many apps or tests give that warning. */
 export function onceEach(
-  print: (line: string) => void,
+  print = (line: string): void => console.warn("%s", `beanpole ${line}`),
 ): (warning: { bean: string; message: string }) => void {
   const printed = new Set<string>();
   return (warning) => {

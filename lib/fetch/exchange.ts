@@ -1,7 +1,7 @@
 // One request to a handler that takes a `Request` and returns a `Response`, whoever owns the port.
 
 import { abortError, type AnyExit } from "../app/internal.ts";
-import { has } from "../bean/disposal.ts";
+import { has } from "../bean/fields.ts";
 import { describeValue } from "../errors/describe.ts";
 import { Exchange, isCorsHeader, isEventStream, type Traffic } from "../server/exchange.ts";
 import { OWN_BODIES, type OwnAnswer, UNAVAILABLE_HEADERS } from "../server/listener.ts";

@@ -1,7 +1,7 @@
 // The server behind `serveFetch`, whose port belongs to a host.
 
 import { abortError, IS_DENO, IS_WORKERD, type ServerHost } from "../app/internal.ts";
-import { has } from "../bean/disposal.ts";
+import { has } from "../bean/fields.ts";
 import type { Traffic } from "../server/exchange.ts";
 import { Listener } from "../server/listener.ts";
 import type { RequestScope } from "../types/server.ts";

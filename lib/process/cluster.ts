@@ -1,7 +1,7 @@
 // Tells a worker of `node:cluster` that its primary has let it go.
 
 import type { Cluster } from "node:cluster";
-import { field } from "../bean/resources/probe.ts";
+import { field } from "../bean/fields.ts";
 
 const POLL = 100;
 

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect";
 import type * as Logger from "effect/Logger";
 import * as References from "effect/References";
 import { changeNotice, hiddenField, IS_DENO } from "../app/internal.ts";
-import { has } from "../bean/resources/probe.ts";
+import { has } from "../bean/fields.ts";
 import { describeCause, printable, quote } from "../errors/describe.ts";
 import { framesOf } from "../errors/frames.ts";
 import { type Rule, rule } from "../errors/validate.ts";

@@ -7,7 +7,7 @@ import {
   type ServerHost,
   type UnitOfWork,
 } from "../app/internal.ts";
-import { has } from "../bean/disposal.ts";
+import { has } from "../bean/fields.ts";
 import { describeValue, userText } from "../errors/describe.ts";
 import { refuse } from "../errors/validate.ts";
 import type { RequestScope } from "../types/server.ts";

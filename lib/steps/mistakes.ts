@@ -2,8 +2,9 @@
 
 import { isObjectKeyword } from "effect/Predicate";
 import { contains } from "../bean/contents.ts";
-import { disposalOf, DISPOSE, has } from "../bean/disposal.ts";
-import { field, tagOf } from "../bean/resources/probe.ts";
+import { disposalOf, DISPOSE } from "../bean/disposal.ts";
+import { has } from "../bean/fields.ts";
+import { field, tagOf } from "../bean/fields.ts";
 import { dependenciesOf } from "../container/instance.ts";
 import type { Instance } from "../container/model.ts";
 import { isTaken } from "./ownership.ts";

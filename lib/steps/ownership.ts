@@ -1,9 +1,10 @@
 // Decides what frees a resource: its bean's `release`, an inferred release, `ctx.use`, or another owner.
 
 import { isObjectKeyword } from "effect/Predicate";
-import { disposalOf, DISPOSE, dispose, has } from "../bean/disposal.ts";
+import { disposalOf, DISPOSE, dispose } from "../bean/disposal.ts";
+import { has } from "../bean/fields.ts";
 import { contains } from "../bean/contents.ts";
-import { field, tagOf } from "../bean/resources/probe.ts";
+import { field, tagOf } from "../bean/fields.ts";
 import type { Releasing } from "../bean/resources/releasing.ts";
 import { Stamp } from "../bean/stamp.ts";
 import { currentScope } from "../container/ambient.ts";

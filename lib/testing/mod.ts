@@ -79,7 +79,7 @@ export function testLifecycle<const List extends BeanList, const Overrides exten
     exercise: exercise as Subject["exercise"],
     check,
   };
-  const warning = onceEach((line) => console.warn("%s", `beanpole ${line}`));
+  const warning = onceEach();
   const monitor = (onFailure: (cause: unknown) => void): Monitor => ({
     warning,
     failure({ bean, step, cause }) {

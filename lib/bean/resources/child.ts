@@ -2,7 +2,7 @@
 
 import type { ChildProcess as NodeChild } from "node:child_process";
 import { IS_BUN, IS_DENO } from "../../kernel/runtime.ts";
-import { field } from "./probe.ts";
+import { field } from "../fields.ts";
 import { PATIENCE, type Releasing, within } from "./releasing.ts";
 import { cancelReadable, ending, warnUnlessEnded } from "./web.ts";
 

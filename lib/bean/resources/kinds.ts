@@ -3,7 +3,7 @@
 import { hiddenField } from "../../kernel/runtime.ts";
 import { endDenoChild, endNodeChild } from "./child.ts";
 import { disconnect, disposeStream, flush, isRead, type NodeStream } from "./node.ts";
-import { field, has, method } from "./probe.ts";
+import { field, has, method } from "../fields.ts";
 import type { Releasing } from "./releasing.ts";
 import * as web from "./web.ts";
 

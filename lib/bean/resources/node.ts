@@ -1,6 +1,6 @@
 // Frees Node's streams, and the Redis client that is built on them.
 
-import { field, has, method } from "./probe.ts";
+import { field, has, method } from "../fields.ts";
 import type { Releasing } from "./releasing.ts";
 
 export interface NodeStream {

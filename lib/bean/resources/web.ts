@@ -1,6 +1,6 @@
 // Frees the web's streams and sockets.
 
-import { field } from "./probe.ts";
+import { field } from "../fields.ts";
 import { PATIENCE, type Releasing, within } from "./releasing.ts";
 
 const POLL = 10;

@@ -3,7 +3,8 @@
 import * as Effect from "effect/Effect";
 import * as Exit from "effect/Exit";
 import { isObjectKeyword } from "effect/Predicate";
-import { disposalOf, has } from "../../bean/disposal.ts";
+import { disposalOf } from "../../bean/disposal.ts";
+import { has } from "../../bean/fields.ts";
 import type { Instance, StepCall, StepFinalizers } from "../../container/model.ts";
 import { describeValue, quote } from "../../errors/describe.ts";
 import { ClosedError, type Step } from "../../errors/errors.ts";

@@ -1,6 +1,6 @@
 // Reads an async iterable, and ends it even while a read is pending, which `for await` cannot do.
 
-import { has } from "../../bean/disposal.ts";
+import { has } from "../../bean/fields.ts";
 
 export interface Pulled {
   readonly done?: boolean;

@@ -2,7 +2,7 @@
 // sends a statement of its own when the callback ends. Neither may outlive the transaction.
 
 import { isObjectKeyword } from "effect/Predicate";
-import { has } from "../../bean/disposal.ts";
+import { has } from "../../bean/fields.ts";
 import { isThenable } from "../../kernel/async.ts";
 import { type Method, Seal, type SealKeeper } from "./seal.ts";
 
