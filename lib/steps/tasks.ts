@@ -50,11 +50,14 @@ export function escalate({ owner: { slot }, container }: Instance, failures: rea
   if (!slot.extensions.some((each) => each.contain?.(failures))) failContainer(container, failures);
 }
 
+/** Whether a close or a replacement has begun that will end the instance. */
+export const isAboutToEnd = ({ container, slot }: Instance): boolean =>
+  container.app.isClosing || container.exit !== undefined || slot.lock !== undefined;
+
 /** Whether background work only responded to its signal, or was refused because its bean is about to be released. */
-export function endedAsAsked({ container, slot }: Instance, signal: AbortSignal, cause: unknown): boolean {
+export function endedAsAsked(instance: Instance, signal: AbortSignal, cause: unknown): boolean {
   if (signal.aborted && isAbort(cause, signal.reason)) return true;
-  return cause instanceof ClosedError &&
-    (container.app.isClosing || container.exit !== undefined || slot.lock !== undefined);
+  return cause instanceof ClosedError && isAboutToEnd(instance);
 }
 
 /** Fails a scope, or shuts an app down. The app's boot or close reports the failures. */

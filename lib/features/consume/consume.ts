@@ -13,7 +13,7 @@ import { aFunction, check, checkFields, isLimit, type Rule, rule } from "../../e
 import { nextTurn } from "../../kernel/async.ts";
 import { Call } from "../../kernel/call.ts";
 import { Observable } from "../../kernel/state.ts";
-import { failTask, fork } from "../../steps/tasks.ts";
+import { failTask, fork, isAboutToEnd } from "../../steps/tasks.ts";
 import { type Pulled, type Source, sourceOf } from "./source.ts";
 
 type Handler = (item: unknown, signal: AbortSignal) => unknown;
@@ -146,9 +146,9 @@ class Consumer extends Observable {
 
   /** A source may end because the bean that feeds it has been stopped first, and that is no failure. */
   #noteEnd(): void {
-    const { container, slot } = this.instance;
-    const isEnding = container.app.isClosing || container.exit !== undefined || slot.lock !== undefined;
-    if (!this.signal.aborted && !isEnding) throw new ClosedError(ENDED, this.instance.name);
+    if (!this.signal.aborted && !isAboutToEnd(this.instance)) {
+      throw new ClosedError(ENDED, this.instance.name);
+    }
   }
 
   #failSource(cause: unknown): void {
